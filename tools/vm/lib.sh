@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# shellcheck disable=SC2034  # The variables are for the scripts that source this.
+#
+# Paths and helpers shared by the set-up and VM scripts.
+
+SRC=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
+BUILD=$SRC/build
+ROOT=$BUILD/root
+STAMPS=$BUILD/stamps
+LOGS=$BUILD/logs
+
+SUITE=trixie
+# Backports rolls, so only the series is pinned.
+KERNEL_SERIES=7.3
+
+# Inside the build root and the guest, the checkout is always here.
+INNER_SRC=/src
+
+die() {
+	echo "nvme-qos: $*" >&2
+	exit 1
+}
+
+need_root() {
+	[ "$(id -u)" = 0 ] || die "the build root needs root: run this again with sudo"
+}
+
+# need_space GIB
+need_space() {
+	local free
+	free=$(df --output=avail -BG "$BUILD" | tail -n 1 | tr -dc 0-9)
+	[ "$free" -ge "$1" ] || die "$BUILD needs $1 GiB of free disk space and has $free GiB"
+}
+
+# step NAME KEY DESCRIPTION COMMAND...
+#
+# Runs COMMAND unless it has already succeeded with the same KEY. A step that
+# was interrupted leaves no stamp, so COMMAND must cope with its own leftovers.
+step() {
+	local name=$1 key=$2 description=$3 log=$LOGS/$1.log start=$SECONDS ticker='' status
+	shift 3
+	[ "$(cat "$STAMPS/$name" 2>/dev/null)" = "$key" ] && return
+
+	mkdir -p "$STAMPS" "$LOGS"
+	rm -f "$STAMPS/$name"
+	printf '  SETUP   %s ' "$description" >&2
+	(while sleep 5 2>/dev/null && kill -0 $$ 2>/dev/null; do printf . >&2; done) >/dev/null 9>&- &
+	ticker=$!
+	set +e
+	(set -e; "$@") >"$log" 2>&1 </dev/null
+	status=$?
+	set -e
+	kill "$ticker" 2>/dev/null || true
+	if [ "$status" != 0 ]; then
+		echo " failed" >&2
+		tail -n 15 "$log" >&2
+		die "$description failed; the full log is $log"
+	fi
+	echo "$key" >"$STAMPS/$name"
+	echo " $((SECONDS - start)) s" >&2
+}
