@@ -17,6 +17,15 @@ KERNEL_SERIES=7.3
 # Inside the build root and the guest, the checkout is always here.
 INNER_SRC=/src
 
+# A line of the kernel log that fails any run.
+KERNEL_WARNING='WARNING:|BUG:|Oops|Call Trace:|Kernel panic|panicked at|UBSAN:|DMAR: .*fault (addr|status)|nobody cared'
+
+# Prints the opening comment of the running script, and exits.
+usage() {
+	sed -n '4,/^[^#]/s/^# \?//p' "$0"
+	exit 0
+}
+
 die() {
 	echo "nvme-qos: $*" >&2
 	exit 1

@@ -1,0 +1,66 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Entry points; the work is in tools/vm/. The kernel's build reads Kbuild, not this.
+
+MAKEFLAGS += --no-print-directory --no-builtin-rules
+.NOTPARALLEL:
+
+# What the user typed reaches the scripts through the environment, unexpanded.
+unexport CMD KDIR TESTS ROWS DRIVERS PARTS
+export USER_CMD := $(value CMD)
+export USER_KDIR := $(value KDIR)
+export USER_TESTS := $(value TESTS)
+export USER_ROWS := $(value ROWS)
+export USER_DRIVERS := $(value DRIVERS)
+export USER_PARTS := $(value PARTS)
+
+IN_ROOT := tools/vm/in-root
+
+.DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
+.PHONY: help setup module tools demo vm test lint bench doc modules modules_install clean distclean
+
+help: ## This list
+	@sed -n 's/^\([a-z_]*\):.*## \(.*\)/\1|\2/p' Makefile | \
+		awk -F '|' '{ printf "  make %-16s %s\n", $$1, $$2 }'
+
+demo: module tools ## Show competing jobs' shares of a drive, beside the in-tree driver's
+	@tools/bench/demo
+
+vm: module tools ## A root shell in the VM with the module loaded, or one command: CMD='...'
+	@tools/vm/run --emu '--profile slow-motion' $${USER_CMD:+-c "$$USER_CMD"}
+
+test: module tools ## Host tests, then kselftests in the VM; only some kselftests: TESTS='...'
+	@$(IN_ROOT) tools/vm/test "$$USER_TESTS"
+
+lint: setup ## rustfmt, clippy and shellcheck
+	@$(IN_ROOT) tools/vm/lint
+
+bench: module tools ## Measure into Documentation/; a part only: PARTS='...' ROWS='...' DRIVERS='...'
+	@tools/bench/run --parts "$$USER_PARTS" --rows "$$USER_ROWS" --drivers "$$USER_DRIVERS"
+
+doc: setup ## The manual, as build/doc/index.html
+	@$(IN_ROOT) sphinx-build -q -W -C -D project=nvme-qos -D highlight_language=none \
+		-d build/doctrees Documentation build/doc
+
+module: setup ## build/nvme_qos.ko, for the test kernel
+	@$(IN_ROOT) tools/vm/build module
+
+tools: setup ## build/ssd-emu and the other programs
+	@$(IN_ROOT) tools/vm/build tools
+
+setup: ## Only the build root, toolchain and test kernel, cached in build/
+	@tools/vm/setup
+
+modules: ## nvme_qos.ko for your own Rust-enabled kernel tree: KDIR=...
+	@tools/vm/build-external "$$USER_KDIR" modules
+
+modules_install: modules ## Install that module: KDIR=...
+	@tools/vm/build-external "$$USER_KDIR" modules_install
+
+clean: ## Remove what was built, but keep the set-up
+	@rm -f nvme_qos.ko
+	@[ ! -d build ] || find build -mindepth 1 -maxdepth 1 ! -name root ! -name kernel \
+		! -name stamps ! -name cargo -exec rm -rf --one-file-system {} +
+
+distclean: clean ## Remove the set-up too
+	@rm -rf --one-file-system build
