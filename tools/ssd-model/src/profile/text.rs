@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! From a file as an editor saved it to strict TOML, keeping every line number.
+
+use super::ProfileError;
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ProfileError> {
+    let units = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]));
+    let text: Result<String, _> = char::decode_utf16(units).collect();
+    text.ok()
+        .filter(|_| bytes.len() % 2 == 0)
+        .ok_or_else(|| ProfileError::new("the file is damaged UTF-16; save it as UTF-8"))
+}
+
+fn decode(bytes: &[u8]) -> Result<String, ProfileError> {
+    match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
+        // A legacy code page does no harm in a comment. Elsewhere `to_toml` refuses it.
+        _ => Ok(String::from_utf8_lossy(bytes).into_owned()),
+    }
+}
+
+/// Adds the quotes that people leave out, as in `read = 4 ms` and `page size = 4096`.
+fn add_quotes(line: &str) -> Option<String> {
+    let (key, rest) = line.split_once('=')?;
+    let (key, value) = (key.trim(), rest.split('#').next()?.trim());
+    if key.starts_with(['#', '[']) {
+        return None;
+    }
+    let key = key.replace(' ', "_");
+    let needs_quotes = !value.is_empty()
+        && !value.starts_with(['"', '\'', '[', '{'])
+        && value.parse::<toml_edit::Value>().is_err();
+    Some(match needs_quotes {
+        true => format!("{key} = '{value}'"),
+        false => format!("{key} ={rest}"),
+    })
+}
+
+pub(super) fn to_toml(bytes: &[u8]) -> Result<String, ProfileError> {
+    let plain: String = decode(bytes)?
+        .replace("\r\n", "\n")
+        .chars()
+        .filter_map(|c| match c {
+            // Byte order marks, zero-width spaces and the DOS end of file.
+            '\u{feff}' | '\u{200b}' | '\u{1a}' => None,
+            '\r' | '\n' => Some('\n'),
+            '“' | '”' | '„' => Some('"'),
+            '‘' | '’' => Some('\''),
+            c if c.is_whitespace() => Some(' '),
+            c => Some(c),
+        })
+        .collect();
+
+    let mut toml = String::new();
+    for (index, line) in plain.lines().enumerate() {
+        let before_comment = line.split('#').next().unwrap_or(line);
+        if before_comment.contains(char::REPLACEMENT_CHARACTER) {
+            let error = ProfileError::new("this line is not UTF-8; save the file as UTF-8");
+            return Err(error.at_line(Some(index + 1)));
+        }
+        toml += add_quotes(line).as_deref().unwrap_or(line);
+        toml.push('\n');
+    }
+    Ok(toml)
+}
