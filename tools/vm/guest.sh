@@ -4,13 +4,18 @@
 # For scripts inside the VM: switching drivers, finding drives, and talking to
 # what emulates them. DRIVE is a drive's number, in the order given to `run`.
 
+# pause SECONDS: sleep without starting a process, which takes 60 ms under TCG.
+pause() {
+	read -r -t "$1" <>/run/silence || true
+}
+
 # wait_for SECONDS COMMAND...: until COMMAND succeeds.
 wait_for() {
 	local deadline=$((SECONDS + $1))
 	shift
 	until "$@"; do
 		[ "$SECONDS" -le "$deadline" ] || return 1
-		sleep 0.05
+		pause 0.05
 	done
 }
 

@@ -1,0 +1,38 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Every CPU can do I/O in every class, however many there are.
+#
+# machines: one-cpu eight-cpus
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+CPUS=$(nproc)
+
+# works_everywhere [FIO_OPTION]...: one job a CPU; the class rotates with the CPU.
+works_everywhere() {
+	local job jobs=()
+	for ((job = 0; job < CPUS || job < 3; job++)); do
+		jobs+=(--name="job$job" --offset="${job}M" --cpus_allowed=$((job % CPUS))
+			--prioclass=$((job % 3 + 1)))
+	done
+	fio_verify --size=1M --bsrange=4k-32k --iodepth=8 "$@" "${jobs[@]}"
+}
+
+works_with() {
+	with_qos "$1" "$2"
+	works_everywhere "${@:3}"
+}
+
+each_cpu_has_queues() {
+	need_our_driver
+	expect "CPUs with a low-class queue of their own" \
+		"$(awk '$3 == "irq" && $4 == "low" && $5 ~ /^[0-9]+$/ { print $5 }' "$CONTROLLER/queues" |
+			sort -u | wc -l)" = "$CPUS"
+}
+
+check "each of $CPUS CPUs has its own queues" each_cpu_has_queues
+check "interrupts" works_everywhere
+check "polled" works_everywhere --hipri
+check "completion=poll" works_with completion poll
+check "a window of one page" works_with window_kb 4

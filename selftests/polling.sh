@@ -1,0 +1,63 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Both kinds of polling complete I/O without interrupts.
+#
+# machines: qemu
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+READS=500
+
+interrupts() {
+	awk -v device="$(drive_address "$DRIVE")" '
+		NR == 1 { cpus = NF }
+		index($0, device) { for (i = 2; i <= cpus + 1; i++) sum += $i }
+		END { print sum + 0 }' /proc/interrupts
+}
+
+# interrupts_for [FIO_OPTION]...: how many $READS reads raise, one at a time.
+interrupts_for() {
+	local before
+	before=$(interrupts)
+	run_fio --name=reader --rw=randread --number_ios=$READS "$@"
+	echo $(($(interrupts) - before))
+}
+
+interrupts_come() {
+	expect "interrupts" "$(interrupts_for)" -ge $((READS / 2))
+}
+
+application_polls() {
+	expect "queue/io_poll" "$(<"/sys/block/$DISK/queue/io_poll")" = 1
+	expect "interrupts" "$(interrupts_for --hipri)" = 0
+}
+
+# driver_polls [FIO_OPTION]...
+driver_polls() {
+	with_qos completion poll
+	expect "interrupts" "$(interrupts_for "$@")" = 0
+}
+
+# Clock ticks that all kernel threads have run for.
+kernel_thread_ticks() {
+	{ cat /proc/[0-9]*/stat 2>/dev/null || true; } |
+		awk '{ sub(/.*\) /, "") } $2 == 2 { sum += $12 + $13 } END { print sum }'
+}
+
+# A thread that spins would take all 200 ticks.
+pollers_sleep() {
+	local before
+	with_qos completion poll
+	read_block
+	before=$(kernel_thread_ticks)
+	sleep 2
+	expect "ticks in 2 s" $(($(kernel_thread_ticks) - before)) -lt 50
+	read_block
+}
+
+check "the application polls, with no module parameter" application_polls
+check "the driver polls" driver_polls
+check "both poll" driver_polls --hipri
+check "the driver's threads sleep when idle" pollers_sleep
+check "interrupts return with completion=irq" interrupts_come
