@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Priority classes, and how a Linux I/O priority maps onto them.
+
+use core::ops::{Index, IndexMut};
+
+/// A priority class. More important classes sort first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    /// Real-time levels below `urgent_levels`.
+    Urgent,
+    /// Real time.
+    High,
+    /// Best effort, or no priority.
+    Medium,
+    /// Idle.
+    Low,
+}
+
+impl Class {
+    /// Every class, most important first.
+    pub const ALL: [Self; 4] = [Self::Urgent, Self::High, Self::Medium, Self::Low];
+
+    /// The position in [`Self::ALL`].
+    #[inline]
+    pub const fn index(self) -> usize {
+        self as usize
+    }
+
+    /// The name in sysfs.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Urgent => "urgent",
+            Self::High => "high",
+            Self::Medium => "medium",
+            Self::Low => "low",
+        }
+    }
+}
+
+/// One value for each class, in the order of [`Class::ALL`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PerClass<T>(pub [T; 4]);
+
+impl<T> Index<Class> for PerClass<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, class: Class) -> &T {
+        let [urgent, high, medium, low] = &self.0;
+        match class {
+            Class::Urgent => urgent,
+            Class::High => high,
+            Class::Medium => medium,
+            Class::Low => low,
+        }
+    }
+}
+
+impl<T> IndexMut<Class> for PerClass<T> {
+    #[inline]
+    fn index_mut(&mut self, class: Class) -> &mut T {
+        let [urgent, high, medium, low] = &mut self.0;
+        match class {
+            Class::Urgent => urgent,
+            Class::High => high,
+            Class::Medium => medium,
+            Class::Low => low,
+        }
+    }
+}
+
+/// How many levels a class has.
+pub(super) const LEVELS: u8 = 8;
+
+/// The level of a priority that has none: `IOPRIO_NORM`.
+pub(super) const DEFAULT_LEVEL: u8 = 4;
+
+// The encoding of `include/uapi/linux/ioprio.h`.
+const IOPRIO_CLASS_SHIFT: u32 = 13;
+const IOPRIO_CLASS_RT: u16 = 1;
+const IOPRIO_CLASS_BE: u16 = 2;
+const IOPRIO_CLASS_IDLE: u16 = 3;
+
+/// Returns the class and level of a Linux I/O priority.
+#[inline]
+pub fn classify(ioprio: u16, urgent_levels: u8) -> (Class, u8) {
+    let level = ioprio as u8 % LEVELS;
+    match ioprio >> IOPRIO_CLASS_SHIFT {
+        IOPRIO_CLASS_RT if level < urgent_levels => (Class::Urgent, level),
+        IOPRIO_CLASS_RT => (Class::High, level),
+        IOPRIO_CLASS_BE => (Class::Medium, level),
+        // The idle class has no levels, and tools fill the field differently.
+        IOPRIO_CLASS_IDLE => (Class::Low, DEFAULT_LEVEL),
+        _ => (Class::Medium, DEFAULT_LEVEL),
+    }
+}

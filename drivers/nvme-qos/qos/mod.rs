@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The I/O scheduler. `Documentation/scheduler.rst` explains it.
+//!
+//! It knows no kernel type, allocates nothing and is told the time, in nanoseconds. The same
+//! source is built into the module, and by cargo for the tests and the simulator.
+
+mod bypass;
+mod cap;
+mod class;
+mod io;
+mod knob;
+mod math;
+mod parking;
+mod pollers;
+mod rotation;
+mod scheduler;
+mod seat;
+mod settings;
+mod shares;
+mod tenant;
+
+// The module does not have to name every type that it is handed.
+#[allow(unused_imports)]
+pub use self::{
+    bypass::Bypass,
+    class::{classify, Class, PerClass},
+    io::{ClassStats, Fifo, Grant, Io, Op, Tags, Ticket, Verdict},
+    knob::{parse_cgroup_rules, Invalid, Knob},
+    pollers::pollers_needed,
+    scheduler::{Scheduler, MAX_SLICES},
+    seat::{Seat, SEATS},
+    settings::{Completion, Enforcement, Policy, Settings},
+    tenant::{Owner, Tenant},
+};

@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of tenants, and lists threaded through it.
+
+use super::{class::Class, io::Fifo, tenant::Tenant};
+
+/// Each class has seats of its own, so that no crowd can unseat another class.
+const SEATS_PER_CLASS: usize = 1024;
+
+/// How many seats the scheduler needs.
+pub const SEATS: usize = SEATS_PER_CLASS * Class::ALL.len();
+
+/// A tenant sits in one of this many neighbouring seats, which bounds the search for it.
+const WAYS: usize = 8;
+
+/// The index of a seat.
+pub(super) type SeatId = u16;
+
+/// The state of one tenant.
+#[derive(Default)]
+pub struct Seat<Q: Fifo> {
+    pub(super) queue: Q,
+    pub(super) tenant: Tenant,
+    /// What it has been served, on the clock of its class.
+    pub(super) served: u64,
+    /// The length of `queue`.
+    pub(super) held: u32,
+    /// How much of the request at the front has gone out in slices.
+    pub(super) sliced: u32,
+    turn_link: SeatId,
+    refill_link: SeatId,
+    /// It has had a tenant.
+    taken: bool,
+    /// The driver keeps bios for it.
+    pub(super) parked: bool,
+    /// It is on the list of seats to refill.
+    pub(super) hungry: bool,
+}
+
+impl<Q: Fifo> Seat<Q> {
+    /// Whether it has work waiting, held or parked.
+    pub(super) fn is_busy(&self) -> bool {
+        self.held != 0 || self.parked
+    }
+
+    fn link(&mut self, refill: bool) -> &mut SeatId {
+        if refill {
+            &mut self.refill_link
+        } else {
+            &mut self.turn_link
+        }
+    }
+}
+
+/// Finds the seat of `tenant`, and says whether it has only just taken it.
+///
+/// A newcomer replaces the idle tenant with the least debt against `clock`. Where all are busy it
+/// shares a seat, and that seat's share, for this request.
+#[inline]
+pub(super) fn find<Q: Fifo>(
+    seats: &mut [Seat<Q>],
+    tenant: Tenant,
+    clock: u64,
+) -> Option<(SeatId, bool)> {
+    // Fibonacci hashing spreads consecutive process ids evenly.
+    let hash = tenant.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let home = (hash >> (u64::BITS - SEATS_PER_CLASS.ilog2())) as usize;
+    let first = tenant.class().index() * SEATS_PER_CLASS;
+    let ways = (0..WAYS).map(|way| first + (home ^ way));
+
+    let mut vacancy = None;
+    for id in ways {
+        let seat = seats.get(id)?;
+        if !seat.taken {
+            // Seats are taken in this order and never given up, so the tenant is no further on.
+            vacancy = Some((id, i64::MIN));
+            break;
+        }
+        if seat.tenant == tenant {
+            return Some((id as SeatId, false));
+        }
+        let debt = seat.served.wrapping_sub(clock) as i64;
+        if !seat.is_busy() && vacancy.is_none_or(|(_, least)| debt < least) {
+            vacancy = Some((id, debt));
+        }
+    }
+    let Some((id, _)) = vacancy else {
+        return Some(((first + home) as SeatId, false));
+    };
+    let seat = seats.get_mut(id)?;
+    seat.tenant = tenant;
+    seat.taken = true;
+    Some((id as SeatId, true))
+}
+
+/// A queue of seats. A seat is on at most one list of each kind.
+#[derive(Clone, Copy, Default)]
+pub(super) struct List<const REFILL: bool> {
+    head: SeatId,
+    tail: SeatId,
+    len: u16,
+}
+
+/// Seats that wait for their turn at the drive.
+pub(super) type TurnList = List<false>;
+
+/// Seats that wait for parked work to come back.
+pub(super) type RefillList = List<true>;
+
+impl<const REFILL: bool> List<REFILL> {
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub(super) fn front(&self) -> Option<SeatId> {
+        (self.len != 0).then_some(self.head)
+    }
+
+    pub(super) fn push<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], id: SeatId) {
+        if self.is_empty() {
+            self.head = id;
+        } else if let Some(tail) = seats.get_mut(usize::from(self.tail)) {
+            *tail.link(REFILL) = id;
+        }
+        self.tail = id;
+        self.len = self.len.saturating_add(1);
+    }
+
+    pub(super) fn pop<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) -> Option<SeatId> {
+        let id = self.front()?;
+        self.head = *seats.get_mut(usize::from(id))?.link(REFILL);
+        self.len -= 1;
+        Some(id)
+    }
+}

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who a request is charged to.
+
+use super::class::{Class, LEVELS};
+
+/// On whose behalf a request is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// A process, by thread group id.
+    Process(u32),
+    /// A cgroup, by id, for I/O that the kernel issues.
+    Cgroup(u64),
+}
+
+/// An owner at one class and level. Tenants of a class share it by level.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tenant(u64);
+
+impl Tenant {
+    const LEVEL_SHIFT: u32 = 2;
+    const CGROUP: u64 = 1 << 5;
+    const ID_SHIFT: u32 = 6;
+    /// Cgroup ids count up from 1, so their top byte is free. It leaves `Bypass` two bits.
+    const ID_MASK: u64 = u64::MAX >> 8;
+
+    /// Names a tenant. `level` is 0 (largest share) to 7.
+    #[inline]
+    pub fn new(class: Class, level: u8, owner: Owner) -> Self {
+        let owner = match owner {
+            Owner::Process(id) => u64::from(id) << Self::ID_SHIFT,
+            Owner::Cgroup(id) => ((id & Self::ID_MASK) << Self::ID_SHIFT) | Self::CGROUP,
+        };
+        Self(owner | (u64::from(level.min(LEVELS - 1)) << Self::LEVEL_SHIFT) | class as u64)
+    }
+
+    /// The tenant's class.
+    #[inline]
+    pub fn class(self) -> Class {
+        match self.0 & 3 {
+            0 => Class::Urgent,
+            1 => Class::High,
+            2 => Class::Medium,
+            _ => Class::Low,
+        }
+    }
+
+    #[inline]
+    pub(super) fn level(self) -> u8 {
+        (self.0 >> Self::LEVEL_SHIFT) as u8 % LEVELS
+    }
+
+    /// The packed form, whose top two bits are clear.
+    #[inline]
+    pub(super) fn bits(self) -> u64 {
+        self.0
+    }
+}
