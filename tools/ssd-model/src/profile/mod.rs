@@ -39,7 +39,7 @@ pub struct Profile {
 pub struct Controller {
     /// The model number.
     pub model: String,
-    /// The serial number. The drive's other identifiers derive from it.
+    /// The serial number, from which the other identifiers derive; `auto` lets the emulator pick.
     pub serial: String,
     /// The firmware revision.
     pub firmware: String,
@@ -254,7 +254,7 @@ impl Default for Controller {
     fn default() -> Self {
         Self {
             model: "ssd-emu".into(),
-            serial: "EMU0001".into(),
+            serial: "auto".into(),
             firmware: "1.0".into(),
             vendor_id: 0x1b36,
             device_id: 0x7e5d,

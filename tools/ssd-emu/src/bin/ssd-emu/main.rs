@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssd-emu`: serves one emulated drive to QEMU, in real time.
+
+mod arguments;
+mod control_socket;
+mod files;
+mod real_time;
+mod vfio;
+
+use arguments::Arguments;
+use clap::Parser;
+use files::Created;
+use real_time::RealTime;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use ssd_emu::Device;
+use ssd_model::profile::{preset_names, printable};
+use ssd_model::Profile;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, Sender};
+use std::sync::Arc;
+use std::{panic, thread};
+
+const HOST_BROKE_PROTOCOL: u8 = 1;
+const CANNOT_RUN: u8 = 2;
+
+/// Why the emulator stops.
+type Ending = Result<(), String>;
+
+fn main() -> ExitCode {
+    let (status, message) = match run(&Arguments::parse()) {
+        Ok(0) => return ExitCode::SUCCESS,
+        Ok(count) => (
+            HOST_BROKE_PROTOCOL,
+            format!("protocol violations by the host: {count}"),
+        ),
+        Err(message) => (CANNOT_RUN, message),
+    };
+    let _ = writeln!(io::stderr(), "ssd-emu: {}", printable(&message));
+    ExitCode::from(status)
+}
+
+/// Returns the number of violations.
+fn run(arguments: &Arguments) -> Result<u64, String> {
+    let text = if arguments.list_profiles {
+        list_profiles()?
+    } else if let Some(socket) = arguments
+        .socket
+        .as_ref()
+        .filter(|_| !arguments.print_profile)
+    {
+        return serve(arguments, socket);
+    } else {
+        arguments.profile()?.to_toml()
+    };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.to_string()),
+        _ => Ok(0),
+    }
+}
+
+fn list_profiles() -> Result<String, String> {
+    let line = |name| {
+        let profile = Profile::preset(name).map_err(|error| error.to_string())?;
+        Ok(format!("{name:14} {}\n", profile.description))
+    };
+    preset_names().map(line).collect()
+}
+
+/// Runs `work` on a thread whose end, even by a panic, ends the emulator.
+fn spawn(ending: &Sender<Ending>, work: impl FnOnce() -> Ending + Send + 'static) {
+    let ending = ending.clone();
+    thread::spawn(move || {
+        let result = panic::catch_unwind(panic::AssertUnwindSafe(work));
+        ending.send(result.unwrap_or(Err("stopped by an internal error".into())))
+    });
+}
+
+fn make_device(
+    arguments: &Arguments,
+    socket: &Path,
+    created: &mut Created,
+) -> Result<Device, String> {
+    let mut profile = arguments.profile()?;
+    let faults = arguments.faults()?;
+    if profile.controller.serial == "auto" {
+        profile.controller.serial = files::serial_for(socket);
+    }
+    let images = created.open_images(&arguments.image, &mut profile)?;
+    let mut device = Device::new(profile, images).map_err(|error| error.to_string())?;
+    for fault in faults {
+        let injected = device.inject(fault);
+        injected.map_err(|cause| format!("--fault: {cause}"))?;
+    }
+    Ok(device)
+}
+
+fn serve(arguments: &Arguments, socket: &Path) -> Result<u64, String> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).map_err(|e| e.to_string())?;
+    let mut created = Created::default();
+    let mut device = make_device(arguments, socket, &mut created)?;
+    let mut output = |path: &Option<_>| path.as_deref().map(|p| created.open_locked(p)).transpose();
+    let (trace, stats) = (output(&arguments.trace)?, output(&arguments.stats)?);
+    let control = arguments
+        .control
+        .as_deref()
+        .map(|path| created.listen(path));
+    let control = control.transpose()?;
+    let listener = created.listen(socket)?;
+    // Nothing can be wrong with the arguments any more, so old contents may go.
+    created.keep_files();
+    trace.iter().chain(&stats).try_for_each(files::empty)?;
+    if let Some(trace) = trace {
+        device.trace_to(trace);
+    }
+
+    let drive = Arc::new(RealTime::new(device));
+    let (ending, ended) = mpsc::channel();
+    let shared = drive.clone();
+    spawn(&ending, move || shared.keep_time());
+    let shared = drive.clone();
+    spawn(&ending, move || vfio::serve(listener, &shared));
+    if let Some(control) = control {
+        let shared = drive.clone();
+        spawn(&ending, move || control_socket::serve(&control, &shared));
+    }
+    spawn(&ending, move || {
+        signals.forever().next();
+        Ok(())
+    });
+
+    let result = ended.recv().map_err(|error| error.to_string())?;
+    let (snapshot, violations) =
+        drive.with(|device, now| (device.control(now, "stats"), device.violations()));
+    if let Some(mut file) = stats {
+        writeln!(file, "{snapshot}").map_err(|error| format!("--stats: {error}"))?;
+    }
+    result.map(|()| violations)
+}

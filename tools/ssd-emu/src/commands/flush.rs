@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Flush.
+
+use super::{Command, Description, Executed, Outcome};
+use crate::controller::Controller;
+use crate::entry::{Entry, ALL_NAMESPACES};
+use ssd_model::Request;
+
+pub(super) struct Flush;
+
+impl Command for Flush {
+    fn describe(&self) -> Description {
+        Description(0x00, "flush", 0)
+    }
+
+    fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
+        if entry.nsid() == ALL_NAMESPACES {
+            controller.namespaces.values_mut().for_each(|ns| ns.flush());
+        } else {
+            controller.namespace(entry)?;
+            controller.namespace_mut(entry)?.flush();
+        }
+        controller.counters.flushes += 1;
+        Ok(Outcome::at(controller.time(Request::flush())))
+    }
+}

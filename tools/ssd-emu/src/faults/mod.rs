@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Faults: what they are, when they fire, and the damage that lasts.
+
+mod apply;
+mod spec;
+
+pub(crate) use spec::KINDS;
+
+use crate::entry::Entry;
+use crate::status::Status;
+use std::ops::Range;
+
+/// A fault, parsed from `KIND key=value ...`.
+#[derive(Clone, Debug)]
+pub struct Fault {
+    pub(crate) name: &'static str,
+    pub(crate) effect: Effect,
+    /// `None` strikes at once.
+    trigger: Option<Trigger>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Effect {
+    Command(CommandFault),
+    Drive(DriveFault),
+}
+
+/// What goes wrong with one command.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum CommandFault {
+    LostCommand(OnAbort),
+    LostCompletion(OnAbort),
+    LateCompletion { delay: u64, abort: OnAbort },
+    DuplicateCompletion { delay: u64 },
+    UnknownCompletion { id: Option<u16> },
+    LostInterrupt,
+    BadHead,
+    Error(Status),
+}
+
+/// What an Abort command does to a command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum OnAbort {
+    Works,
+    #[default]
+    Fails,
+    /// The Abort itself never completes.
+    Hangs,
+}
+
+/// What goes wrong with the whole drive.
+#[derive(Clone, Debug)]
+pub(crate) enum DriveFault {
+    Stop { fatal: bool, cure: Cure },
+    Remove,
+    PowerLoss,
+    MediaError(BadBlocks),
+    Failing(Warning),
+    Temperature(i16),
+    SlowReady(SlowStart),
+    ChangeIdentity(Identity),
+}
+
+/// What it takes to revive a controller that has stopped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Cure {
+    #[default]
+    Reset,
+    FunctionReset,
+    Clear,
+}
+
+/// A bit of the SMART critical warning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Warning {
+    Spare = 1 << 0,
+    Temperature = 1 << 1,
+    Reliability = 1 << 2,
+    ReadOnly = 1 << 3,
+    Backup = 1 << 4,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+    Both,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct BadBlocks {
+    /// `None` for the first namespace.
+    nsid: Option<u32>,
+    blocks: Range<u64>,
+    direction: Direction,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SlowStart {
+    delay: u64,
+    /// How many more starts are slow.
+    starts: u64,
+}
+
+/// What the drive claims to be after its next reset.
+#[derive(Clone, Debug)]
+pub(crate) struct Identity {
+    pub(crate) serial: Option<String>,
+    pub(crate) block_size: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Target {
+    Io,
+    Admin,
+    Any,
+    Named(&'static str),
+}
+
+#[derive(Clone, Debug)]
+struct Trigger {
+    target: Target,
+    queue: Option<u16>,
+    /// Matching commands to let pass before it next fires.
+    skip: u64,
+    every: u64,
+    left: u64,
+}
+
+impl Trigger {
+    fn matches(&self, queue: u16, name: &str, entry: &Entry) -> bool {
+        // Holding an event request back is no fault, and failing it only ends the events.
+        let is_event_request = queue == 0 && entry.opcode() == crate::commands::EVENT_REQUEST;
+        self.queue.is_none_or(|wanted| wanted == queue)
+            && match self.target {
+                Target::Io => queue != 0,
+                Target::Admin => queue == 0 && !is_event_request,
+                Target::Any => !is_event_request,
+                Target::Named(wanted) => wanted == name,
+            }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Faults {
+    armed: Vec<Fault>,
+    bad_blocks: Vec<BadBlocks>,
+    slow_start: SlowStart,
+    pub(crate) fired: u64,
+    pub(crate) removed: bool,
+    pub(crate) cure: Cure,
+    pub(crate) next_identity: Option<Identity>,
+}
+
+impl Faults {
+    pub(crate) fn armed(&self) -> Vec<&'static str> {
+        self.armed.iter().map(|fault| fault.name).collect()
+    }
+
+    /// Counts a command against every trigger. Of those that are due, the oldest fires.
+    pub(crate) fn strike(&mut self, queue: u16, name: &str, entry: &Entry) -> Option<Fault> {
+        let mut struck = None;
+        self.armed.retain_mut(|fault| {
+            let trigger = fault.trigger.as_mut();
+            let Some(trigger) = trigger.filter(|t| t.matches(queue, name, entry)) else {
+                return true;
+            };
+            if trigger.skip > 0 || struck.is_some() {
+                trigger.skip = trigger.skip.saturating_sub(1);
+                return true;
+            }
+            trigger.skip = trigger.every - 1;
+            trigger.left -= 1;
+            let stays = trigger.left > 0;
+            struck = Some(fault.clone());
+            stays
+        });
+        self.fired += u64::from(struck.is_some());
+        struck
+    }
+
+    pub(crate) fn first_bad_block(
+        &self,
+        nsid: u32,
+        blocks: &Range<u64>,
+        direction: Direction,
+    ) -> Option<u64> {
+        let applies = |bad: &&BadBlocks| {
+            bad.nsid == Some(nsid) && [direction, Direction::Both].contains(&bad.direction)
+        };
+        let overlaps = self.bad_blocks.iter().filter(applies).filter_map(|bad| {
+            let first = bad.blocks.start.max(blocks.start);
+            (first < bad.blocks.end.min(blocks.end)).then_some(first)
+        });
+        overlaps.min()
+    }
+
+    /// How long this start takes, if a fault says so.
+    pub(crate) fn take_start_delay(&mut self) -> Option<u64> {
+        self.slow_start.starts = self.slow_start.starts.checked_sub(1)?;
+        Some(self.slow_start.delay)
+    }
+}
