@@ -3,7 +3,7 @@
 #
 # What is written is read back, by every engine and in every size.
 #
-# machines: qemu
+# machines: qemu emu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

@@ -3,7 +3,7 @@
 #
 # Discard and write zeroes clear their range and nothing else.
 #
-# machines: qemu
+# machines: qemu emu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

@@ -3,7 +3,7 @@
 #
 # File systems on partitions are made, filled, remounted and checked.
 #
-# machines: qemu
+# machines: qemu emu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

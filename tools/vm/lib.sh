@@ -35,6 +35,11 @@ need_root() {
 	[ "$(id -u)" = 0 ] || die "the build root needs root: run this again with sudo"
 }
 
+# /dev/kvm can exist in a virtual machine whose CPU cannot nest another.
+kvm_works() {
+	[ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo
+}
+
 # need_space GIB
 need_space() {
 	local free

@@ -1,0 +1,55 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Competing tenants get their due shares of a slow drive, counted by the drive.
+#
+# machines: qemu emu
+# timeout: 600
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+# shellcheck source=tools/bench/guest/scenario.sh
+. /src/tools/bench/guest/scenario.sh
+
+use_drive 1
+
+# A host that stalls the guest leaves the drive without a queue, and so without
+# shares. A longer window outweighs a stall, but not an unfair scheduler.
+gets_due_shares() {
+	local seconds result
+	need_our_driver
+	for seconds in 2 6 12; do
+		result=$(measure_row "$1" "$DRIVE" "$seconds" |
+			bench_jq -r 'judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1))"')
+		note "$1 over $seconds s: ${result#* }"
+		[ "${result%% *}" = false ] || return 0
+	done
+	fail "$1: a tenant is further from its due share than the bar allows"
+}
+
+# The low class's own weight is a seventh of all.
+takes_unused_shares() {
+	local busy
+	busy=$(measure_row hard/alone "$DRIVE" 2 | jq '.busy | round')
+	expect "percent of die time in use" "$busy" -ge 50
+}
+
+follows_new_weights() {
+	local result
+	with_qos high/weight 8
+	with_qos low/weight 32
+	result=$(measure_row hard/two-cpus "$DRIVE" 2 | jq '.bytes[1] / .bytes[0] * 10 | round')
+	expect "tenths of low's bytes to high's" "$result" -ge 30
+	expect "tenths of low's bytes to high's" "$result" -le 50
+}
+
+if [ "$(drive_kind "$DRIVE")" = emu ]; then
+	rows=(seed/s{1..5} wrr/s{1,3} hard/{three,two-cpus})
+	check "an unused share goes to the others" takes_unused_shares
+	check "shares follow the weights" follows_new_weights
+else
+	rows=(seed/s{3,5} wrr/s1 hard/{three,two-cpus})
+fi
+for row in "${rows[@]}"; do
+	check "$row" gets_due_shares "$row"
+done

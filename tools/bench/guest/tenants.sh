@@ -1,0 +1,90 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Starts and stops the tenants of a row: one fio each, under ionice or in a
+# cgroup. Tenant N stays in slice N of the disk, which lets the drive tell the
+# tenants apart.
+
+SLICE_MIB=256
+TENANT_DIR=/tmp/tenants
+declare -A IONICE_CLASS=([high]=1 [medium]=2 [unset]=0 [low]=3)
+declare -A CGROUP_WEIGHT=([high]=320 [medium]=160 [unset]=160 [low]=80)
+
+# Set by use_contender if priorities go by cgroup: the file that takes the weight.
+weight_file=''
+tenant_pids=()
+
+# start_tenant DISK INDEX TENANT DEPTH_SCALE [FIO_OPTION]...
+start_tenant() {
+	local fields option depth=128 options=("${@:5}") priority group=/sys/fs/cgroup/tenant$2
+	IFS=, read -ra fields <<<"$3"
+	for option in "${fields[@]:2}"; do
+		case $option in
+		iodepth=*) depth=${option#*=} ;;
+		*) options+=("--$option") ;;
+		esac
+	done
+	[ "$depth" = 1 ] || depth=$((depth * $4))
+	priority=${IONICE_CLASS[${fields[0]}]}
+	if [ -n "$weight_file" ]; then
+		mkdir -p "$group"
+		echo "${CGROUP_WEIGHT[${fields[0]}]}" >"$group/$weight_file"
+		priority=0
+	fi
+	(
+		[ -z "$weight_file" ] || echo "$BASHPID" >"$group/cgroup.procs"
+		cd "$TENANT_DIR" || exit
+		# Only fio's supervisor is real time, so that it starts all its jobs at once.
+		exec chrt --fifo --reset-on-fork 1 ionice -c "$priority" fio --name="tenant$2" \
+			--filename="/dev/$1" --offset=$(($2 * SLICE_MIB))M --size=${SLICE_MIB}M \
+			--direct=1 --ioengine=io_uring --rw=randread --iodepth="$depth" --norandommap \
+			--randseed="$SRANDOM" --time_based --runtime=1h --disk_util=0 --group_reporting \
+			--lat_percentiles=1 --eta=never --output-format=json --output="$2.json" \
+			"${options[@]}" >"$2.errors" 2>&1
+	) &
+	tenant_pids+=("$!")
+}
+
+# The latest job of each fio has opened the disk. A fio that died is for stop_tenants to report.
+tenants_are_running() {
+	local pid jobs fd
+	for pid in "${tenant_pids[@]}"; do
+		[ -d "/proc/$pid" ] || return 0
+		read -ra jobs <"/proc/$pid/task/$pid/children" || true
+		[ "${#jobs[@]}" != 0 ] || return 1
+		for fd in "/proc/${jobs[-1]}"/fd/*; do
+			[ ! -b "$fd" ] || continue 2
+		done
+		return 1
+	done
+}
+
+# start_tenants DISK 'TENANT...' DEPTH_SCALE [FIO_OPTION]...: returns once all do I/O.
+start_tenants() {
+	local tenant
+	rm -rf "$TENANT_DIR"
+	mkdir "$TENANT_DIR"
+	tenant_pids=()
+	for tenant in $2; do
+		start_tenant "$1" "${#tenant_pids[@]}" "$tenant" "${@:3}"
+	done
+	wait_for 300 tenants_are_running
+}
+
+# Fails if a tenant had ended by itself or met an error.
+stop_tenants() {
+	local pid result=0
+	for pid in "${tenant_pids[@]}"; do
+		kill "$pid" 2>/dev/null || result=1
+	done
+	wait "${tenant_pids[@]}" || true
+	! grep -q '"error" : [^0]' "$TENANT_DIR"/*.json || result=1
+	[ "$result" = 0 ] || { echo "a tenant failed:" && cat "$TENANT_DIR"/*.errors; } >&2
+	return "$result"
+}
+
+# tenant_p99_us INDEX: of a stopped tenant's reads, from submission to completion.
+tenant_p99_us() {
+	awk '/"99.000000"/ { print int($3 / 1000); found = 1; exit } END { if (!found) print "null" }' \
+		"$TENANT_DIR/$1.json"
+}
