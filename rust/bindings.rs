@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `kernel` crate's bindings, and ours for what they lack.
+
+#![allow(
+    clippy::all,
+    dead_code,
+    improper_ctypes,
+    non_camel_case_types,
+    non_upper_case_globals,
+    unreachable_pub
+)]
+
+pub use kernel::bindings::*;
+use kernel::ffi;
+
+/// Only ever named behind a pointer.
+pub type p2pdma_provider = ffi::c_void;
+
+include!(env!("NVME_QOS_BINDINGS"));

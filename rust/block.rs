@@ -1,0 +1,57 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Multi-queue block drivers.
+//!
+//! A driver implements [`Operations`], creates a [`TagSet`] and adds a [`Disk`]
+//! for each block device. It owns every [`Request`] that it is given until it
+//! ends or requeues it, both of which consume the request.
+//!
+//! C header: `include/linux/blk-mq.h`
+
+mod bio;
+mod disk;
+mod list;
+mod mapping;
+mod request;
+mod tag_set;
+
+pub(crate) use bio::BioList;
+pub(crate) use disk::{Disk, DiskRef, Frozen, Limits, UserBuffer};
+pub(crate) use list::RequestList;
+pub(crate) use mapping::{MapError, Mapper, Segment};
+pub(crate) use request::{Batch, Part, Request, RequestRef};
+pub(crate) use tag_set::{Operations, Shape, TagSet};
+
+use super::bindings;
+
+/// The unit of positions and capacities, whatever the block size.
+pub(crate) const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
+
+/// Why a request failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Failure {
+    NotSupported = bindings::BLK_STS_NOTSUPP,
+    Timeout = bindings::BLK_STS_TIMEOUT,
+    NoSpace = bindings::BLK_STS_NOSPC,
+    Transport = bindings::BLK_STS_TRANSPORT,
+    Target = bindings::BLK_STS_TARGET,
+    ReservationConflict = bindings::BLK_STS_RESV_CONFLICT,
+    Medium = bindings::BLK_STS_MEDIUM,
+    Protection = bindings::BLK_STS_PROTECTION,
+    Io = bindings::BLK_STS_IOERR,
+}
+
+/// What a request asks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Op {
+    Read,
+    Write,
+    Flush,
+    Discard,
+    WriteZeroes,
+    /// The driver's own request, from [`DiskRef::execute`].
+    Driver,
+    /// An operation that no [`Limits`] can enable.
+    Unsupported,
+}

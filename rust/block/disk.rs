@@ -1,0 +1,353 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Disks.
+//!
+//! C header: `include/linux/blkdev.h`
+
+use super::{request::Payload, Operations, TagSet, SECTOR_SHIFT};
+use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::DeviceFiles, task::NoIo};
+use core::{fmt::Write, marker::PhantomData, ops::Deref, ptr};
+use kernel::{
+    device::Device,
+    error::{from_err_ptr, from_result, to_result},
+    fmt,
+    prelude::*,
+    static_lock_class,
+    str::NullTerminatedFormatter,
+    sync::Arc,
+    types::ScopeGuard,
+};
+
+/// What a disk is and what it can do. Sizes are in bytes; zero turns a feature off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Limits {
+    pub(crate) sectors: u64,
+    pub(crate) read_only: bool,
+    pub(crate) block_size: u32,
+    pub(crate) physical_block_size: u32,
+    pub(crate) optimal_io: u32,
+    pub(crate) max_transfer: u32,
+    /// No request crosses a multiple of this.
+    pub(crate) chunk: u32,
+    /// Segments meet only at multiples of this.
+    pub(crate) segment_boundary: u32,
+    pub(crate) memory_alignment: u32,
+    pub(crate) max_discard: u32,
+    pub(crate) max_write_zeroes: u32,
+    /// There is a volatile cache, and both flush and FUA.
+    pub(crate) write_cache: bool,
+}
+
+impl Limits {
+    fn apply(&self, raw: &mut bindings::queue_limits, max_segments: u16) {
+        let cache = bindings::BLK_FEAT_WRITE_CACHE | bindings::BLK_FEAT_FUA;
+        raw.features = raw.features & !cache | if self.write_cache { cache } else { 0 };
+        raw.logical_block_size = self.block_size;
+        raw.physical_block_size = self.physical_block_size;
+        raw.io_min = self.physical_block_size;
+        raw.io_opt = self.optimal_io;
+        raw.max_hw_sectors = self.max_transfer >> SECTOR_SHIFT;
+        raw.chunk_sectors = self.chunk >> SECTOR_SHIFT;
+        raw.max_segments = max_segments;
+        raw.max_segment_size = u32::MAX;
+        raw.virt_boundary_mask = self.segment_boundary.saturating_sub(1) as usize;
+        raw.dma_alignment = self.memory_alignment.saturating_sub(1);
+        raw.max_hw_discard_sectors = self.max_discard >> SECTOR_SHIFT;
+        raw.discard_granularity = self.block_size;
+        raw.max_discard_segments = 1;
+        raw.max_write_zeroes_sectors = self.max_write_zeroes >> SECTOR_SHIFT;
+    }
+}
+
+/// User memory that a driver's own request transfers.
+pub(crate) struct UserBuffer {
+    pub(crate) address: UserPtr,
+    /// Bytes, or the number of `iovec`s if `vectored`.
+    pub(crate) length: usize,
+    pub(crate) vectored: bool,
+    pub(crate) to_device: bool,
+}
+
+/// A disk that may have been removed.
+///
+/// # Invariants
+///
+/// `raw` is a valid disk made by [`Disk::new`], so its queue's data is a `T::Disk`.
+pub(crate) struct DiskRef<T: Operations> {
+    raw: *mut bindings::gendisk,
+    _driver: PhantomData<T>,
+}
+
+// SAFETY: The block layer serialises access to a disk itself, from any thread.
+unsafe impl<T: Operations> Send for DiskRef<T> {}
+// SAFETY: As above.
+unsafe impl<T: Operations> Sync for DiskRef<T> {}
+
+impl<T: Operations> DiskRef<T> {
+    fn queue(&self) -> *mut bindings::request_queue {
+        // SAFETY: The disk is valid.
+        unsafe { (*self.raw).queue }
+    }
+
+    pub(crate) fn data(&self) -> &T::Disk {
+        // SAFETY: By the type invariants; the data is freed with the disk.
+        unsafe { &*(*self.queue()).queuedata.cast() }
+    }
+
+    /// Sends a request of the driver's own through its queues and waits for it.
+    ///
+    /// The request reaches [`Operations::queue`] with `data`. A `timeout_jiffies`
+    /// of zero means the disk's.
+    pub(crate) fn execute(
+        &self,
+        data: T::RequestData,
+        buffer: &UserBuffer,
+        timeout_jiffies: u32,
+    ) -> Result {
+        let op = match buffer.to_device {
+            true => bindings::req_op_REQ_OP_DRV_OUT,
+            false => bindings::req_op_REQ_OP_DRV_IN,
+        };
+        // SAFETY: The queue is valid, and refuses the allocation once the disk is removed.
+        let request = from_err_ptr(unsafe { bindings::blk_mq_alloc_request(self.queue(), op, 0) })?;
+        // SAFETY: The request is ours again whenever this function returns.
+        let _free = ScopeGuard::new(move || unsafe { bindings::blk_mq_free_request(request) });
+
+        if buffer.length != 0 {
+            // SAFETY: The request is ours, and the user's addresses are checked by the callee.
+            to_result(unsafe {
+                bindings::blk_rq_map_user_io(
+                    request,
+                    ptr::null_mut(),
+                    buffer.address.as_mut_ptr(),
+                    buffer.length,
+                    bindings::GFP_KERNEL,
+                    buffer.vectored,
+                    0,
+                    false,
+                    buffer.to_device.into(),
+                )
+            })?;
+        }
+        // SAFETY: The request is ours until it is executed, and its payload is initialised. Ending
+        // it leaves its bio to be unmapped.
+        unsafe {
+            let bio = (*request).bio;
+            *(*Payload::<T>::of(request)).data_mut() = data;
+            (*request).timeout = timeout_jiffies;
+            let status = bindings::blk_execute_rq(request, false);
+            let copied = to_result(bindings::blk_rq_unmap_user(bio));
+            to_result(bindings::blk_status_to_errno(status)).and(copied)
+        }
+    }
+}
+
+/// A disk that is visible to the system until this is dropped.
+///
+/// Dropping it writes back file systems and waits for all requests.
+pub(crate) struct Disk<T: Operations> {
+    disk: DiskRef<T>,
+    tag_set: Arc<TagSet<T>>,
+    _files: DeviceFiles<T::Disk>,
+}
+
+impl<T: Operations> Deref for Disk<T> {
+    type Target = DiskRef<T>;
+
+    fn deref(&self) -> &DiskRef<T> {
+        &self.disk
+    }
+}
+
+impl<T: Operations> Disk<T> {
+    const OPERATIONS: bindings::block_device_operations = bindings::block_device_operations {
+        owner: T::MODULE.as_ptr(),
+        ioctl: Some(Self::ioctl),
+        #[cfg(CONFIG_COMPAT)]
+        compat_ioctl: Some(bindings::blkdev_compat_ptr_ioctl),
+        getgeo: Some(Self::geometry),
+        free_disk: Some(Self::free),
+        ..pin_init::zeroed()
+    };
+
+    /// Adds a disk, and reads its partition table.
+    pub(crate) fn new(
+        tag_set: Arc<TagSet<T>>,
+        parent: &Device,
+        name: fmt::Arguments<'_>,
+        limits: &Limits,
+        data: Arc<T::Disk>,
+        files: DeviceFiles<T::Disk>,
+    ) -> Result<Self> {
+        let mut disk_name = [0; bindings::DISK_NAME_LEN as usize];
+        NullTerminatedFormatter::new(&mut disk_name)
+            .ok_or(EINVAL)?
+            .write_fmt(name)?;
+        let mut raw_limits = bindings::queue_limits::default();
+        limits.apply(&mut raw_limits, tag_set.max_segments());
+
+        // SAFETY: The tag set is valid and outlives the queue's use of it, which ends when the
+        // disk is deleted or, if it was never added, put.
+        let raw = from_err_ptr(unsafe {
+            bindings::__blk_mq_alloc_disk(
+                tag_set.as_raw(),
+                &mut raw_limits,
+                Arc::as_ptr(&data).cast_mut().cast(),
+                static_lock_class!().as_ptr(),
+            )
+        })?;
+        // SAFETY: The disk is ours alone until it is added. `files` outlives its deletion.
+        unsafe {
+            (*raw).fops = &Self::OPERATIONS;
+            (*raw).private_data = Arc::as_ptr(&data).cast_mut().cast();
+            (*raw).disk_name = disk_name;
+            bindings::set_capacity(raw, limits.sectors);
+            bindings::set_disk_ro(raw, limits.read_only);
+            to_result(bindings::device_add_disk(
+                raw_device(parent),
+                raw,
+                files.as_raw(),
+            ))
+            .inspect_err(|_| bindings::put_disk(raw))?;
+        }
+        // The disk was added, so `free` will be called and drop this reference.
+        let _ = Arc::into_raw(data);
+        Ok(Self {
+            disk: DiskRef {
+                raw,
+                _driver: PhantomData,
+            },
+            tag_set,
+            _files: files,
+        })
+    }
+
+    /// Stops new requests and waits for those that the driver has.
+    pub(crate) fn freeze(&self) -> Frozen<'_> {
+        // SAFETY: The queue is valid, and `Frozen` undoes the freeze.
+        unsafe {
+            bindings::blk_freeze_queue_start_non_owner(self.queue());
+            bindings::blk_mq_freeze_queue_wait(self.queue());
+        }
+        Frozen {
+            queue: self.queue(),
+            _disk: PhantomData,
+        }
+    }
+
+    /// Changes the limits. `switch` runs once they are in force, while no request exists.
+    pub(crate) fn update(&self, limits: &Limits, switch: impl FnOnce()) -> Result {
+        // SAFETY: The queue is valid. The commit below releases the lock that this takes.
+        let mut raw_limits = unsafe { bindings::queue_limits_start_update(self.queue()) };
+        limits.apply(&mut raw_limits, self.tag_set.max_segments());
+        {
+            let _no_io = NoIo::enter();
+            let _frozen = self.freeze();
+            // SAFETY: The update was started above, and the queue is frozen.
+            to_result(unsafe {
+                bindings::queue_limits_commit_update(self.queue(), &mut raw_limits)
+            })?;
+            switch();
+        }
+        // SAFETY: The disk is valid.
+        unsafe {
+            bindings::set_capacity_and_notify(self.raw, limits.sectors);
+            bindings::set_disk_ro(self.raw, limits.read_only);
+        }
+        Ok(())
+    }
+
+    /// Turns off the block layer's writeback throttling, unless the user has asked for it.
+    pub(crate) fn disable_writeback_throttling(&self) {
+        #[cfg(CONFIG_BLK_WBT)]
+        // SAFETY: The disk is valid and added.
+        unsafe {
+            bindings::wbt_disable_default(self.raw)
+        };
+    }
+
+    /// Tells file systems that the device is gone, so that nothing is written back to it.
+    pub(crate) fn mark_dead(&self) {
+        // SAFETY: The disk is valid and added.
+        unsafe { bindings::blk_mark_disk_dead(self.raw) };
+    }
+
+    /// # Safety
+    ///
+    /// `device` must be an open block device of one of our disks.
+    unsafe extern "C" fn ioctl(
+        device: *mut bindings::block_device,
+        mode: bindings::blk_mode_t,
+        number: c_uint,
+        argument: c_ulong,
+    ) -> c_int {
+        // SAFETY: An open block device keeps its disk valid.
+        let (raw, on_partition) =
+            unsafe { ((*device).bd_disk, bindings::bdev_is_partition(device)) };
+        let disk = DiskRef {
+            raw,
+            _driver: PhantomData,
+        };
+        let ioctl = Ioctl {
+            number,
+            argument: UserPtr::from_addr(argument),
+            open_for_write: mode & bindings::BLK_OPEN_WRITE != 0,
+            on_partition,
+        };
+        from_result(|| T::ioctl(&disk, ioctl))
+    }
+
+    /// Makes up the geometry that partitioning tools ask for, with cylinders of 1 MiB.
+    ///
+    /// # Safety
+    ///
+    /// `disk` must be valid, and `geometry` valid for writes.
+    unsafe extern "C" fn geometry(
+        disk: *mut bindings::gendisk,
+        geometry: *mut kernel::bindings::hd_geometry,
+    ) -> c_int {
+        // The `kernel` crate knows the structure only by name.
+        let geometry = geometry.cast::<bindings::hd_geometry>();
+        // SAFETY: By the caller's guarantee.
+        unsafe {
+            (*geometry).heads = 64;
+            (*geometry).sectors = 32;
+            (*geometry).cylinders = (bindings::get_capacity(disk) >> 11) as u16;
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// `disk` must be one of ours that was added and is being freed.
+    unsafe extern "C" fn free(disk: *mut bindings::gendisk) {
+        // SAFETY: `new` left this reference to the disk.
+        drop(unsafe { Arc::<T::Disk>::from_raw((*disk).private_data.cast()) });
+    }
+}
+
+impl<T: Operations> Drop for Disk<T> {
+    fn drop(&mut self) {
+        // SAFETY: The disk was added, and we hold its first reference.
+        unsafe {
+            bindings::del_gendisk(self.disk.raw);
+            bindings::put_disk(self.disk.raw);
+        }
+        // A call of `Operations::queue` may still run after its requests have ended.
+        kernel::sync::rcu::synchronize_rcu();
+    }
+}
+
+/// Keeps a disk free of requests. Memory reclaim must not wait for the disk
+/// meanwhile: see [`NoIo`].
+pub(crate) struct Frozen<'a> {
+    queue: *mut bindings::request_queue,
+    _disk: PhantomData<&'a ()>,
+}
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        // SAFETY: `Disk::freeze` froze the queue, whose disk is still borrowed.
+        unsafe { bindings::blk_mq_unfreeze_queue_non_owner(self.queue) };
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A queue of requests that needs no memory of its own.
+
+use super::{Operations, Part, Request, RequestRef};
+use crate::abstractions::bindings;
+use core::ptr::{self, NonNull};
+
+/// A first-in, first-out list, linked through the requests.
+///
+/// # Invariants
+///
+/// `head` starts a null-terminated chain through `rq_next` that ends at `tail`.
+/// The list holds one [`Part`] of each request on it, and only the first
+/// request can have other parts, in which case `front_is_shared` is set.
+pub(crate) struct RequestList<T: Operations> {
+    head: Option<RequestRef<T>>,
+    tail: *mut bindings::request,
+    front_is_shared: bool,
+}
+
+// SAFETY: The list owns its requests, which are `Send`.
+unsafe impl<T: Operations> Send for RequestList<T> {}
+
+impl<T: Operations> Default for RequestList<T> {
+    #[inline]
+    fn default() -> Self {
+        Self {
+            head: None,
+            tail: ptr::null_mut(),
+            front_is_shared: false,
+        }
+    }
+}
+
+impl<T: Operations> RequestList<T> {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.head.is_none()
+    }
+
+    #[inline]
+    pub(crate) fn front(&self) -> Option<&RequestRef<T>> {
+        self.head.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, request: Request<T>) {
+        let raw = request.into_raw();
+        // SAFETY: The link of a request is its owner's to use, and a list that is not empty has a
+        // valid `tail`. The list now owns the request, which upholds the view's invariants.
+        unsafe {
+            (*raw.as_ptr()).__bindgen_anon_1.rq_next = ptr::null_mut();
+            match self.head {
+                None => self.head = Some(RequestRef::new(raw)),
+                Some(_) => (*self.tail).__bindgen_anon_1.rq_next = raw.as_ptr(),
+            }
+        }
+        self.tail = raw.as_ptr();
+    }
+
+    /// Takes a further part of the first request, which stays on the list.
+    pub(crate) fn share_front(&mut self) -> Option<Part<T>> {
+        let front = self.head.as_ref()?;
+        self.front_is_shared = true;
+        // SAFETY: The list holds a part of the request.
+        Some(unsafe { front.add_part() })
+    }
+
+    /// Removes the first request and returns the list's part of it.
+    #[inline]
+    pub(crate) fn pop_part(&mut self) -> Option<Part<T>> {
+        let front = self.head.take()?;
+        // SAFETY: The request is on the list, so its link is null or another request on it.
+        self.head = unsafe {
+            NonNull::new((*front.as_raw()).__bindgen_anon_1.rq_next).map(|raw| RequestRef::new(raw))
+        };
+        self.front_is_shared = false;
+        Some(Part(front))
+    }
+
+    /// Removes the first request, unless a part of it has been handed out.
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<Request<T>> {
+        if self.front_is_shared {
+            return None;
+        }
+        let raw = NonNull::new(core::mem::ManuallyDrop::new(self.pop_part()?).as_raw())?;
+        // SAFETY: The request was not shared since it was pushed as a `Request`.
+        Some(unsafe { Request::from_raw(raw) })
+    }
+}
+
+impl<T: Operations> Drop for RequestList<T> {
+    #[inline]
+    fn drop(&mut self) {
+        while self.pop_part().is_some() {}
+    }
+}

@@ -1,0 +1,435 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests, and who owns them.
+
+use super::{mapping::Mapping, BioList, Failure, MapError, Mapper, Op, Operations, Segment};
+use crate::abstractions::{bindings, cgroup::Cgroup};
+use core::{cell::UnsafeCell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, ptr::NonNull};
+use kernel::{
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Full, Relaxed},
+};
+
+/// What follows each `struct request` of our tag sets in memory.
+pub(super) struct Payload<T: Operations> {
+    /// How many [`Part`]s there are besides the first.
+    extra_parts: Atomic<u32>,
+    /// The highest outcome that a [`Part`] other than the last has reported.
+    outcome: Atomic<u32>,
+    mapping: UnsafeCell<Mapping>,
+    data: UnsafeCell<T::RequestData>,
+}
+
+impl<T: Operations> Payload<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            extra_parts: Atomic::new(0),
+            outcome: Atomic::new(0),
+            mapping: UnsafeCell::default(),
+            data: UnsafeCell::default(),
+        }
+    }
+
+    pub(super) fn data_mut(&mut self) -> &mut T::RequestData {
+        self.data.get_mut()
+    }
+
+    /// Where the payload of `request` is.
+    #[inline]
+    pub(super) fn of(request: *mut bindings::request) -> *mut Self {
+        const { assert!(align_of::<Self>() <= align_of::<bindings::request>()) };
+        request.wrapping_add(1).cast()
+    }
+}
+
+/// A read-only view of a request that the driver owns.
+///
+/// # Invariants
+///
+/// `raw` is a request of a [`TagSet<T>`](super::TagSet) that the driver has
+/// been given and has not yet ended or requeued. Its payload is initialised,
+/// and nothing changes its mapping or its data while this view is borrowed.
+pub(crate) struct RequestRef<T: Operations> {
+    raw: NonNull<bindings::request>,
+    _driver: PhantomData<T>,
+}
+
+// SAFETY: Any CPU may end a request, and its data is `Send` and `Sync`.
+unsafe impl<T: Operations> Send for RequestRef<T> {}
+// SAFETY: Shared access only reads, and the data is `Sync`.
+unsafe impl<T: Operations> Sync for RequestRef<T> {}
+
+/// Reads a field that the block layer leaves alone while the driver has the request.
+macro_rules! field {
+    ($request:expr, $($field:tt)+) => {{
+        let raw = $request.as_raw();
+        // SAFETY: The request is valid by the invariants of `RequestRef`.
+        unsafe { (*raw).$($field)+ }
+    }};
+}
+
+impl<T: Operations> RequestRef<T> {
+    /// # Safety
+    ///
+    /// The invariants must hold for as long as the view exists.
+    #[inline]
+    pub(super) unsafe fn new(raw: NonNull<bindings::request>) -> Self {
+        Self {
+            raw,
+            _driver: PhantomData,
+        }
+    }
+
+    #[inline]
+    pub(super) fn as_raw(&self) -> *mut bindings::request {
+        self.raw.as_ptr()
+    }
+
+    #[inline]
+    fn payload(&self) -> &Payload<T> {
+        // SAFETY: The payload is initialised by the type invariants.
+        unsafe { &*Payload::of(self.as_raw()) }
+    }
+
+    #[inline]
+    fn has_flag(&self, flags: bindings::blk_opf_t) -> bool {
+        field!(self, cmd_flags) & flags != 0
+    }
+
+    /// The driver's data for this request. It persists from one use of the tag to the next.
+    #[inline]
+    pub(crate) fn data(&self) -> &T::RequestData {
+        // SAFETY: Nothing changes the data while `self` is borrowed.
+        unsafe { &*self.payload().data.get() }
+    }
+
+    /// The driver's data for the disk.
+    #[inline]
+    pub(crate) fn disk(&self) -> &T::Disk {
+        // SAFETY: A request keeps its queue alive, whose data `Disk::new` set to a `T::Disk` that
+        // lives until the disk is freed.
+        unsafe { &*(*(*self.as_raw()).q).queuedata.cast() }
+    }
+
+    /// The DMA segments from [`Request::map`], in order.
+    #[inline]
+    pub(crate) fn segments(&self) -> &[Segment] {
+        // SAFETY: Nothing changes the mapping while `self` is borrowed.
+        unsafe { &*self.payload().mapping.get() }.segments()
+    }
+
+    #[inline]
+    pub(crate) fn op(&self) -> Op {
+        match field!(self, cmd_flags) & bindings::REQ_OP_MASK {
+            bindings::req_op_REQ_OP_READ => Op::Read,
+            bindings::req_op_REQ_OP_WRITE => Op::Write,
+            bindings::req_op_REQ_OP_FLUSH => Op::Flush,
+            bindings::req_op_REQ_OP_DISCARD => Op::Discard,
+            bindings::req_op_REQ_OP_WRITE_ZEROES => Op::WriteZeroes,
+            bindings::req_op_REQ_OP_DRV_IN | bindings::req_op_REQ_OP_DRV_OUT => Op::Driver,
+            _ => Op::Unsupported,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn sector(&self) -> u64 {
+        field!(self, __sector)
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> u32 {
+        field!(self, __data_len)
+    }
+
+    /// The index of the hardware queue whose tag the request has.
+    #[inline]
+    pub(crate) fn hardware_queue(&self) -> usize {
+        // SAFETY: A request keeps its hardware context alive.
+        unsafe { (*(*self.as_raw()).mq_hctx).queue_num as usize }
+    }
+
+    /// How many tags of its hardware queue the request's disk may use, as busy disks split them.
+    pub(crate) fn tag_allowance(&self) -> u32 {
+        // SAFETY: A request keeps its hardware context and the tags alive. The block layer reads
+        // the count of busy disks without a lock too.
+        unsafe {
+            let tags = (*(*self.as_raw()).mq_hctx).tags;
+            let busy_disks = Atomic::<u32>::from_ptr(&raw mut (*tags).active_queues).load(Relaxed);
+            (*tags).nr_tags / busy_disks.max(1)
+        }
+    }
+
+    /// How long the device may take, in jiffies.
+    pub(crate) fn timeout(&self) -> u32 {
+        field!(self, timeout)
+    }
+
+    /// The I/O priority, which a request has only through its first bio.
+    #[inline]
+    pub(crate) fn priority(&self) -> u16 {
+        let bio = field!(self, bio);
+        if bio.is_null() {
+            return 0;
+        }
+        // SAFETY: The bios of a request are valid until it ends.
+        unsafe { (*bio).bi_ioprio }
+    }
+
+    /// The cgroup that the I/O is charged to.
+    pub(crate) fn cgroup(&self) -> Option<Cgroup<'_>> {
+        // SAFETY: `bio_blkcg_css` takes a valid bio or null.
+        let css = unsafe { bindings::bio_blkcg_css((*self.as_raw()).bio) };
+        // SAFETY: The bio holds a reference on its css, and that on its cgroup, until the request
+        // ends, which it cannot while `self` is borrowed.
+        (!css.is_null()).then(|| unsafe { Cgroup::from_raw((*css).cgroup) })
+    }
+
+    /// Whether the data must be on the medium before the request ends.
+    #[inline]
+    pub(crate) fn is_fua(&self) -> bool {
+        self.has_flag(bindings::REQ_FUA)
+    }
+
+    /// Whether zeroing may deallocate.
+    pub(crate) fn may_unmap(&self) -> bool {
+        !self.has_flag(bindings::REQ_NOUNMAP)
+    }
+
+    /// Whether the submitter would rather have an error than a retry.
+    pub(crate) fn is_fail_fast(&self) -> bool {
+        self.has_flag(bindings::REQ_FAILFAST_MASK)
+    }
+
+    /// Whether others are likely to wait for this request: metadata and swap.
+    #[inline]
+    pub(crate) fn blocks_others(&self) -> bool {
+        self.has_flag(bindings::REQ_META | bindings::REQ_PRIO | bindings::REQ_SWAP)
+    }
+
+    /// Whether [`Request::into_bios`] will succeed.
+    ///
+    /// Flush sequences and elevators keep state about their requests, and the
+    /// driver's own requests have no bios that could be submitted.
+    #[inline]
+    pub(crate) fn is_detachable(&self) -> bool {
+        // SAFETY: The request is valid. The timeout worker may change another bit meanwhile.
+        let flags = unsafe { Atomic::<u32>::from_ptr(&raw mut (*self.as_raw()).rq_flags) };
+        flags.load(Relaxed) & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS) == 0
+            && !field!(self, bio).is_null()
+            && self.op() != Op::Driver
+    }
+
+    /// Adds a part to a request that is shared already.
+    ///
+    /// # Safety
+    ///
+    /// The caller must hold one of the request's parts.
+    pub(super) unsafe fn add_part(&self) -> Part<T> {
+        self.payload().extra_parts.add(1, Relaxed);
+        // SAFETY: The part that was just counted keeps the request from ending.
+        Part(unsafe { Self::new(self.raw) })
+    }
+}
+
+/// A request that the driver alone owns. Dropping it fails it.
+///
+/// # Invariants
+///
+/// The request is started, and no other handle to it exists. Its `extra_parts`
+/// and `outcome` are zero.
+pub(crate) struct Request<T: Operations>(RequestRef<T>);
+
+impl<T: Operations> Deref for Request<T> {
+    type Target = RequestRef<T>;
+
+    #[inline]
+    fn deref(&self) -> &RequestRef<T> {
+        &self.0
+    }
+}
+
+impl<T: Operations> Request<T> {
+    /// # Safety
+    ///
+    /// The invariants of `Request` and of [`RequestRef`] must hold for `raw`.
+    #[inline]
+    pub(super) unsafe fn from_raw(raw: NonNull<bindings::request>) -> Self {
+        // SAFETY: By the caller's guarantee.
+        Self(unsafe { RequestRef::new(raw) })
+    }
+
+    #[inline]
+    pub(super) fn into_raw(self) -> NonNull<bindings::request> {
+        ManuallyDrop::new(self).0.raw
+    }
+
+    #[inline]
+    pub(crate) fn data_mut(&mut self) -> &mut T::RequestData {
+        // SAFETY: `self` is the only handle, and it is borrowed mutably.
+        unsafe { &mut *self.payload().data.get() }
+    }
+
+    #[inline]
+    fn mapper(&self) -> &Mapper {
+        // SAFETY: The request belongs to a `TagSet<T>`, which outlives it.
+        unsafe { super::TagSet::<T>::mapper_of((*(*self.as_raw()).q).tag_set) }
+    }
+
+    /// Maps the request's data for DMA, until the request leaves the driver.
+    #[inline]
+    pub(crate) fn map(&mut self) -> Result<(), MapError> {
+        // The bios of these operations have a length but no pages.
+        if matches!(self.op(), Op::Discard | Op::WriteZeroes | Op::Unsupported) {
+            return Ok(());
+        }
+        // SAFETY: `self` is the only handle, borrowed mutably, and the mapping is this request's.
+        unsafe { (*self.payload().mapping.get()).map(self.as_raw(), self.mapper()) }
+    }
+
+    /// Unmaps the request and gives up its ownership.
+    #[inline]
+    fn release(self) -> *mut bindings::request {
+        // SAFETY: `self` is the only handle, and the mapping is this request's.
+        unsafe { (*self.payload().mapping.get()).unmap(self.as_raw(), self.mapper()) };
+        self.into_raw().as_ptr()
+    }
+
+    /// Ends the request with an error.
+    pub(crate) fn fail(self, failure: Failure) {
+        // SAFETY: The request is started and was ours to end.
+        unsafe { bindings::blk_mq_end_request(self.release(), failure as u8) };
+    }
+
+    /// Ends the request with success, together with the rest of `batch` if it can.
+    #[inline]
+    pub(crate) fn succeed(self, batch: &mut Batch) {
+        let raw = self.release();
+        // SAFETY: The request is started and was ours to end, and exactly one of the three calls
+        // takes it. The first leaves it to the `complete` callback on the submitter's CPU.
+        unsafe {
+            if !bindings::blk_mq_complete_request_remote(raw)
+                && !bindings::blk_mq_add_to_batch(raw, &mut batch.0)
+            {
+                bindings::blk_mq_end_request(raw, 0);
+            }
+        }
+    }
+
+    /// Hands the request back, to be queued again after `delay_ms`.
+    pub(crate) fn requeue(self, delay_ms: u32) {
+        let queue = field!(self, q);
+        // Once requeued, the request may end and no longer pin its queue, which is freed by RCU.
+        let _rcu = kernel::sync::rcu::read_lock();
+        // SAFETY: The request was ours to requeue. The queue is valid as explained above.
+        unsafe {
+            bindings::blk_mq_requeue_request(self.release(), false);
+            bindings::blk_mq_delay_kick_requeue_list(queue, delay_ms as usize);
+        }
+    }
+
+    /// Moves the request's bios to `bios` and frees its tag, if it
+    /// [is detachable](RequestRef::is_detachable).
+    pub(crate) fn into_bios(self, bios: &mut BioList) -> Result<(), Self> {
+        if !self.is_detachable() {
+            return Err(self);
+        }
+        let raw = self.release();
+        // SAFETY: The request was ours, and after losing its bios it ends without ending them.
+        unsafe {
+            bindings::blk_steal_bios(bios.as_raw(), raw);
+            bindings::blk_mq_end_request(raw, 0);
+        }
+        Ok(())
+    }
+
+    /// Turns the request into its first part.
+    #[inline]
+    pub(crate) fn into_part(self) -> Part<T> {
+        // SAFETY: The part takes over the only handle, and `extra_parts` is zero.
+        Part(unsafe { RequestRef::new(self.into_raw()) })
+    }
+}
+
+impl<T: Operations> Drop for Request<T> {
+    fn drop(&mut self) {
+        // SAFETY: `self` is not used again, so this is the only handle.
+        unsafe { Self::from_raw(self.0.raw) }.fail(Failure::Io);
+    }
+}
+
+/// A share in a request that is served by one device command or by several.
+///
+/// The last part to be [done](Part::done) gets the [`Request`] back.
+///
+/// # Invariants
+///
+/// The request is started, and `extra_parts` is one less than the number of its parts.
+pub(crate) struct Part<T: Operations>(pub(super) RequestRef<T>);
+
+impl<T: Operations> Deref for Part<T> {
+    type Target = RequestRef<T>;
+
+    #[inline]
+    fn deref(&self) -> &RequestRef<T> {
+        &self.0
+    }
+}
+
+impl<T: Operations> Part<T> {
+    /// Gives up this part. The last one returns the request and the highest `outcome` of all.
+    #[inline]
+    pub(crate) fn done(self, mut outcome: u32) -> Option<(Request<T>, u32)> {
+        let this = ManuallyDrop::new(self);
+        let raw = this.0.raw;
+        let payload = Payload::<T>::of(raw.as_ptr());
+        // SAFETY: Our part keeps the payload valid until the count drops, and it is used after
+        // that only by the last part. Its memory lasts as long as the tag set.
+        let (extra_parts, worst) = unsafe { (&(*payload).extra_parts, &(*payload).outcome) };
+
+        if extra_parts.load(Acquire) != 0 {
+            let mut seen = worst.load(Relaxed);
+            while seen < outcome {
+                match worst.cmpxchg(seen, outcome, Relaxed) {
+                    Ok(_) => break,
+                    Err(newer) => seen = newer,
+                }
+            }
+            if extra_parts.fetch_sub(1, Full) != 0 {
+                return None;
+            }
+            extra_parts.store(0, Relaxed);
+        }
+        let others = worst.load(Relaxed);
+        if others != 0 {
+            outcome = outcome.max(others);
+            worst.store(0, Relaxed);
+        }
+        // SAFETY: This was the last part, and both counters are zero again.
+        Some((unsafe { Request::from_raw(raw) }, outcome))
+    }
+}
+
+impl<T: Operations> Drop for Part<T> {
+    fn drop(&mut self) {
+        // SAFETY: `self` is not used again, so the copy takes its place in the count.
+        drop(Self(unsafe { RequestRef::new(self.0.raw) }).done(u32::MAX));
+    }
+}
+
+/// Requests that end together, which is cheaper than one by one.
+#[repr(transparent)]
+pub(crate) struct Batch(bindings::io_comp_batch);
+
+impl Batch {
+    /// Calls `fill` and then ends the requests that it added.
+    #[inline]
+    pub(crate) fn scope<R>(fill: impl FnOnce(&mut Self) -> R) -> R {
+        let mut batch = Self(bindings::io_comp_batch::default());
+        let result = fill(&mut batch);
+        if !batch.0.req_list.head.is_null() {
+            // SAFETY: Only `Request::succeed` adds to a batch, and what it adds is ready to end.
+            unsafe { bindings::blk_mq_end_request_batch(&mut batch.0) };
+        }
+        result
+    }
+}

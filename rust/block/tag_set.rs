@@ -1,0 +1,324 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tag sets, and the callbacks through which requests reach the driver.
+
+use super::{request::Payload, Batch, DiskRef, Mapper, Request, RequestList};
+use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::Provider};
+use core::{marker::PhantomData, ptr::NonNull};
+use kernel::{
+    container_of,
+    device::{Bound, Device},
+    error::to_result,
+    prelude::*,
+    sync::{aref::ARef, Arc},
+    types::Opaque,
+};
+
+/// A multi-queue block driver.
+pub(crate) trait Operations: Send + Sync + Sized + 'static {
+    /// What the driver keeps with each request.
+    type RequestData: Default + Send + Sync;
+    /// What the driver keeps with each disk.
+    type Disk: Provider;
+
+    /// The module that an open disk keeps loaded.
+    const MODULE: &'static ThisModule;
+
+    /// Takes new requests, which are started already. Must not sleep.
+    ///
+    /// The block layer's timer never takes a request away: the driver watches
+    /// over [`RequestRef::timeout`](super::RequestRef::timeout) itself.
+    fn queue(&self, requests: RequestList<Self>);
+
+    /// Reaps a polled hardware queue and returns how many completions it found.
+    fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32;
+
+    /// Handles an ioctl that the block layer does not know.
+    fn ioctl(disk: &DiskRef<Self>, ioctl: Ioctl) -> Result<i32>;
+}
+
+/// The dimensions of a tag set.
+pub(crate) struct Shape {
+    /// Hardware queues that interrupt. They come first.
+    pub(crate) interrupt_queues: u32,
+    /// The vector of the first of them, if each has its own; CPUs then follow the vectors.
+    pub(crate) first_vector: Option<u32>,
+    pub(crate) poll_queues: u32,
+    /// Tags per hardware queue.
+    pub(crate) depth: u32,
+    pub(crate) max_segments: u16,
+    pub(crate) timeout_jiffies: u32,
+}
+
+/// The requests and hardware queues that a device's disks share.
+///
+/// # Invariants
+///
+/// `raw` is an allocated tag set with the callbacks of `Callbacks<T>`.
+#[pin_data(PinnedDrop)]
+pub(crate) struct TagSet<T: Operations> {
+    driver: Arc<T>,
+    device: ARef<Device>,
+    shape: Shape,
+    #[pin]
+    mapper: Mapper,
+    #[pin]
+    raw: Opaque<bindings::blk_mq_tag_set>,
+}
+
+// SAFETY: The block layer serialises access to a tag set itself, from any thread.
+unsafe impl<T: Operations> Send for TagSet<T> {}
+// SAFETY: As above.
+unsafe impl<T: Operations> Sync for TagSet<T> {}
+
+impl<T: Operations> TagSet<T> {
+    pub(crate) fn new(device: &Device<Bound>, driver: Arc<T>, shape: Shape) -> Result<Arc<Self>> {
+        let template = bindings::blk_mq_tag_set {
+            ops: &Callbacks::<T>::TABLE,
+            nr_maps: match shape.poll_queues {
+                0 => 1,
+                _ => bindings::hctx_type_HCTX_MAX_TYPES,
+            },
+            nr_hw_queues: shape.interrupt_queues.saturating_add(shape.poll_queues),
+            queue_depth: shape.depth,
+            cmd_size: size_of::<Payload<T>>().try_into()?,
+            numa_node: bindings::NUMA_NO_NODE,
+            timeout: shape.timeout_jiffies,
+            flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
+            ..Default::default()
+        };
+        let init = try_pin_init!(Self {
+            driver,
+            mapper <- Mapper::new(device, shape.max_segments),
+            device: device.into(),
+            shape,
+            raw <- Opaque::try_ffi_init(|raw: *mut bindings::blk_mq_tag_set| {
+                // SAFETY: `raw` is pinned and valid for writes. The other fields, which the
+                // callbacks use, are initialised.
+                to_result(unsafe {
+                    raw.write(template);
+                    bindings::blk_mq_alloc_tag_set(raw)
+                })
+            }),
+        });
+        Arc::pin_init(init, GFP_KERNEL)
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::blk_mq_tag_set {
+        self.raw.get()
+    }
+
+    pub(super) fn max_segments(&self) -> u16 {
+        self.mapper.max_segments()
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be the field of a `TagSet<T>`.
+    #[inline]
+    unsafe fn containing(raw: *mut bindings::blk_mq_tag_set) -> *const Self {
+        // SAFETY: By the caller's guarantee.
+        unsafe { container_of!(Opaque::cast_from(raw), Self, raw) }
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be the field of a `TagSet<T>` that outlives `'a`.
+    #[inline]
+    pub(super) unsafe fn mapper_of<'a>(raw: *mut bindings::blk_mq_tag_set) -> &'a Mapper {
+        // SAFETY: By the caller's guarantee.
+        unsafe { &(*Self::containing(raw)).mapper }
+    }
+
+    /// # Safety
+    ///
+    /// `queue` must use a `TagSet<T>` that outlives `'a`.
+    #[inline]
+    unsafe fn driver_of<'a>(queue: *mut bindings::request_queue) -> &'a T {
+        // SAFETY: By the caller's guarantee.
+        unsafe { &(*Self::containing((*queue).tag_set)).driver }
+    }
+
+    /// The CPUs that submit to `hardware_queue`.
+    pub(crate) fn cpus(&self, hardware_queue: usize) -> impl Iterator<Item = u32> + '_ {
+        let kind = match hardware_queue < self.shape.interrupt_queues as usize {
+            true => bindings::hctx_type_HCTX_TYPE_DEFAULT,
+            false => bindings::hctx_type_HCTX_TYPE_POLL,
+        };
+        // SAFETY: The tag set is valid, `kind` is in bounds, and the maps never change.
+        let map = unsafe { (*self.as_raw()).map[kind as usize].mq_map };
+        (0..kernel::cpu::nr_cpu_ids()).filter(move |&cpu| {
+            // SAFETY: A map that exists has an entry for every CPU id.
+            !map.is_null() && unsafe { *map.add(cpu as usize) } as usize == hardware_queue
+        })
+    }
+
+    /// Whether a queue freeze or a CPU going offline waits for a request that the driver has.
+    pub(crate) fn is_awaited(&self) -> bool {
+        /// # Safety
+        ///
+        /// `request` must be pinned by the iteration, and `found` must point to a `bool`.
+        unsafe extern "C" fn check(request: *mut bindings::request, found: *mut c_void) -> bool {
+            // SAFETY: The iteration holds a reference on the request, which keeps its queue and
+            // its hardware context valid.
+            unsafe {
+                let inactive = bindings::BLK_MQ_S_INACTIVE as usize;
+                let awaited =
+                    bindings::percpu_ref_is_dying(&raw mut (*(*request).q).q_usage_counter)
+                        || bindings::test_bit(
+                            inactive,
+                            &raw const (*(*request).mq_hctx).__bindgen_anon_1.state,
+                        );
+                *found.cast::<bool>() |= awaited;
+                !awaited
+            }
+        }
+
+        let mut found = false;
+        // SAFETY: The tag set is valid, and `found` outlives the iteration.
+        unsafe {
+            bindings::blk_mq_tagset_busy_iter(self.as_raw(), Some(check), (&raw mut found).cast());
+        }
+        found
+    }
+}
+
+#[pinned_drop]
+impl<T: Operations> PinnedDrop for TagSet<T> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: The tag set is allocated, and no disk uses it: each holds a reference.
+        unsafe { bindings::blk_mq_free_tag_set(self.as_raw()) };
+    }
+}
+
+/// The block layer's entry points. It calls each with valid objects of a live `TagSet<T>`.
+struct Callbacks<T>(PhantomData<T>);
+
+#[allow(clippy::missing_safety_doc)]
+impl<T: Operations> Callbacks<T> {
+    const TABLE: bindings::blk_mq_ops = bindings::blk_mq_ops {
+        queue_rq: Some(Self::queue_rq),
+        queue_rqs: Some(Self::queue_rqs),
+        poll: Some(Self::poll),
+        complete: Some(Self::complete),
+        timeout: Some(Self::timeout),
+        init_request: Some(Self::init_request),
+        exit_request: Some(Self::exit_request),
+        map_queues: Some(Self::map_queues),
+        ..pin_init::zeroed()
+    };
+
+    /// # Safety
+    ///
+    /// The block layer must be handing `raw` to the driver.
+    #[inline]
+    unsafe fn start(raw: NonNull<bindings::request>) -> Request<T> {
+        // SAFETY: The request is the driver's now, and its last use left its counters at zero.
+        unsafe {
+            bindings::blk_mq_start_request(raw.as_ptr());
+            Request::from_raw(raw)
+        }
+    }
+
+    unsafe extern "C" fn queue_rq(
+        context: *mut bindings::blk_mq_hw_ctx,
+        data: *const bindings::blk_mq_queue_data,
+    ) -> bindings::blk_status_t {
+        let mut requests = RequestList::default();
+        // SAFETY: `data` carries a request for the driver. Removing a disk waits for this call.
+        let driver = unsafe {
+            requests.push(Self::start(NonNull::new_unchecked((*data).rq)));
+            TagSet::<T>::driver_of((*context).queue)
+        };
+        driver.queue(requests);
+        0
+    }
+
+    unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
+        // SAFETY: The list is ours to empty.
+        let mut next = unsafe { core::mem::take(&mut *list).head };
+        if next.is_null() {
+            return;
+        }
+        // SAFETY: All requests on the list are for one queue. Removing a disk waits for this call.
+        let driver = unsafe { TagSet::<T>::driver_of((*next).q) };
+        let mut requests = RequestList::default();
+        while let Some(raw) = NonNull::new(next) {
+            // SAFETY: Each request on the list is for the driver.
+            unsafe {
+                next = (*raw.as_ptr()).__bindgen_anon_1.rq_next;
+                requests.push(Self::start(raw));
+            }
+        }
+        driver.queue(requests);
+    }
+
+    unsafe extern "C" fn poll(
+        context: *mut bindings::blk_mq_hw_ctx,
+        batch: *mut bindings::io_comp_batch,
+    ) -> c_int {
+        // SAFETY: The poller holds the queue. `Batch` is a transparent wrapper, and a batch that
+        // is passed is the callee's alone during the call.
+        let (driver, index, batch) = unsafe {
+            let driver = TagSet::<T>::driver_of((*context).queue);
+            (driver, (*context).queue_num, batch.cast::<Batch>().as_mut())
+        };
+        let found = match batch {
+            Some(batch) => driver.poll(index as usize, batch),
+            None => Batch::scope(|batch| driver.poll(index as usize, batch)),
+        };
+        found.try_into().unwrap_or(c_int::MAX)
+    }
+
+    unsafe extern "C" fn complete(request: *mut bindings::request) {
+        // SAFETY: Only `Request::succeed` sends a request here, and leaves it to be ended.
+        unsafe { bindings::blk_mq_end_request(request, 0) };
+    }
+
+    /// Having this callback gives each disk its `queue/io_timeout` file.
+    extern "C" fn timeout(_: *mut bindings::request) -> bindings::blk_eh_timer_return {
+        bindings::blk_eh_timer_return_BLK_EH_RESET_TIMER
+    }
+
+    unsafe extern "C" fn init_request(
+        _: *mut bindings::blk_mq_tag_set,
+        request: *mut bindings::request,
+        _: c_uint,
+        _: c_int,
+    ) -> c_int {
+        // SAFETY: `cmd_size` made room for a payload behind the request.
+        unsafe { Payload::<T>::of(request).write(Payload::new()) };
+        0
+    }
+
+    unsafe extern "C" fn exit_request(
+        _: *mut bindings::blk_mq_tag_set,
+        request: *mut bindings::request,
+        _: c_uint,
+    ) {
+        // SAFETY: `init_request` initialised the payload, and the request is not used again.
+        unsafe { Payload::<T>::of(request).drop_in_place() };
+    }
+
+    unsafe extern "C" fn map_queues(raw: *mut bindings::blk_mq_tag_set) {
+        // SAFETY: These fields are initialised before the tag set is allocated. The block layer
+        // leaves the maps to this callback, and has allocated the first `nr_maps` of them.
+        unsafe {
+            let set = TagSet::<T>::containing(raw);
+            let (shape, device) = (&(*set).shape, raw_device(&(*set).device));
+            let [default, read, poll] = &mut (*raw).map;
+
+            default.nr_queues = shape.interrupt_queues;
+            match shape.first_vector {
+                Some(first) => bindings::blk_mq_map_hw_queues(default, device, first),
+                None => bindings::blk_mq_map_queues(default),
+            }
+            if shape.poll_queues != 0 {
+                read.nr_queues = 0;
+                poll.nr_queues = shape.poll_queues;
+                poll.queue_offset = shape.interrupt_queues;
+                bindings::blk_mq_map_queues(poll);
+            }
+        }
+    }
+}

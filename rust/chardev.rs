@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device class whose members have a character device for ioctls.
+//!
+//! C headers: `include/linux/device/class.h`, `include/linux/fs.h`
+
+use super::{
+    bindings, raw_device,
+    sysfs::{DeviceFiles, Provider},
+};
+use core::{ptr, ptr::NonNull};
+use kernel::{
+    device::Device,
+    error::{from_err_ptr, from_result, to_result},
+    fmt,
+    prelude::*,
+    str::CString,
+    sync::{aref::ARef, Arc, Mutex},
+    types::ScopeGuard,
+};
+
+/// The minor numbers of one major, which is the most members that a class can have.
+const MINORS: u32 = 1 << bindings::MINORBITS;
+
+/// An ioctl, and how its file was opened.
+#[derive(Clone, Copy)]
+pub(crate) struct Ioctl {
+    pub(crate) number: u32,
+    pub(crate) argument: UserPtr,
+    pub(crate) open_for_write: bool,
+    pub(crate) on_partition: bool,
+}
+
+/// What the open files of a member refer to. It outlives the member while a file is open.
+pub(crate) trait Operations: Send + Sync + Sized + 'static {
+    /// The module that an open file keeps loaded.
+    const MODULE: &'static ThisModule;
+
+    /// The one class of this type of device, while it exists.
+    fn class() -> Option<Arc<Class<Self>>>;
+
+    fn ioctl(&self, ioctl: Ioctl) -> Result<i32>;
+}
+
+/// A class in sysfs and a major number.
+///
+/// # Invariants
+///
+/// `raw` and `major` are registered.
+#[pin_data(PinnedDrop)]
+pub(crate) struct Class<T: Operations> {
+    raw: NonNull<bindings::class>,
+    name: &'static CStr,
+    major: u32,
+    /// Indexed by minor number.
+    #[pin]
+    members: Mutex<KVec<Option<Arc<T>>>>,
+}
+
+// SAFETY: The driver core serialises access to a class itself, from any thread.
+unsafe impl<T: Operations> Send for Class<T> {}
+// SAFETY: As above.
+unsafe impl<T: Operations> Sync for Class<T> {}
+
+impl<T: Operations> Class<T> {
+    const FILE_OPERATIONS: bindings::file_operations = bindings::file_operations {
+        owner: T::MODULE.as_ptr(),
+        open: Some(Self::open),
+        release: Some(Self::release),
+        unlocked_ioctl: Some(Self::ioctl),
+        compat_ioctl: bindings::compat_ptr_ioctl,
+        ..pin_init::zeroed()
+    };
+
+    pub(crate) fn new(name: &'static CStr) -> Result<Arc<Self>> {
+        // SAFETY: The name is static.
+        let raw = from_err_ptr(unsafe { bindings::class_create(name.as_char_ptr()) })?;
+        // SAFETY: The class was just created, and has no members.
+        let destroy = ScopeGuard::new(|| unsafe { bindings::class_destroy(raw) });
+
+        // SAFETY: The name and the operations are static.
+        let major = unsafe {
+            bindings::__register_chrdev(0, 0, MINORS, name.as_char_ptr(), &Self::FILE_OPERATIONS)
+        };
+        to_result(major)?;
+        let major = major.unsigned_abs();
+        // SAFETY: The major was just registered.
+        let unregister = ScopeGuard::new(|| unsafe {
+            bindings::__unregister_chrdev(major, 0, MINORS, name.as_char_ptr())
+        });
+
+        let init = try_pin_init!(Self {
+            raw: NonNull::new(raw).ok_or(ENOMEM)?,
+            name,
+            major,
+            members <- kernel::new_mutex!(KVec::new()),
+        });
+        let class = Arc::pin_init(init, GFP_KERNEL)?;
+        unregister.dismiss();
+        destroy.dismiss();
+        Ok(class)
+    }
+
+    /// # Safety
+    ///
+    /// `inode` and `file` must be valid, and the file must be being opened.
+    unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // SAFETY: The inode is valid.
+        let minor = unsafe { (*inode).i_rdev } % MINORS;
+        from_result(|| {
+            let class = T::class().ok_or(ENODEV)?;
+            let member = class.members.lock().get(minor as usize).cloned();
+            let member = member.flatten().ok_or(ENODEV)?;
+            // SAFETY: The private data of a file is its driver's.
+            unsafe { (*file).private_data = Arc::into_raw(member).cast_mut().cast() };
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `file` must have been opened by `open`, and must not be used again.
+    unsafe extern "C" fn release(_: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // SAFETY: `open` left this reference to the file.
+        drop(unsafe { Arc::<T>::from_raw((*file).private_data.cast()) });
+        0
+    }
+
+    /// # Safety
+    ///
+    /// `file` must have been opened by `open`, and must stay open during the call.
+    unsafe extern "C" fn ioctl(
+        file: *mut bindings::file,
+        number: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
+        // SAFETY: The file holds a reference on its private data.
+        let (member, mode) = unsafe { (&*(*file).private_data.cast::<T>(), (*file).f_mode) };
+        let ioctl = Ioctl {
+            number,
+            argument: UserPtr::from_addr(argument),
+            open_for_write: mode & bindings::FMODE_WRITE != 0,
+            on_partition: false,
+        };
+        from_result(|| member.ioctl(ioctl)) as c_long
+    }
+}
+
+#[pinned_drop]
+impl<T: Operations> PinnedDrop for Class<T> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: Both are registered, and no member is left: each holds a reference.
+        unsafe {
+            bindings::__unregister_chrdev(self.major, 0, MINORS, self.name.as_char_ptr());
+            bindings::class_destroy(self.raw.as_ptr());
+        }
+    }
+}
+
+/// The lowest free minor number of a class, reserved for one member.
+pub(crate) struct Minor<T: Operations> {
+    class: Arc<Class<T>>,
+    number: u32,
+}
+
+impl<T: Operations> Minor<T> {
+    pub(crate) fn new(member: Arc<T>) -> Result<Self> {
+        let class = T::class().ok_or(ENODEV)?;
+        let mut members = class.members.lock();
+        let free = members.iter().position(Option::is_none);
+        let index = free.unwrap_or(members.len());
+        let number = u32::try_from(index).ok().filter(|&number| number < MINORS);
+        let number = number.ok_or(ENOSPC)?;
+        match members.get_mut(index) {
+            Some(place) => *place = Some(member),
+            None => members.push(Some(member), GFP_KERNEL)?,
+        }
+        drop(members);
+        Ok(Self { class, number })
+    }
+
+    pub(crate) fn number(&self) -> u32 {
+        self.number
+    }
+}
+
+impl<T: Operations> Drop for Minor<T> {
+    fn drop(&mut self) {
+        let mut members = self.class.members.lock();
+        if let Some(place) = members.get_mut(self.number as usize) {
+            *place = None;
+        }
+    }
+}
+
+/// A member's directory in sysfs and its node in `/dev`. Dropping it waits for its files' users.
+///
+/// # Invariants
+///
+/// `device` is registered, with `_files`.
+pub(crate) struct Member<T: Operations, P: Provider> {
+    device: ARef<Device>,
+    _files: DeviceFiles<P>,
+    _class: Arc<Class<T>>,
+}
+
+impl<T: Operations, P: Provider> Member<T, P> {
+    pub(crate) fn new(
+        minor: &Minor<T>,
+        parent: &Device,
+        name: fmt::Arguments<'_>,
+        files: DeviceFiles<P>,
+    ) -> Result<Self> {
+        let name = CString::try_from_fmt(name)?;
+        // SAFETY: The class and the files outlive the registration. The format takes one string.
+        let raw = from_err_ptr(unsafe {
+            bindings::device_create_with_groups(
+                minor.class.raw.as_ptr(),
+                raw_device(parent),
+                (minor.class.major << bindings::MINORBITS) | minor.number,
+                ptr::null_mut(),
+                files.as_raw(),
+                c"%s".as_char_ptr(),
+                name.as_char_ptr(),
+            )
+        })?;
+        Ok(Self {
+            // SAFETY: The device was just created.
+            device: unsafe { Device::get_device(raw) },
+            _files: files,
+            _class: minor.class.clone(),
+        })
+    }
+
+    pub(crate) fn device(&self) -> &Device {
+        &self.device
+    }
+}
+
+impl<T: Operations, P: Provider> Drop for Member<T, P> {
+    fn drop(&mut self) {
+        // SAFETY: The device is registered, by the type invariants.
+        unsafe { bindings::device_unregister(raw_device(&self.device)) };
+    }
+}
+
+/// Sends a `change` uevent for `device` with one `NAME=value` variable.
+pub(crate) fn announce(device: &Device, variable: fmt::Arguments<'_>) -> Result {
+    let variable = CString::try_from_fmt(variable)?;
+    let mut variables = [variable.as_char_ptr().cast_mut(), ptr::null_mut()];
+    // SAFETY: The device is valid, and the null-terminated list is only read.
+    to_result(unsafe {
+        bindings::kobject_uevent_env(
+            &raw mut (*raw_device(device)).kobj,
+            bindings::kobject_action_KOBJ_CHANGE,
+            variables.as_mut_ptr(),
+        )
+    })
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Wrappers of the static inline functions and macros that Rust cannot call,
+ * and the input of our bindgen run.
+ */
+
+#include <linux/blk-cgroup.h>
+#include <linux/blk-mq-dma.h>
+#include <linux/blk-mq.h>
+#include <linux/cgroup.h>
+#include <linux/hdreg.h>
+#include <linux/hwmon.h>
+#include <linux/ioprio.h>
+#include <linux/pci.h>
+#include <linux/sched/mm.h>
+
+/* Exported, but declared in a header that is private to block/. */
+void wbt_disable_default(struct gendisk *disk);
+
+/* bindgen evaluates no macro that contains a cast. */
+#ifdef __BINDGEN__
+#define CONSTANT(type, name) const type NVME_QOS_CONST_##name = name
+
+CONSTANT(blk_status_t, BLK_STS_NOTSUPP);
+CONSTANT(blk_status_t, BLK_STS_TIMEOUT);
+CONSTANT(blk_status_t, BLK_STS_NOSPC);
+CONSTANT(blk_status_t, BLK_STS_TRANSPORT);
+CONSTANT(blk_status_t, BLK_STS_TARGET);
+CONSTANT(blk_status_t, BLK_STS_RESV_CONFLICT);
+CONSTANT(blk_status_t, BLK_STS_MEDIUM);
+CONSTANT(blk_status_t, BLK_STS_PROTECTION);
+CONSTANT(blk_status_t, BLK_STS_RESOURCE);
+CONSTANT(blk_status_t, BLK_STS_IOERR);
+CONSTANT(blk_features_t, BLK_FEAT_WRITE_CACHE);
+CONSTANT(blk_features_t, BLK_FEAT_FUA);
+CONSTANT(blk_opf_t, REQ_OP_MASK);
+CONSTANT(blk_opf_t, REQ_FAILFAST_MASK);
+CONSTANT(blk_opf_t, REQ_FUA);
+CONSTANT(blk_opf_t, REQ_META);
+CONSTANT(blk_opf_t, REQ_NOUNMAP);
+CONSTANT(blk_opf_t, REQ_PRIO);
+CONSTANT(blk_opf_t, REQ_SWAP);
+CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
+CONSTANT(gfp_t, GFP_NOIO);
+CONSTANT(fmode_t, FMODE_WRITE);
+CONSTANT(req_flags_t, RQF_FLUSH_SEQ);
+CONSTANT(req_flags_t, RQF_SCHED_TAGS);
+#endif
+
+bool nvme_qos_helper_blk_mq_add_to_batch(struct request *rq, struct io_comp_batch *batch)
+{
+	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
+}
+
+bool nvme_qos_helper_blk_rq_dma_unmap(struct request *rq, struct device *dev,
+				      struct dma_iova_state *state, size_t len)
+{
+	return blk_rq_dma_unmap(rq, dev, state, len, PCI_P2PDMA_MAP_NONE);
+}
+
+bool nvme_qos_helper_bdev_is_partition(struct block_device *bdev)
+{
+	return bdev_is_partition(bdev);
+}
+
+sector_t nvme_qos_helper_get_capacity(struct gendisk *disk)
+{
+	return get_capacity(disk);
+}
+
+struct queue_limits nvme_qos_helper_queue_limits_start_update(struct request_queue *q)
+{
+	return queue_limits_start_update(q);
+}
+
+bool nvme_qos_helper_percpu_ref_is_dying(struct percpu_ref *ref)
+{
+	return percpu_ref_is_dying(ref);
+}
+
+bool nvme_qos_helper_test_bit(unsigned long nr, const unsigned long *addr)
+{
+	return test_bit(nr, addr);
+}
+
+unsigned int nvme_qos_helper_memalloc_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+void nvme_qos_helper_memalloc_noio_restore(unsigned int flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+int nvme_qos_helper_get_current_ioprio(void)
+{
+	return get_current_ioprio();
+}
+
+bool nvme_qos_helper_in_task(void)
+{
+	return in_task();
+}
+
+void nvme_qos_helper_cond_resched(void)
+{
+	cond_resched();
+}
+
+void nvme_qos_helper_dma_set_min_align_mask(struct device *dev, unsigned int mask)
+{
+	dma_set_min_align_mask(dev, mask);
+}
+
+#ifdef CONFIG_BLK_CGROUP
+struct cgroup *nvme_qos_helper_task_dfl_cgroup(struct task_struct *task)
+{
+	return task_dfl_cgroup(task);
+}
+
+struct cgroup *nvme_qos_helper_cgroup_parent(struct cgroup *cgroup)
+{
+	return cgroup_parent(cgroup);
+}
+
+u64 nvme_qos_helper_cgroup_id(struct cgroup *cgroup)
+{
+	return cgroup_id(cgroup);
+}
+
+bool nvme_qos_helper_cgroup_is_descendant(struct cgroup *cgroup, struct cgroup *ancestor)
+{
+	return cgroup_is_descendant(cgroup, ancestor);
+}
+#else
+#error "nvme-qos needs CONFIG_BLK_CGROUP"
+#endif

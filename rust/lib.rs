@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe abstractions that the `kernel` crate lacks.
+//!
+//! All `unsafe` code of the module lives here, and all that changes between
+//! kernel versions. Nothing here knows of NVMe or of the scheduler.
+
+mod bindings;
+pub(crate) mod block;
+pub(crate) mod cgroup;
+pub(crate) mod chardev;
+pub(crate) mod clock;
+pub(crate) mod dma;
+pub(crate) mod hwmon;
+pub(crate) mod inline_vec;
+pub(crate) mod irq;
+pub(crate) mod param;
+pub(crate) mod pci;
+pub(crate) mod rcu;
+pub(crate) mod sysfs;
+pub(crate) mod task;
+pub(crate) mod thread;
+pub(crate) mod timer;
+
+use core::ptr;
+use kernel::device::{Device, DeviceContext};
+
+/// The C structure behind `device`, which the `kernel` crate keeps to itself.
+fn raw_device<Ctx: DeviceContext>(device: &Device<Ctx>) -> *mut bindings::device {
+    // `Device` is a transparent wrapper of an `Opaque<bindings::device>`.
+    ptr::from_ref(device).cast_mut().cast()
+}

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Facts about the current task.
+
+use super::bindings;
+use kernel::{prelude::*, task::Task, types::NotThreadSafe};
+
+/// On whose behalf the CPU runs.
+#[derive(Clone, Copy)]
+pub(crate) enum Context {
+    /// A thread of the process with this id.
+    Process(u32),
+    /// The kernel thread with this id.
+    KernelThread(u32),
+    Interrupt,
+}
+
+impl Context {
+    #[inline]
+    pub(crate) fn current() -> Self {
+        let task = Task::current_raw();
+        // SAFETY: The current task is valid, and its id and `PF_KTHREAD` do not change under it.
+        unsafe {
+            if !bindings::in_task() {
+                Self::Interrupt
+            } else if (*task).flags & bindings::PF_KTHREAD != 0 {
+                Self::KernelThread((*task).tgid as u32)
+            } else {
+                Self::Process((*task).tgid as u32)
+            }
+        }
+    }
+}
+
+/// The I/O priority that the current task's bios get.
+pub(crate) fn io_priority() -> u16 {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::get_current_ioprio() as u16 }
+}
+
+/// Whether the current task has `CAP_SYS_ADMIN`.
+pub(crate) fn is_admin() -> bool {
+    // SAFETY: The capability number is valid.
+    unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+}
+
+/// Lets other tasks run if they are due.
+pub(crate) fn yield_if_due() {
+    // SAFETY: This has no requirement but that the caller may sleep.
+    unsafe { bindings::cond_resched() };
+}
+
+/// While this exists, the current task's allocations start no I/O.
+pub(crate) struct NoIo(c_uint, NotThreadSafe);
+
+impl NoIo {
+    pub(crate) fn enter() -> Self {
+        // SAFETY: This only sets a flag of the current task.
+        Self(unsafe { bindings::memalloc_noio_save() }, NotThreadSafe)
+    }
+}
+
+impl Drop for NoIo {
+    fn drop(&mut self) {
+        // SAFETY: This restores what `enter` saved on this task.
+        unsafe { bindings::memalloc_noio_restore(self.0) };
+    }
+}
