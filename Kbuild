@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-2.0
+
+ifneq ($(CONFIG_RUST),y)
+ifeq ($(filter clean,$(MAKECMDGOALS)),)
+ifdef CONFIG_MODULES
+$(error nvme-qos needs a kernel built with CONFIG_RUST=y, and this one has no Rust support)
+endif
+endif
+endif
+
+obj-m := nvme_qos.o
+nvme_qos-y := drivers/nvme-qos/driver.o rust/helpers.o
+
+targets += rust/bindings_generated.rs
+clean-files += rust/bindings_generated.rs
+
+# The types come from the kernel crate's bindings, so only the flags that
+# select declarations matter here, and clang rejects many of GCC's others.
+nvme_qos_bindgen_c_flags = $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h \
+	$(filter -D% -std=% -fms-% -fshort-wchar -funsigned-char,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS)) \
+	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -Wp,-MMD,$(depfile) \
+	-w -fno-builtin -D__BINDGEN__ -DMODULE -DKBUILD_MODNAME='"nvme_qos"'
+
+quiet_cmd_nvme_qos_bindgen = BINDGEN $@
+      cmd_nvme_qos_bindgen = \
+	$(BINDGEN) $< $(shell grep -Ev '^#|^$$' $(src)/rust/bindgen_parameters) \
+		-o $@ -- $(nvme_qos_bindgen_c_flags); \
+	sed -Ei -e 's/pub fn nvme_qos_helper_(\w*)/\#[link_name="nvme_qos_helper_\1"] pub fn \1/' \
+		-e 's/pub const NVME_QOS_CONST_/pub const /' $@
+
+$(obj)/rust/bindings_generated.rs: $(src)/rust/helpers.c $(src)/rust/bindgen_parameters FORCE
+	$(call if_changed_dep,nvme_qos_bindgen)
+
+$(obj)/drivers/nvme-qos/driver.o: $(obj)/rust/bindings_generated.rs
+export NVME_QOS_BINDINGS := $(abspath $(obj))/rust/bindings_generated.rs
+
+# The helpers are declared by bindgen, for Rust alone.
+CFLAGS_rust/helpers.o := -Wno-missing-prototypes -Wno-missing-declarations

@@ -1,0 +1,400 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler of [`crate::qos`], with the lock, the timer and the thread that it needs.
+//!
+//! The lock is taken once for a batch of submissions or completions, and not at all for a tenant
+//! that the scheduler lets bypass it.
+
+use crate::{
+    abstractions::{
+        block::BioList,
+        clock,
+        inline_vec::InlineVec,
+        task::{self, Context},
+        thread::{Event, Job, Stop},
+        timer::{Alarm, Timer},
+    },
+    controller::Controller,
+    qos::{
+        Bypass, Class, ClassStats, Fifo, Io, Scheduler, Seat, Settings, Tags, Tenant, Verdict,
+        SEATS,
+    },
+    queue::{Harvest, BATCH},
+    request::{Part, Request, RequestList, Transfer},
+};
+use kernel::{
+    new_spinlock_irq,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, SpinLockIrq,
+    },
+};
+
+/// A completion that its submitter does not poll for is reaped after the drive's own latency, but
+/// within these bounds: the timer must be rare on a fast drive, and prompt before the latency is
+/// known.
+const PATIENCE_NS: (u64, u64) = (250_000, 2_000_000);
+
+/// Commands on their way from the scheduler to the queues.
+pub(crate) type Released = InlineVec<Transfer, BATCH>;
+
+impl Fifo for RequestList {
+    type Request = Request;
+    type Part = Part;
+
+    #[inline]
+    fn io(request: &Request) -> Io {
+        request.data().io
+    }
+
+    #[inline]
+    fn push(&mut self, request: Request) {
+        RequestList::push(self, request);
+    }
+
+    #[inline]
+    fn front(&self) -> Option<Io> {
+        RequestList::front(self).map(|request| request.data().io)
+    }
+
+    #[inline]
+    fn share_front(&mut self) -> Option<Part> {
+        RequestList::share_front(self)
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<Part> {
+        self.pop_part()
+    }
+}
+
+/// Why nothing may be held.
+#[derive(Clone, Copy)]
+pub(crate) enum Drain {
+    /// A queue freeze or a CPU going offline waits for the requests.
+    Awaited = 1 << 0,
+    /// The controller is being suspended.
+    Pause = 1 << 1,
+    /// The controller is going away.
+    Removal = 1 << 2,
+}
+
+struct Inner {
+    scheduler: Scheduler<RequestList, KVVec<Seat<RequestList>>>,
+    /// The bios that each seat has parked.
+    parked: KVVec<BioList>,
+    /// How many tags of each hardware queue are taken by held requests.
+    held_tags: KVec<u32>,
+    /// Scheduled commands in the drive that their submitters are to poll for.
+    polled: u32,
+    /// Whose bio the [`Unparker`] is submitting.
+    returning: Tenant,
+    /// When the timer rings, if it is set.
+    alarm: Option<u64>,
+    drains: u8,
+    /// The supervisor will look again without being woken.
+    watched: bool,
+}
+
+impl Inner {
+    fn new(hardware_queues: usize) -> Result<Self> {
+        fn defaults<T: Default>() -> Result<KVVec<T>> {
+            let mut list = KVVec::with_capacity(SEATS, GFP_KERNEL)?;
+            (0..SEATS).try_for_each(|_| list.push_within_capacity(T::default()))?;
+            Ok(list)
+        }
+        Ok(Self {
+            scheduler: Scheduler::new(defaults()?),
+            parked: defaults()?,
+            held_tags: KVec::from_elem(0, hardware_queues, GFP_KERNEL)?,
+            polled: 0,
+            returning: Tenant::default(),
+            alarm: None,
+            drains: 0,
+            watched: false,
+        })
+    }
+
+    /// Offers a request to the scheduler, and returns its command if that is to go at once.
+    #[inline]
+    fn submit(&mut self, now: u64, mut request: Request, returning: bool) -> Option<Transfer> {
+        let held_tags = self.held_tags.get_mut(request.hardware_queue())?;
+        let tags = if returning {
+            request.data_mut().io.tenant = self.returning;
+            Tags::Returning
+        } else if request.data().classified || !request.is_detachable() {
+            // Parking would forget a request's retries.
+            Tags::Pinned
+        } else if *held_tags > request.tag_allowance() / 2 {
+            Tags::Scarce
+        } else {
+            Tags::Plenty
+        };
+        request.data_mut().io.arrived = now;
+
+        match self.scheduler.submit(now, request, tags) {
+            Verdict::Issue(request, ticket) => return Some(Transfer::whole(request, Some(ticket))),
+            Verdict::Held => *held_tags = held_tags.saturating_add(1),
+            Verdict::Park(request, seat) => {
+                let parked = request.into_bios(self.parked.get_mut(seat)?);
+                kernel::warn_on!(parked.is_err());
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn release(&mut self, now: u64) -> Option<Transfer> {
+        let grant = self.scheduler.release(now)?;
+        let transfer = Transfer::new(grant.part, grant.offset, grant.bytes, Some(grant.ticket));
+        if let Some(held_tags) = self.held_tags.get_mut(transfer.part.hardware_queue()) {
+            *held_tags = held_tags.saturating_sub(transfer.is_last().into());
+        }
+        Some(transfer)
+    }
+
+    /// When the arbiter must run though nothing arrives or completes.
+    #[inline]
+    fn deadline(&self, now: u64) -> Option<u64> {
+        let scheduler = self.scheduler.deadline();
+        if self.polled == 0 || self.scheduler.held() == 0 {
+            return scheduler;
+        }
+        let patience = self
+            .scheduler
+            .unloaded_latency()
+            .clamp(PATIENCE_NS.0, PATIENCE_NS.1);
+        Some(
+            now.saturating_add(patience)
+                .min(scheduler.unwrap_or(u64::MAX)),
+        )
+    }
+}
+
+/// On a cache line of its own, as every request reads it.
+#[repr(align(64))]
+struct Published {
+    bypass: Atomic<u64>,
+    /// The id of the [`Unparker`]'s thread.
+    unparker: Atomic<u32>,
+}
+
+/// A controller's scheduler.
+#[pin_data]
+pub(crate) struct Arbiter {
+    published: Published,
+    #[pin]
+    inner: SpinLockIrq<Inner>,
+    #[pin]
+    timer: Timer<Controller>,
+    #[pin]
+    refill: Event,
+}
+
+impl Arbiter {
+    pub(crate) fn new(hardware_queues: usize) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            published: Published {
+                bypass: Atomic::new(Bypass::NOBODY.to_bits()),
+                unparker: Atomic::new(u32::MAX),
+            },
+            inner <- new_spinlock_irq!(Inner::new(hardware_queues)?),
+            timer <- Timer::new(),
+            refill <- Event::new(),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn bypass(&self) -> Bypass {
+        Bypass::from_bits(self.published.bypass.load(Relaxed))
+    }
+
+    /// Whether what is submitted in `context` comes back from parking.
+    #[inline]
+    pub(crate) fn is_unparker(&self, context: Context) -> bool {
+        matches!(context, Context::KernelThread(id) if id == self.published.unparker.load(Relaxed))
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        *self.inner.lock().scheduler.settings()
+    }
+
+    pub(crate) fn stats(&self, class: Class) -> ClassStats {
+        self.inner.lock().scheduler.stats(class)
+    }
+
+    pub(crate) fn window_bytes(&self) -> u64 {
+        self.inner.lock().scheduler.window_bytes()
+    }
+
+    pub(crate) fn write_cost_percent(&self) -> u32 {
+        self.inner.lock().scheduler.write_cost_percent()
+    }
+
+    pub(crate) fn is_watched(&self) -> bool {
+        self.inner.lock().watched
+    }
+
+    /// Whether requests are held. If not, the supervisor is woken when one is.
+    pub(crate) fn keep_watching(&self) -> bool {
+        let mut inner = self.inner.lock();
+        inner.watched = inner.scheduler.held() != 0;
+        inner.watched
+    }
+}
+
+impl Controller {
+    /// Gives the scheduler the harvest's receipts and some of `arrivals`, and takes what it
+    /// releases. If `released` is then full, there may be more to do.
+    pub(crate) fn arbitrate(
+        &self,
+        arrivals: &mut RequestList,
+        returning: bool,
+        harvest: &mut Harvest,
+        released: &mut Released,
+    ) {
+        let arbiter = &self.arbiter;
+        let mut inner = arbiter.inner.lock();
+        let inner = &mut *inner;
+        // Read under the lock, so that the scheduler's time never goes back.
+        let now = clock::now_ns();
+
+        if harvest.bypassed != 0 {
+            inner
+                .scheduler
+                .complete_bypassed(now, core::mem::take(&mut harvest.bypassed));
+        }
+        while let Some(receipt) = harvest.receipts.pop_front() {
+            inner
+                .scheduler
+                .complete(now, receipt.ticket, receipt.measured);
+            inner.polled = inner
+                .polled
+                .saturating_sub(self.is_poll_queue(receipt.hardware_queue).into());
+        }
+        while !released.is_full() {
+            let transfer = match arrivals.pop() {
+                Some(request) => inner.submit(now, request, returning),
+                None => match inner.release(now) {
+                    None => break,
+                    granted => granted,
+                },
+            };
+            if let Some(transfer) = transfer {
+                let is_polled = self.is_poll_queue(transfer.part.hardware_queue());
+                inner.polled = inner.polled.saturating_add(is_polled.into());
+                kernel::warn_on!(released.push(transfer).is_err());
+            }
+        }
+
+        let bypass = inner.scheduler.bypass();
+        if bypass != arbiter.bypass() {
+            arbiter.published.bypass.store(bypass.to_bits(), Relaxed);
+        }
+        if let Some(deadline) = inner.deadline(now) {
+            if inner.alarm.is_none_or(|alarm| deadline < alarm) {
+                inner.alarm = Some(deadline);
+                arbiter.timer.set(deadline);
+            }
+        }
+        if inner.scheduler.wants_refill() {
+            arbiter.refill.signal();
+        }
+        if !inner.watched && inner.scheduler.held() != 0 {
+            inner.watched = true;
+            self.supervisor.signal();
+        }
+    }
+
+    /// Puts the scheduler's part of `settings` in force.
+    pub(crate) fn configure_scheduler(&self, settings: Settings) {
+        self.arbiter
+            .inner
+            .lock()
+            .scheduler
+            .configure(clock::now_ns(), settings);
+        self.release_due();
+    }
+
+    /// Starts or ends one reason to hold nothing.
+    pub(crate) fn drain(&self, reason: Drain, applies: bool) {
+        {
+            let mut inner = self.arbiter.inner.lock();
+            let drains = inner.drains & !(reason as u8) | if applies { reason as u8 } else { 0 };
+            if core::mem::replace(&mut inner.drains, drains) == drains {
+                return;
+            }
+            inner.scheduler.set_draining(drains != 0);
+        }
+        self.release_due();
+    }
+}
+
+impl Alarm for Controller {
+    fn timer(&self) -> &Timer<Self> {
+        &self.arbiter.timer
+    }
+
+    fn ring(&self) {
+        let awaits_polling = {
+            let mut inner = self.arbiter.inner.lock();
+            inner.alarm = None;
+            inner.polled != 0
+        };
+        if awaits_polling {
+            self.reap_neglected();
+        }
+        self.release_due();
+    }
+}
+
+/// The thread that submits parked bios again, which may sleep.
+pub(crate) struct Unparker(pub(crate) Arc<Controller>);
+
+impl Unparker {
+    /// Submits one bio, and returns false if none is due.
+    fn refill(&self) -> bool {
+        let bio = {
+            let mut inner = self.0.arbiter.inner.lock();
+            let Some((seat, tenant)) = inner.scheduler.refill() else {
+                return false;
+            };
+            inner.returning = tenant;
+            let bio = inner.parked.get_mut(seat).and_then(BioList::pop);
+            if inner.parked.get(seat).is_none_or(BioList::is_empty) {
+                inner.scheduler.parking_emptied(seat);
+            }
+            bio
+        };
+        if let Some(bio) = bio {
+            bio.resubmit();
+        }
+        true
+    }
+}
+
+impl Job for Unparker {
+    fn run(&self, stop: &Stop) {
+        let arbiter = &self.0.arbiter;
+        if let Context::KernelThread(id) = Context::current() {
+            arbiter.published.unparker.store(id, Relaxed);
+        }
+        let _no_io = task::NoIo::enter();
+        loop {
+            // A removal drains the scheduler before it stops this thread, so no bio stays behind.
+            let is_last_round = stop.requested();
+            while self.refill() {
+                task::yield_if_due();
+            }
+            if is_last_round {
+                return;
+            }
+            arbiter.refill.idle(None);
+        }
+    }
+
+    fn wake(&self) {
+        self.0.arbiter.refill.signal();
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the I/O path and recovery share of one controller.
+
+use crate::{
+    abstractions::thread::Event,
+    arbiter::Arbiter,
+    classify::Classifier,
+    health::Health,
+    lifecycle::{Lifecycle, State},
+    namespace::Namespace,
+    nvme::{
+        admin::Admin,
+        hardware::Hardware,
+        host_memory::HostMemory,
+        spec::{
+            controller::{Identity, RangeLimits},
+            layout::Layout,
+        },
+    },
+    pollers::Pollers,
+    queue::Queue,
+};
+use kernel::{
+    device::{Bound, Device},
+    new_mutex,
+    prelude::*,
+    sync::{
+        aref::ARef,
+        atomic::{Acquire, Atomic, Release},
+        Arc, Mutex, SetOnce,
+    },
+};
+
+/// What probe has found out about a controller.
+pub(crate) struct Facts {
+    /// The 0 of `nvmeq0`.
+    pub(crate) number: u32,
+    pub(crate) cpus: u16,
+    pub(crate) identity: Identity,
+    pub(crate) range_limits: RangeLimits,
+    /// The Commands Supported and Effects log, or nothing.
+    pub(crate) effects: KVec<u8>,
+    pub(crate) layout: Layout,
+    /// The largest request, which the DMA layer may hold below the drive's limit.
+    pub(crate) max_transfer: u32,
+}
+
+/// Stops DMA on drop. As a first field it keeps the memory of the others from being freed under a
+/// running controller, however probe has failed.
+struct DmaFence(Arc<Admin>);
+
+impl Drop for DmaFence {
+    fn drop(&mut self) {
+        self.0.hardware.function.stop_dma();
+    }
+}
+
+/// An NVMe controller.
+#[pin_data]
+pub(crate) struct Controller {
+    _fence: DmaFence,
+    pub(crate) admin: Arc<Admin>,
+    pub(crate) facts: Facts,
+    /// Indexed like the hardware queues of the block layer.
+    pub(crate) queues: Pin<KBox<[Queue]>>,
+    pub(crate) classifier: Classifier,
+    #[pin]
+    pub(crate) arbiter: Arbiter,
+    #[pin]
+    pub(crate) pollers: Pollers,
+    pub(crate) health: Health,
+    /// Held by whoever starts, stops or configures the controller.
+    #[pin]
+    pub(crate) lifecycle: Mutex<Lifecycle>,
+    /// A [`State`], written under `lifecycle`.
+    state: Atomic<u32>,
+    /// The firmware revision, which a reset can change.
+    pub(crate) firmware: Atomic<u64>,
+    /// The namespaces that have disks. Never held across I/O.
+    #[pin]
+    pub(crate) namespaces: Mutex<KVec<Arc<Namespace>>>,
+    /// The controller's own device, once it is registered.
+    pub(crate) member: SetOnce<ARef<Device>>,
+    pub(crate) supervisor: Arc<Event>,
+    #[pin]
+    pub(crate) scanner: Event,
+}
+
+impl Controller {
+    pub(crate) fn new(
+        device: &Device<Bound>,
+        admin: Arc<Admin>,
+        supervisor: Arc<Event>,
+        facts: Facts,
+    ) -> Result<Arc<Self>> {
+        let (layout, max_transfer) = (facts.layout, facts.max_transfer);
+        let mut places = KVec::new();
+        layout
+            .places()
+            .try_for_each(|place| places.push(place, GFP_KERNEL))?;
+        let queue = |index: usize| {
+            Queue::new(
+                device,
+                &admin.hardware,
+                places.get(index).copied(),
+                max_transfer,
+            )
+        };
+        let queues = KBox::pin_slice(queue, places.len(), GFP_KERNEL)?;
+
+        if facts.identity.shadow_doorbells {
+            let ends = places
+                .iter()
+                .map(|place| place.first_lane.saturating_add(place.lanes));
+            let last_queue = ends.max().unwrap_or(0).saturating_sub(1);
+            admin
+                .hardware
+                .allocate_shadow_doorbells(device, last_queue)?;
+        }
+        let limit_pages = crate::module_parameters::max_host_mem_size_mb
+            .value()
+            .saturating_mul(256);
+        let host_memory = HostMemory::new(device, &facts.identity.memory, limit_pages)?;
+
+        let init = try_pin_init!(Self {
+            _fence: DmaFence(admin.clone()),
+            admin,
+            firmware: Atomic::new(u64::from_ne_bytes(facts.identity.firmware.0)),
+            facts,
+            queues,
+            classifier: Classifier::new(),
+            arbiter <- Arbiter::new(places.len()),
+            pollers <- Pollers::new(&layout),
+            health: Health::new(),
+            lifecycle <- new_mutex!(Lifecycle::new(host_memory)),
+            state: Atomic::new(State::New as u32),
+            namespaces <- new_mutex!(KVec::new()),
+            member: SetOnce::new(),
+            supervisor,
+            scanner <- Event::new(),
+        });
+        Arc::pin_init(init, GFP_KERNEL)
+    }
+
+    #[inline]
+    pub(crate) fn hardware(&self) -> &Hardware {
+        &self.admin.hardware
+    }
+
+    /// The PCI device, for messages.
+    pub(crate) fn device(&self) -> &Device {
+        self.hardware().device()
+    }
+
+    /// Whether the hardware queue with this index is polled.
+    #[inline]
+    pub(crate) fn is_poll_queue(&self, index: usize) -> bool {
+        index >= self.facts.layout.interrupt.count.into()
+    }
+
+    pub(crate) fn state(&self) -> State {
+        State::from_number(self.state.load(Acquire))
+    }
+
+    pub(crate) fn set_state(&self, _lifecycle: &mut Lifecycle, state: State) {
+        self.state.store(state as u32, Release);
+    }
+}

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An NVMe PCI driver that shares each drive by I/O priority.
+//!
+//! A request goes one way: [`classify`] names its tenant, the [`arbiter`] admits or holds it,
+//! [`dispatch`] puts it on its CPU's [`queue`] for its class, and its completion releases the
+//! next. `Documentation/driver.rst` has the map, the locks and the order of teardown.
+
+#![deny(unsafe_code)]
+#![deny(
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used,
+    clippy::expect_used
+)]
+
+#[allow(unsafe_code)]
+#[path = "../../rust/lib.rs"]
+mod abstractions;
+mod arbiter;
+mod attributes;
+mod classify;
+mod controller;
+mod dispatch;
+mod drive;
+mod health;
+mod ioctl;
+mod lifecycle;
+mod namespace;
+mod nvme;
+mod pollers;
+mod probe;
+#[allow(unreachable_pub)]
+mod qos;
+mod queue;
+mod request;
+mod scan;
+mod supervisor;
+mod tuning;
+
+use abstractions::{chardev::Class, param::text_param, pci::Adapter, rcu::RcuBox};
+use drive::Handle;
+use kernel::{
+    driver::Registration,
+    module::this_module,
+    prelude::*,
+    sync::{rcu, Arc},
+    InPlaceModule,
+};
+use nvme::spec::quirks::{Malformed, Quirks};
+use probe::NvmeQos;
+
+module! {
+    type: Module,
+    name: "nvme_qos",
+    authors: ["The nvme-qos developers"],
+    description: "NVMe PCI driver that shares each drive by I/O priority",
+    license: "GPL",
+    params: {
+        io_timeout: u32 {
+            default: 30,
+            description: "Seconds that the drive may take for an I/O command (30)",
+        },
+        admin_timeout: u32 {
+            default: 60,
+            description: "Seconds that the drive may take for an admin command (60)",
+        },
+        max_retries: u8 {
+            default: 5,
+            description: "How often a failed command is sent again (5)",
+        },
+        max_host_mem_size_mb: u32 {
+            default: 128,
+            description: "The most memory that a drive may borrow, in MiB (128)",
+        },
+        default_ps_max_latency_us: u32 {
+            default: 100000,
+            description: "The longest wake-up from a power state; 0 keeps drives awake (100000)",
+        },
+        isolate_failed: bool {
+            default: true,
+            description: "Refuse writes to a drive that reports itself failed (Y)",
+        },
+    },
+}
+
+const THIS_MODULE: &ThisModule = this_module::<Module>();
+
+text_param!(
+    QUIRKS,
+    THIS_MODULE,
+    "quirks",
+    "Quirks to add, or with ^ to remove: VENDOR:DEVICE:QUIRK,QUIRK[-VENDOR:...]"
+);
+
+/// The quirks of a PCI device.
+fn quirks_of(vendor: u16, device: u16) -> Result<Quirks> {
+    Quirks::of(vendor, device, QUIRKS.value().to_str()?).map_err(|Malformed(part)| {
+        pr_err!("quirks: cannot read {part:?}; expected VENDOR:DEVICE:QUIRK,QUIRK\n");
+        EINVAL
+    })
+}
+
+/// The class of the controllers, while the module is loaded.
+static CLASS: RcuBox<Arc<Class<Handle>>> = RcuBox::empty();
+
+fn class() -> Option<Arc<Class<Handle>>> {
+    CLASS.read(&rcu::read_lock()).cloned()
+}
+
+/// Keeps [`CLASS`] registered.
+struct ClassRegistration;
+
+impl ClassRegistration {
+    fn new() -> Result<Self> {
+        CLASS.replace(Some(KBox::new(Class::new(c"nvme_qos")?, GFP_KERNEL)?));
+        Ok(Self)
+    }
+}
+
+impl Drop for ClassRegistration {
+    fn drop(&mut self) {
+        CLASS.replace(None);
+    }
+}
+
+fn check_parameters() -> Result {
+    if module_parameters::io_timeout.value() == 0 || module_parameters::admin_timeout.value() == 0 {
+        pr_err!("io_timeout and admin_timeout must be at least 1 second\n");
+        return Err(EINVAL);
+    }
+    quirks_of(0, 0).map(drop)
+}
+
+#[pin_data]
+struct Module {
+    #[pin]
+    _driver: Registration<Adapter<NvmeQos>>,
+    _class: ClassRegistration,
+}
+
+impl InPlaceModule for Module {
+    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            _class: check_parameters().and_then(|()| ClassRegistration::new())?,
+            _driver <- Registration::new(c"nvme_qos", module),
+        })
+    }
+}

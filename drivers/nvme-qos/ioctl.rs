@@ -1,0 +1,369 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The NVMe ioctls of `include/uapi/linux/nvme_ioctl.h`, with the in-tree driver's permissions.
+//!
+//! A passthrough ioctl returns the command's status, or an error if it got none.
+
+use crate::{
+    abstractions::{
+        block::{DiskRef, UserBuffer},
+        chardev::Ioctl,
+        clock, task,
+    },
+    controller::Controller,
+    drive::Drive,
+    nvme::{
+        admin::{Data, Sender},
+        spec::{
+            command::{admin, nvm, Command, Feature, Structure},
+            log::Effects,
+            status::Completion,
+            PAGE_SIZE,
+        },
+    },
+    qos::{self, Io},
+    request::RequestData,
+};
+use kernel::{
+    ioctl::{_IO, _IOW, _IOWR},
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc,
+    },
+    uaccess::UserSlice,
+};
+
+/// What `struct nvme_passthru_cmd` and its 64-bit form have in common: all but the result.
+#[repr(C)]
+#[derive(FromBytes)]
+struct UserCommand {
+    opcode: u8,
+    flags: u8,
+    _reserved: u16,
+    namespace: u32,
+    extra: [u32; 2],
+    _metadata: u64,
+    address: u64,
+    metadata_length: u32,
+    length: u32,
+    dwords: [u32; 6],
+    timeout_ms: u32,
+    _result: u32,
+}
+
+/// `struct nvme_user_io`.
+#[repr(C)]
+#[derive(FromBytes)]
+struct UserIo {
+    opcode: u8,
+    flags: u8,
+    control: u16,
+    last_block: u16,
+    _reserved: u16,
+    _metadata: u64,
+    address: u64,
+    first_block: u64,
+    management: u32,
+    reference_tag: u32,
+    application_tag: u32,
+}
+
+const MAGIC: u32 = b'N' as u32;
+const ID: u32 = _IO(MAGIC, 0x40);
+const ADMIN: u32 = _IOWR::<UserCommand>(MAGIC, 0x41);
+const SUBMIT_IO: u32 = _IOW::<UserIo>(MAGIC, 0x42);
+/// The same from a 32-bit x86 program, whose structure has no padding at its end.
+const SUBMIT_IO_32: u32 = _IOW::<[u8; USER_IO_BYTES]>(MAGIC, 0x42);
+const IO: u32 = _IOWR::<UserCommand>(MAGIC, 0x43);
+const RESET: u32 = _IO(MAGIC, 0x44);
+const RESCAN: u32 = _IO(MAGIC, 0x46);
+const ADMIN_64: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x47);
+const IO_64: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x48);
+const IO_64_VECTORED: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x49);
+
+const USER_IO_BYTES: usize = 44;
+
+/// Opcodes from here on are the fabrics one and the vendors', whose effects nobody knows.
+const FIRST_UNKNOWN_OPCODE: u8 = 0x7f;
+
+/// A user's I/O command, and the place for the drive's answer.
+pub(crate) struct Passthrough {
+    pub(crate) command: Command,
+    status: Atomic<u32>,
+    result: Atomic<u64>,
+}
+
+impl Passthrough {
+    /// The end of the request orders this before the user's reading.
+    pub(crate) fn answer(&self, completion: &Completion) {
+        self.status.store(completion.status.0.into(), Relaxed);
+        self.result.store(completion.result, Relaxed);
+    }
+}
+
+/// Reads the first `bytes` of a `T` from the user.
+fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
+    let mut raw = [0; size_of::<UserCommand>()];
+    UserSlice::new(ioctl.argument, bytes)
+        .reader()
+        .read_slice(raw.get_mut(..bytes).ok_or(EINVAL)?)?;
+    T::read_from_prefix(&raw)
+        .map(|(value, _)| value)
+        .map_err(|_| EINVAL)
+}
+
+fn user_pointer(address: u64) -> UserPtr {
+    UserPtr::from_addr(address as usize)
+}
+
+impl UserCommand {
+    fn read(ioctl: Ioctl) -> Result<Self> {
+        let mut this: Self = read_user(ioctl, size_of::<Self>())?;
+        // Namespaces with metadata have no disks, and fused commands are not for one ioctl.
+        if this.flags != 0 || this.metadata_length != 0 {
+            return Err(EINVAL);
+        }
+        if this.address == 0 {
+            this.length = 0;
+        }
+        Ok(this)
+    }
+
+    fn command(&self) -> Command {
+        Command {
+            opcode: self.opcode,
+            namespace: self.namespace,
+            extra: self.extra,
+            dwords: self.dwords,
+            ..Command::default()
+        }
+    }
+}
+
+/// Hands a result to the user, and returns the status for the ioctl.
+fn reply(ioctl: Ioctl, status: u32, result: u64) -> Result<i32> {
+    let write = |at, bytes: &[u8]| {
+        UserSlice::new(ioctl.argument.wrapping_byte_add(at), bytes.len())
+            .writer()
+            .write_slice(bytes)
+    };
+    match ioctl.number {
+        ADMIN | IO => write(
+            core::mem::offset_of!(UserCommand, _result),
+            &(result as u32).to_ne_bytes(),
+        ),
+        SUBMIT_IO | SUBMIT_IO_32 => Ok(()),
+        _ => write(size_of::<UserCommand>(), &result.to_ne_bytes()),
+    }?;
+    Ok(status.try_into()?)
+}
+
+fn require_admin() -> Result {
+    task::is_admin().then_some(()).ok_or(EACCES)
+}
+
+fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
+    use {Feature::*, Structure::*};
+    let [selector, ..] = command.dwords.map(|dword| dword as u8);
+    let is_public = [
+        Namespace,
+        Controller,
+        CommandSetNamespace,
+        CommandSetController,
+        IndependentNamespace,
+    ]
+    .iter()
+    .any(|&structure| structure as u8 == selector);
+    let is_the_drivers = [
+        KeepAlive,
+        HostBehaviour,
+        HostMemory,
+        QueueCount,
+        AutonomousPower,
+    ]
+    .iter()
+    .any(|&feature| feature as u8 == selector);
+    match command.opcode {
+        // With a shorter buffer the drive would write past it.
+        admin::IDENTIFY if length < PAGE_SIZE => Err(EINVAL),
+        admin::IDENTIFY if is_public && !ioctl.on_partition => Ok(()),
+        admin::SET_FEATURES if is_the_drivers => Err(EACCES),
+        _ => require_admin(),
+    }
+}
+
+impl Drive {
+    fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
+        let controller = &self.controller;
+        let user = UserCommand::read(ioctl)?;
+        let command = user.command();
+        check_admin_command(&command, ioctl, user.length)?;
+        if user.length > controller.facts.identity.max_transfer {
+            return Err(EINVAL);
+        }
+
+        let memory = || UserSlice::new(user_pointer(user.address), user.length as usize);
+        let mut bytes = KVVec::from_elem(0, user.length as usize, GFP_KERNEL)?;
+        if command.sends_data() {
+            memory().reader().read_slice(&mut bytes)?;
+        }
+        let mut execute = || {
+            let data = match command.sends_data() {
+                true => Data::ToDrive(&bytes),
+                false => Data::FromDrive(&mut bytes),
+            };
+            let timeout_ms = Some(user.timeout_ms).filter(|&ms| ms != 0);
+            controller
+                .admin
+                .execute(Sender::Client, command, data, timeout_ms)
+        };
+        let effects = Effects::of_admin(&controller.facts.effects, &command);
+        // A drive's log must not let anyone freeze its disks with a command that is open to all.
+        let completion = match effects.is_exclusive() || effects.changes_namespaces() {
+            true if command.opcode != admin::IDENTIFY => {
+                self.change_namespaces(effects.is_exclusive(), execute)
+            }
+            _ => execute(),
+        }?;
+        if !command.sends_data() {
+            memory().writer().write_slice(&bytes)?;
+        }
+        reply(ioctl, completion.status.0.into(), completion.result)
+    }
+
+    fn check_io_command(
+        &self,
+        disk: &DiskRef<Controller>,
+        command: &Command,
+        ioctl: Ioctl,
+        buffer: &UserBuffer,
+    ) -> Result {
+        let effects = Effects::of_io(&self.controller.facts.effects, command);
+        let writes = command.sends_data() || effects.changes_blocks();
+
+        // The drive transfers what the command says, whatever the size of the buffer.
+        let [cdw10, _, cdw12, ..] = command.dwords;
+        let needed = match command.opcode {
+            nvm::READ | nvm::WRITE | nvm::COMPARE => {
+                Some((u64::from(cdw12 as u16) + 1).wrapping_shl(disk.data().block_shift()))
+            }
+            nvm::DATASET_MANAGEMENT => Some((u64::from(cdw10 as u8) + 1) * 16),
+            // The two lowest bits of an opcode give the direction of its data, if it has any.
+            opcode => (opcode & 3 == 0).then_some(0),
+        };
+        let is_bounded = !buffer.vectored && needed.is_some();
+        if is_bounded && needed > Some(buffer.length as u64) {
+            return Err(EINVAL);
+        }
+
+        let is_harmless = is_bounded
+            && !ioctl.on_partition
+            && command.opcode < FIRST_UNKNOWN_OPCODE
+            && effects.is_plain_io()
+            && (ioctl.open_for_write || !writes);
+        if !is_harmless {
+            require_admin()?;
+        }
+        Ok(())
+    }
+
+    /// Sends a command through the scheduler, at the cost of the caller's class.
+    fn run_io(
+        &self,
+        disk: &DiskRef<Controller>,
+        ioctl: Ioctl,
+        command: Command,
+        buffer: UserBuffer,
+        timeout_ms: u32,
+    ) -> Result<i32> {
+        self.check_io_command(disk, &command, ioctl, &buffer)?;
+        let passthrough = Passthrough {
+            command,
+            status: Atomic::new(0),
+            result: Atomic::new(0),
+        };
+        let passthrough = Arc::new(passthrough, GFP_KERNEL)?;
+        let data = RequestData {
+            io: Io {
+                tenant: self.controller.classifier.caller(),
+                op: if command.sends_data() {
+                    qos::Op::Write
+                } else {
+                    qos::Op::Read
+                },
+                ..Io::default()
+            },
+            classified: true,
+            passthrough: Some(passthrough.clone()),
+            ..RequestData::default()
+        };
+        disk.execute(data, &buffer, clock::ms_to_jiffies(timeout_ms))?;
+        reply(
+            ioctl,
+            passthrough.status.load(Relaxed),
+            passthrough.result.load(Relaxed),
+        )
+    }
+
+    fn io_command(&self, disk: &DiskRef<Controller>, ioctl: Ioctl) -> Result<i32> {
+        let user = UserCommand::read(ioctl)?;
+        let command = user.command();
+        if command.namespace != disk.data().id {
+            return Err(EINVAL);
+        }
+        let buffer = UserBuffer {
+            address: user_pointer(user.address),
+            length: user.length as usize,
+            vectored: ioctl.number == IO_64_VECTORED,
+            to_device: command.sends_data(),
+        };
+        self.run_io(disk, ioctl, command, buffer, user.timeout_ms)
+    }
+
+    fn submit_io(&self, disk: &DiskRef<Controller>, ioctl: Ioctl) -> Result<i32> {
+        let user: UserIo = read_user(ioctl, USER_IO_BYTES)?;
+        if user.flags != 0 || ![nvm::READ, nvm::WRITE, nvm::COMPARE].contains(&user.opcode) {
+            return Err(EINVAL);
+        }
+        let (namespace, blocks) = (disk.data(), u32::from(user.last_block) + 1);
+        let mut command =
+            Command::transfer(user.opcode, namespace.id, user.first_block, blocks, false);
+        let [_, _, cdw12, cdw13, cdw14, cdw15] = &mut command.dwords;
+        *cdw12 |= u32::from(user.control) << 16;
+        (*cdw13, *cdw14, *cdw15) = (user.management, user.reference_tag, user.application_tag);
+        let buffer = UserBuffer {
+            address: user_pointer(user.address),
+            length: u64::from(blocks)
+                .wrapping_shl(namespace.block_shift())
+                .try_into()?,
+            vectored: false,
+            to_device: command.sends_data(),
+        };
+        self.run_io(disk, ioctl, command, buffer, 0)
+    }
+
+    /// Handles an ioctl on a disk or a partition.
+    pub(crate) fn disk_ioctl(&self, disk: &DiskRef<Controller>, ioctl: Ioctl) -> Result<i32> {
+        match ioctl.number {
+            ID => Ok(disk.data().id.try_into()?),
+            ADMIN | ADMIN_64 => self.admin_command(ioctl),
+            IO | IO_64 | IO_64_VECTORED => self.io_command(disk, ioctl),
+            SUBMIT_IO | SUBMIT_IO_32 => self.submit_io(disk, ioctl),
+            _ => Err(ENOTTY),
+        }
+    }
+
+    /// Handles an ioctl on the controller.
+    pub(crate) fn controller_ioctl(&self, ioctl: Ioctl) -> Result<i32> {
+        match ioctl.number {
+            ADMIN | ADMIN_64 => self.admin_command(ioctl),
+            IO => self.io_command(self.disks.lock().sole().ok_or(EINVAL)?, ioctl),
+            RESET => require_admin()
+                .and_then(|()| self.controller.reset_on_request())
+                .map(|()| 0),
+            RESCAN => require_admin().and_then(|()| self.scan()).map(|()| 0),
+            _ => Err(ENOTTY),
+        }
+    }
+}

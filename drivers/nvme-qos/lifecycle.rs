@@ -1,0 +1,398 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starting, resetting, pausing and stopping a controller.
+//!
+//! The block layer and the scheduler notice none of it. The queues are stopped, so commands wait
+//! in their slots, and those that were in the drive join them once it can no longer touch their
+//! memory. Starting the queues replays them all.
+
+use crate::{
+    abstractions::{block::Batch, clock, pci::Pause, task::NoIo},
+    arbiter::Drain,
+    controller::Controller,
+    module_parameters,
+    nvme::{
+        admin::{Admission, Data, Sender},
+        hardware::{Arbitration, Condition},
+        host_memory::HostMemory,
+        queue_set::Flow,
+        spec::{command::Command, controller::Identity},
+    },
+    qos::{Class, Settings},
+    queue::Harvest,
+};
+use kernel::{io::poll::read_poll_timeout, prelude::*, sync::atomic::Relaxed, time::Delta};
+
+/// The bounds on the time for a shutdown, whatever the drive claims to need.
+const SHUTDOWN_US: (u32, u32) = (5_000_000, 60_000_000);
+
+/// Where a controller is in its life.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum State {
+    New,
+    Live,
+    Resetting,
+    /// Stopped until the PCI core resumes it. I/O waits.
+    Suspended,
+    /// Shut down for good, on unbind or power-off.
+    Deleting,
+    /// Given up on. I/O fails.
+    Dead,
+}
+
+impl State {
+    const ALL: [(Self, &'static str); 6] = [
+        (Self::New, "new"),
+        (Self::Live, "live"),
+        (Self::Resetting, "resetting"),
+        (Self::Suspended, "suspended"),
+        (Self::Deleting, "deleting"),
+        (Self::Dead, "dead"),
+    ];
+
+    pub(crate) fn from_number(number: u32) -> Self {
+        Self::ALL
+            .get(number as usize)
+            .map_or(Self::Dead, |&(state, _)| state)
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::ALL.get(self as usize).map_or("", |&(_, name)| name)
+    }
+}
+
+/// The settings that only a reset can change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Mode {
+    pub(crate) arbitration: Arbitration,
+    /// Off only for `completion=poll` on a drive with no queue to spare for polling.
+    pub(crate) interrupts: bool,
+}
+
+/// Why a controller is reset.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// By a user, a change of [`Mode`], or the end of a pause.
+    Request,
+    /// It has failed, maybe because of a command in it, so each of those gets a strike.
+    Fault,
+}
+
+/// What belongs to whoever holds [`Controller::lifecycle`].
+pub(crate) struct Lifecycle {
+    pub(crate) mode: Mode,
+    host_memory: Option<HostMemory>,
+}
+
+impl Lifecycle {
+    pub(crate) fn new(host_memory: Option<HostMemory>) -> Self {
+        let mode = Mode {
+            arbitration: Arbitration::RoundRobin,
+            interrupts: true,
+        };
+        Self { mode, host_memory }
+    }
+}
+
+impl Controller {
+    /// Takes over from probe, which has enabled the controller and asked for its queues.
+    pub(crate) fn start(&self, identify_data: &[u8]) -> Result {
+        let mut life = self.lifecycle.lock();
+        self.configure(&mut life, identify_data)?;
+        self.go_live(&mut life);
+        Ok(())
+    }
+
+    /// Sets the drive's own weights.
+    pub(crate) fn program_weights(&self, settings: &Settings) -> Result {
+        let weights = [Class::High, Class::Medium, Class::Low].map(|class| settings.weight(class));
+        let command = Command::set_weights(weights);
+        self.admin
+            .require(Sender::Owner, command, Data::None)
+            .map(drop)
+    }
+
+    /// Sets up an enabled controller, up to its I/O queues.
+    fn configure(&self, life: &mut Lifecycle, identify_data: &[u8]) -> Result {
+        let admin = &self.admin;
+        if let Some(memory) = &mut life.host_memory {
+            memory.lend(admin)?;
+        }
+        admin.start_shadow_doorbells()?;
+
+        let weighted = life.mode.arbitration != Arbitration::RoundRobin;
+        if weighted {
+            self.program_weights(&self.arbiter.settings())?;
+        }
+        for queue in self.queues.iter() {
+            let commands = {
+                let mut books = queue.books.lock();
+                books.muted = !life.mode.interrupts;
+                books.set.creation(life.mode.interrupts, weighted)
+            };
+            for command in commands.into_iter().flatten() {
+                admin.require(Sender::Owner, command, Data::None)?;
+            }
+        }
+        admin.configure_power(
+            identify_data,
+            module_parameters::default_ps_max_latency_us.value(),
+        )?;
+        admin.subscribe(&self.facts.identity)?;
+        self.examine(Sender::Owner)
+    }
+
+    fn go_live(&self, life: &mut Lifecycle) {
+        self.evict();
+        for queue in self.queues.iter() {
+            let mut books = queue.books.lock();
+            books.set.set_flow(Flow::Running);
+            books.set.announce(self.hardware());
+        }
+        self.admin.admit(Admission::Everyone);
+        self.set_state(life, State::Live);
+        self.pollers.wake_all();
+        self.supervisor.signal();
+    }
+
+    fn set_flow(&self, flow: Flow) {
+        for queue in self.queues.iter() {
+            queue.books.lock().set.set_flow(flow);
+        }
+    }
+
+    /// Sends nothing more to the drive but the owner's admin commands.
+    fn hold_back(&self, life: &mut Lifecycle, state: State) {
+        self.set_state(life, state);
+        self.set_flow(Flow::Stopped);
+        self.admin.admit(Admission::OwnerOnly);
+    }
+
+    /// Fails the waiting commands that may not go to the drive any more.
+    fn evict(&self) {
+        for queue in self.queues.iter() {
+            let mut harvest = Harvest::new();
+            let mut more = true;
+            while more {
+                more = queue.books.lock().evict(&mut harvest);
+                Batch::scope(|batch| self.settle(&mut harvest, batch));
+            }
+        }
+    }
+
+    /// Takes every command back from a drive that can do no DMA, after those that it has finished.
+    fn take_back(&self, cause: Cause) {
+        for (index, queue) in self.queues.iter().enumerate() {
+            self.reap_now(index);
+            queue.books.lock().set.rewind(|transfer| {
+                transfer.interrupted = true;
+                transfer.strikes = transfer
+                    .strikes
+                    .saturating_add((cause == Cause::Fault).into());
+            });
+        }
+        self.admin.rewind();
+    }
+
+    /// Stops the drive: by its own reset or, if that fails or `hard`, by the PCI function's.
+    fn silence(&self, hard: bool) -> Result {
+        let hardware = self.hardware();
+        self.admin.detach();
+        if !hard && hardware.disable().is_ok() {
+            return Ok(());
+        }
+        hardware.function.stop_dma();
+        if !hardware.function.is_present() {
+            return Err(ENODEV);
+        }
+        dev_warn!(
+            self.device(),
+            "the controller does not reset; resetting its PCI function\n"
+        );
+        hardware.function.reset()?;
+        hardware.disable()
+    }
+
+    /// Enables a disabled controller and checks that it is the same. `ESTALE` says that it is not.
+    fn revive(&self, life: &mut Lifecycle) -> Result {
+        self.admin.enable(life.mode.arbitration)?;
+        let data = self.admin.identify_controller()?;
+        let identity = Identity::parse(&data);
+        if !identity.continues(&self.facts.identity) {
+            dev_err!(
+                self.device(),
+                "another drive has come back from the reset\n"
+            );
+            return Err(ESTALE);
+        }
+        self.firmware
+            .store(u64::from_ne_bytes(identity.firmware.0), Relaxed);
+
+        self.admin.request_queues(self.facts.cpus)?;
+        self.configure(life, &data)?;
+        self.verify_namespaces(Sender::Owner)
+    }
+
+    /// Resets the controller and replays its commands, or gives up on it.
+    pub(crate) fn reset(&self, life: &mut Lifecycle, cause: Cause) -> Result {
+        let _no_io = NoIo::enter();
+        self.hold_back(life, State::Resetting);
+        let mut attempt = |hard| {
+            self.silence(hard)?;
+            self.take_back(cause);
+            self.revive(life)
+        };
+        match attempt(false).or_else(|error| {
+            if error == ESTALE {
+                Err(error)
+            } else {
+                attempt(true)
+            }
+        }) {
+            Ok(()) => {
+                self.go_live(life);
+                self.scanner.signal();
+                dev_info!(self.device(), "the controller is back\n");
+                Ok(())
+            }
+            Err(_) => {
+                self.abandon(life, "it does not come back from a reset");
+                Err(ENODEV)
+            }
+        }
+    }
+
+    /// Resets a live controller for a user.
+    pub(crate) fn reset_on_request(&self) -> Result {
+        let mut life = self.lifecycle.lock();
+        match self.state() {
+            State::Live => self.reset(&mut life, Cause::Request),
+            State::Dead | State::Deleting => Err(ENODEV),
+            State::New | State::Resetting | State::Suspended => Err(EBUSY),
+        }
+    }
+
+    /// Cuts the drive off from memory, and fails all I/O from now on.
+    fn close(&self, life: &mut Lifecycle, state: State) {
+        self.hold_back(life, state);
+        self.admin.detach();
+        self.admin.admit(Admission::Closed);
+        self.hardware().function.stop_dma();
+        self.take_back(Cause::Request);
+        self.set_flow(Flow::Closed);
+        self.evict();
+        self.drain(Drain::Removal, true);
+    }
+
+    /// Gives up on the drive, and has its disks removed.
+    pub(crate) fn abandon(&self, life: &mut Lifecycle, reason: &str) {
+        if !matches!(self.state(), State::Dead | State::Deleting) {
+            dev_err!(self.device(), "giving up on the drive: {reason}\n");
+            self.close(life, State::Dead);
+            self.declare_lost();
+            self.scanner.signal();
+        }
+    }
+
+    /// Waits until the drive has finished the commands of the running queues.
+    fn await_idle(&self) -> Result {
+        let is_idle = || {
+            if self.hardware().condition() != Condition::Running {
+                return Err(EIO);
+            }
+            let queues = self.queues.iter().enumerate();
+            Ok(queues.fold(true, |is_idle, (index, queue)| {
+                self.reap_now(index);
+                is_idle && queue.books.lock().set.is_empty()
+            }))
+        };
+        let timeout = Delta::from_secs(module_parameters::io_timeout.value().into());
+        read_poll_timeout(is_idle, |&is_idle| is_idle, Delta::from_millis(1), timeout).map(drop)
+    }
+
+    /// Has a live drive finish its commands and make its cache safe.
+    fn power_down(&self, life: &mut Lifecycle, state: State) {
+        let _no_io = NoIo::enter();
+        let mut is_orderly = self.await_idle().is_ok();
+        // Only a drive that runs can be told to save its cache.
+        if self.hardware().condition() == Condition::Failed {
+            is_orderly = self.reset(life, Cause::Fault).is_ok() && self.await_idle().is_ok();
+        }
+        if self.state() == State::Dead {
+            return;
+        }
+        self.hold_back(life, state);
+        if self.hardware().condition() == Condition::Absent {
+            return;
+        }
+
+        // A drive that has not finished its I/O is unlikely to answer these.
+        if is_orderly {
+            let memory = life.host_memory.as_ref();
+            let _ = memory
+                .map_or(Ok(()), |memory| memory.reclaim(&self.admin))
+                .and_then(|()| {
+                    self.queues
+                        .iter()
+                        .try_for_each(|queue| self.admin.delete_queues(queue.place))
+                });
+        }
+        let timeout_us = self
+            .facts
+            .identity
+            .shutdown_us
+            .clamp(SHUTDOWN_US.0, SHUTDOWN_US.1);
+        self.admin.detach();
+        if self
+            .hardware()
+            .shut_down(Delta::from_micros(timeout_us.into()))
+            .is_err()
+        {
+            dev_err!(self.device(), "the drive did not finish its shutdown\n");
+            let _ = self.hardware().disable();
+        }
+    }
+
+    /// Stops the controller for good, with its cache safe if it still works.
+    pub(crate) fn shut_down(&self) {
+        self.drain(Drain::Removal, true);
+        let mut life = self.lifecycle.lock();
+        match self.state() {
+            State::Live | State::New => self.power_down(&mut life, State::Deleting),
+            State::Dead | State::Deleting => return,
+            State::Resetting | State::Suspended => {}
+        }
+        self.close(&mut life, State::Deleting);
+    }
+
+    /// Stops a live controller until [`Self::resume`].
+    pub(crate) fn pause(&self, why: Pause) {
+        let mut life = self.lifecycle.lock();
+        if self.state() != State::Live {
+            return;
+        }
+        if why == Pause::LinkError {
+            self.hold_back(&mut life, State::Suspended);
+            self.admin.detach();
+            return;
+        }
+        self.drain(Drain::Pause, true);
+        self.power_down(&mut life, State::Suspended);
+        self.drain(Drain::Pause, false);
+        self.hardware().function.stop_dma();
+    }
+
+    pub(crate) fn resume(&self) -> Result {
+        let mut life = self.lifecycle.lock();
+        match self.state() {
+            State::Suspended => self.reset(&mut life, Cause::Request),
+            State::Live => Ok(()),
+            _ => Err(ENODEV),
+        }
+    }
+}
+
+/// The block layer's form of the `io_timeout` parameter.
+pub(crate) fn io_timeout_jiffies() -> u32 {
+    clock::ms_to_jiffies(module_parameters::io_timeout.value().saturating_mul(1000))
+}

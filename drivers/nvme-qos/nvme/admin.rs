@@ -1,0 +1,387 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The admin queue.
+//!
+//! Commands are synchronous. Their data passes through pages of the queue's own, which belong to
+//! the command's slot until the drive has completed it or has been stopped. A sender that gives up
+//! therefore leaves nothing behind that the drive could still write to.
+
+use super::{
+    hardware::{AdminRings, Arbitration, Condition, Hardware},
+    pointer::{Pointer, Pools},
+    ring::{CompletionRing, SubmissionRing},
+    spec::{command::Command, status::Completion, MAX_TRANSFER, PAGE_SIZE},
+};
+use crate::abstractions::{
+    clock,
+    dma::{Block, Wait},
+    thread::Event,
+};
+use core::{array, mem};
+use kernel::{
+    device::{Bound, Device},
+    new_spinlock_irq,
+    prelude::*,
+    sync::{Arc, SpinLockIrq},
+    time::{delay::fsleep, Delta},
+};
+
+/// Admin commands are few, and every controller takes a queue of this size.
+const ENTRIES: u16 = 32;
+
+/// One entry of a ring stays empty, and one is the asynchronous event's.
+const SLOTS: usize = ENTRIES as usize - 2;
+
+/// The slots that clients leave free, so that they cannot keep recovery waiting.
+const RESERVED_SLOTS: usize = 2;
+
+/// The identifier of the Asynchronous Event Request. Others are a generation and a slot.
+const EVENT_ID: u16 = SLOTS as u16;
+
+/// A sender looks for itself this often, in case the interrupt is lost or the drive has failed.
+const RECHECK_MS: u32 = 100;
+
+/// Who sends a command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sender {
+    /// Whoever is starting or stopping the controller.
+    Owner,
+    /// Anyone else. Clients wait while the controller is being reset.
+    Client,
+}
+
+/// Whose commands the queue takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Admission {
+    Everyone,
+    OwnerOnly,
+    /// Nobody's, ever again.
+    Closed,
+}
+
+/// The data of a command.
+pub(crate) enum Data<'a> {
+    None,
+    ToDrive(&'a [u8]),
+    FromDrive(&'a mut [u8]),
+}
+
+/// What the queue has to tell the controller's supervisor.
+#[derive(Default)]
+pub(crate) struct News {
+    /// The completion of the Asynchronous Event Request.
+    pub(crate) event: Option<Completion>,
+    /// A command was given up on, so the controller needs a reset.
+    pub(crate) stuck: bool,
+    /// A completion matched no command.
+    pub(crate) stray: Option<Completion>,
+}
+
+#[derive(Default)]
+struct Buffer {
+    pages: KVec<Block>,
+    pointer: Pointer,
+}
+
+enum Slot {
+    Free,
+    /// With the drive, while the sender waits.
+    Sent(u16, Buffer),
+    /// With the drive, and nobody waits.
+    Abandoned(u16, Buffer),
+    /// For the sender to collect. A reset leaves no completion.
+    Finished(Option<Completion>, Buffer),
+}
+
+struct Rings {
+    submissions: SubmissionRing,
+    completions: CompletionRing,
+    slots: [Slot; SLOTS],
+    generation: u8,
+    enabled: bool,
+    awaits_event: bool,
+    admission: Admission,
+    news: News,
+}
+
+/// The admin queue of a controller.
+#[pin_data]
+pub(crate) struct Admin {
+    /// First, so that its drop stops DMA before the rings are freed, however probe has failed.
+    pub(crate) hardware: Hardware,
+    #[pin]
+    rings: SpinLockIrq<Rings>,
+    finished: Pin<KBox<[Event]>>,
+    /// Signalled when there is [`News`].
+    supervisor: Arc<Event>,
+    pools: Pools,
+    timeout_ms: u32,
+}
+
+impl Admin {
+    pub(crate) fn new(
+        device: &Device<Bound>,
+        hardware: Hardware,
+        supervisor: Arc<Event>,
+        timeout_ms: u32,
+    ) -> Result<Arc<Self>> {
+        let submissions = SubmissionRing::new(device, 0, ENTRIES)?;
+        let completions = CompletionRing::new(device, 0, ENTRIES)?;
+        let init = try_pin_init!(Self {
+            rings <- new_spinlock_irq!(Rings {
+                submissions,
+                completions,
+                slots: array::from_fn(|_| Slot::Free),
+                generation: 0,
+                enabled: false,
+                awaits_event: false,
+                admission: Admission::OwnerOnly,
+                news: News::default(),
+            }),
+            finished: Event::several(SLOTS)?,
+            supervisor,
+            pools: Pools::new(device, hardware.quirks, MAX_TRANSFER)?,
+            timeout_ms,
+            hardware,
+        });
+        Arc::pin_init(init, GFP_KERNEL)
+    }
+
+    pub(crate) fn admit(&self, admission: Admission) {
+        let mut rings = self.rings.lock();
+        if rings.admission != Admission::Closed {
+            rings.admission = admission;
+        }
+    }
+
+    /// Enables a disabled controller with this queue.
+    pub(crate) fn enable(&self, arbitration: Arbitration) -> Result {
+        let location = {
+            let rings = self.rings.lock();
+            AdminRings {
+                submissions: rings.submissions.address(),
+                completions: rings.completions.address(),
+                entries: ENTRIES,
+            }
+        };
+        self.hardware.enable(&location, arbitration)?;
+        self.rings.lock().enabled = true;
+        Ok(())
+    }
+
+    /// Keeps the queue off the registers, as the controller is about to be disabled.
+    pub(crate) fn detach(&self) {
+        self.reap();
+        self.rings.lock().enabled = false;
+    }
+
+    /// Cancels all commands and empties the rings. The controller must be unable to do DMA.
+    pub(crate) fn rewind(&self) {
+        let mut rings = self.rings.lock();
+        rings.submissions.rewind();
+        rings.completions.rewind();
+        rings.enabled = false;
+        rings.awaits_event = false;
+        rings.news = News::default();
+        for index in 0..SLOTS {
+            self.finish(&mut rings, index, None);
+        }
+    }
+
+    /// Ends the command in a slot, if `completion` is for it or is `None`.
+    fn finish(&self, rings: &mut Rings, index: usize, completion: Option<Completion>) -> bool {
+        let (Some(slot), Some(finished)) = (rings.slots.get_mut(index), self.finished.get(index))
+        else {
+            return false;
+        };
+        let is_meant = |id| completion.is_none_or(|c| (c.id, c.queue) == (id, 0));
+        match slot {
+            Slot::Sent(id, buffer) if is_meant(*id) => {
+                *slot = Slot::Finished(completion, mem::take(buffer));
+                finished.signal();
+            }
+            Slot::Abandoned(id, _buffer) if is_meant(*id) => *slot = Slot::Free,
+            _ => return false,
+        }
+        true
+    }
+
+    /// Takes the completions that have arrived, and returns whether there were any.
+    pub(crate) fn reap(&self) -> bool {
+        let mut rings = self.rings.lock();
+        if !rings.enabled || !rings.completions.is_pending() {
+            return false;
+        }
+        for _ in 1..ENTRIES {
+            let Some(completion) = rings.completions.pop() else {
+                break;
+            };
+            if completion.id == EVENT_ID && mem::take(&mut rings.awaits_event) {
+                rings.news.event = Some(completion);
+                self.supervisor.signal();
+            } else if !self.finish(
+                &mut rings,
+                usize::from(completion.id as u8),
+                Some(completion),
+            ) {
+                rings.news.stray = Some(completion);
+                self.supervisor.signal();
+            }
+        }
+        rings.completions.announce(&self.hardware);
+        true
+    }
+
+    pub(crate) fn take_news(&self) -> News {
+        mem::take(&mut self.rings.lock().news)
+    }
+
+    /// Asks for the next asynchronous event, unless that has been done.
+    pub(crate) fn await_event(&self) {
+        let mut rings = self.rings.lock();
+        if rings.enabled && !mem::replace(&mut rings.awaits_event, true) {
+            rings.submissions.push(&Command::async_event(), EVENT_ID);
+            rings.submissions.announce(&self.hardware);
+        }
+    }
+
+    fn buffer(&self, data: &Data<'_>) -> Result<Buffer> {
+        let bytes = match data {
+            Data::None => &[],
+            Data::ToDrive(bytes) => *bytes,
+            Data::FromDrive(bytes) => &**bytes,
+        };
+        let mut buffer = Buffer::default();
+        for chunk in bytes.chunks(PAGE_SIZE as usize) {
+            let mut page = self.pools.page(Wait::ForMemory)?;
+            page.write(chunk);
+            buffer.pages.push(page, GFP_KERNEL)?;
+        }
+        if !bytes.is_empty() {
+            let pages = buffer.pages.iter().map(|page| (page.address(), PAGE_SIZE));
+            let pointer = self
+                .pools
+                .point_to(pages, 0, bytes.len().try_into()?, Wait::ForMemory);
+            buffer.pointer = pointer.map_err(|_| ENOMEM)?;
+        }
+        Ok(buffer)
+    }
+
+    /// Waits for a slot, sends the command, and returns the slot.
+    fn send(&self, sender: Sender, command: &Command, buffer: Buffer) -> Result<usize> {
+        loop {
+            let mut rings = self.rings.lock();
+            let first_slot = match (rings.admission, sender) {
+                (Admission::Closed, _) => return Err(ENODEV),
+                (_, Sender::Owner) if !rings.enabled => return Err(ENODEV),
+                (_, Sender::Owner) => 0,
+                (Admission::Everyone, Sender::Client) => RESERVED_SLOTS,
+                (Admission::OwnerOnly, Sender::Client) => SLOTS,
+            };
+            rings.generation = rings.generation.wrapping_add(1);
+            let generation = rings.generation;
+            let mut slots = rings.slots.iter_mut().enumerate().skip(first_slot);
+            if let Some((index, slot)) = slots.find(|(_, slot)| matches!(slot, Slot::Free)) {
+                let id = u16::from_le_bytes([index as u8, generation]);
+                *slot = Slot::Sent(id, buffer);
+                rings.submissions.push(command, id);
+                rings.submissions.announce(&self.hardware);
+                return Ok(index);
+            }
+            drop(rings);
+            if sender == Sender::Owner {
+                return Err(EBUSY);
+            }
+            if current!().signal_pending() {
+                return Err(EINTR);
+            }
+            fsleep(Delta::from_millis(10));
+        }
+    }
+
+    /// Waits for the command in a slot.
+    fn collect(&self, index: usize, timeout_ms: u32) -> Result<(Completion, Buffer)> {
+        let (start, timeout) = (clock::jiffies(), clock::ms_to_jiffies(timeout_ms));
+        let mut hopeless = false;
+        loop {
+            self.finished.get(index).ok_or(EINVAL)?.wait(RECHECK_MS);
+            self.reap();
+
+            let mut rings = self.rings.lock();
+            let enabled = rings.enabled;
+            let slot = rings.slots.get_mut(index).ok_or(EINVAL)?;
+            match mem::replace(slot, Slot::Free) {
+                Slot::Finished(completion, buffer) => {
+                    return Ok((completion.ok_or(EINTR)?, buffer))
+                }
+                Slot::Sent(id, buffer) if hopeless => {
+                    *slot = Slot::Abandoned(id, buffer);
+                    rings.news.stuck = true;
+                    self.supervisor.signal();
+                    return Err(ETIMEDOUT);
+                }
+                unfinished => *slot = unfinished,
+            }
+            drop(rings);
+            hopeless = clock::jiffies().wrapping_sub(start) > timeout
+                || enabled
+                    && matches!(
+                        self.hardware.condition(),
+                        Condition::Failed | Condition::Absent
+                    );
+        }
+    }
+
+    /// Runs a command and returns its completion, whatever its status.
+    ///
+    /// Fails with `EINTR` if a reset cancelled it, `ETIMEDOUT` if the drive did not answer within
+    /// `timeout_ms` or the default, and `ENODEV` if the controller is gone.
+    pub(crate) fn execute(
+        &self,
+        sender: Sender,
+        mut command: Command,
+        data: Data<'_>,
+        timeout_ms: Option<u32>,
+    ) -> Result<Completion> {
+        let buffer = self.buffer(&data)?;
+        if !buffer.pages.is_empty() {
+            command = command.with_data(buffer.pointer.get());
+        }
+        let slot = self.send(sender, &command, buffer)?;
+        let (completion, buffer) = self.collect(slot, timeout_ms.unwrap_or(self.timeout_ms))?;
+        if let Data::FromDrive(bytes) = data {
+            for (chunk, page) in bytes.chunks_mut(PAGE_SIZE as usize).zip(&buffer.pages) {
+                page.read(chunk);
+            }
+        }
+        Ok(completion)
+    }
+
+    /// Runs a command and returns its result, or `None` if the drive refused it.
+    pub(crate) fn attempt(
+        &self,
+        sender: Sender,
+        command: Command,
+        data: Data<'_>,
+    ) -> Result<Option<u32>> {
+        let completion = self.execute(sender, command, data, None)?;
+        Ok(completion
+            .status
+            .is_success()
+            .then_some(completion.result as u32))
+    }
+
+    /// Runs a command that has to succeed, and returns its result.
+    pub(crate) fn require(&self, sender: Sender, command: Command, data: Data<'_>) -> Result<u32> {
+        let completion = self.execute(sender, command, data, None)?;
+        if !completion.status.is_success() {
+            let (opcode, status) = (command.opcode, completion.status.code());
+            dev_err!(
+                self.hardware.device(),
+                "admin command {opcode:#04x} failed with status {status:#05x}\n"
+            );
+            return Err(EIO);
+        }
+        Ok(completion.result as u32)
+    }
+}

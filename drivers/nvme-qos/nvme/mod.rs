@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The NVMe protocol over PCI. It knows neither the block layer nor the scheduler.
+
+pub(crate) mod admin;
+mod doorbell;
+pub(crate) mod hardware;
+pub(crate) mod host_memory;
+pub(crate) mod pointer;
+pub(crate) mod query;
+pub(crate) mod queue_set;
+mod regs;
+mod ring;
+pub(crate) mod setup;
+#[allow(unreachable_pub)]
+pub(crate) mod spec;

@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Data pointers of commands, with the memory behind them.
+
+use super::spec::{
+    command::{Command, DataPointer},
+    prp::{list_bytes, Entries, Gap},
+    quirks::Quirks,
+    MAX_TRANSFER, PAGE_SIZE,
+};
+use crate::abstractions::dma::{Block, Pool, Wait};
+use kernel::{
+    device::{Bound, Device},
+    prelude::*,
+    sync::Arc,
+};
+
+const PAGE: usize = PAGE_SIZE as usize;
+
+/// Enough for 128 KiB, which most requests do not exceed.
+const SMALL_LIST: usize = 256;
+
+/// Why there is no data pointer.
+pub(crate) enum Obstacle {
+    /// Memory is short until other commands complete.
+    Busy,
+    /// The data's layout cannot be expressed.
+    Gap,
+}
+
+impl From<Gap> for Obstacle {
+    fn from(_: Gap) -> Self {
+        Self::Gap
+    }
+}
+
+/// A data pointer that stays valid while this exists.
+#[derive(Default)]
+pub(crate) struct Pointer {
+    first: u64,
+    second: Second,
+}
+
+enum Second {
+    Page(u64),
+    List(Block),
+    /// There is no second entry, and the first points into this.
+    Own(Block),
+}
+
+impl Default for Second {
+    #[inline]
+    fn default() -> Self {
+        Self::Page(0)
+    }
+}
+
+impl Pointer {
+    #[inline]
+    pub(crate) fn get(&self) -> DataPointer {
+        let (first, second) = match &self.second {
+            Second::Page(page) => (self.first, *page),
+            Second::List(list) => (self.first, list.address()),
+            Second::Own(data) => (data.address(), 0),
+        };
+        DataPointer { first, second }
+    }
+}
+
+/// Memory for PRP lists. Each pool has a block in hand, so some command can always proceed.
+pub(crate) struct Pools {
+    small: Arc<Pool>,
+    page: Arc<Pool>,
+    /// For lists of several pages, if the drive takes transfers that need them.
+    chain: Option<Arc<Pool>>,
+}
+
+impl Pools {
+    pub(crate) fn new(device: &Device<Bound>, quirks: Quirks, max_transfer: u32) -> Result<Self> {
+        let align = match quirks.has(Quirks::LIST_ALIGN_512) {
+            true => 512,
+            false => SMALL_LIST,
+        };
+        let longest = list_bytes(max_transfer.min(MAX_TRANSFER) as usize / PAGE);
+        let chain = (longest > PAGE).then(|| Pool::new(device, c"prp chain", longest, PAGE));
+        Ok(Self {
+            small: Pool::new(device, c"prp small", SMALL_LIST, align)?,
+            page: Pool::new(device, c"prp page", PAGE, PAGE)?,
+            chain: chain.transpose()?,
+        })
+    }
+
+    /// A zeroed page.
+    pub(super) fn page(&self, wait: Wait) -> Result<Block> {
+        let mut page = Block::new(&self.page, wait)?;
+        page.zero();
+        Ok(page)
+    }
+
+    /// Points to `bytes` from `offset` into `segments`, which are addresses with lengths.
+    #[inline]
+    pub(crate) fn point_to(
+        &self,
+        segments: impl Iterator<Item = (u64, u32)>,
+        offset: u32,
+        bytes: u32,
+        wait: Wait,
+    ) -> Result<Pointer, Obstacle> {
+        let (first, mut rest) = Entries::new(segments, offset, bytes)?;
+        let second = match rest.remaining() {
+            0 => Second::Page(0),
+            1 => Second::Page(rest.next_page()?),
+            _ => Second::List(self.list(rest, wait)?),
+        };
+        Ok(Pointer { first, second })
+    }
+
+    fn list(
+        &self,
+        entries: Entries<impl Iterator<Item = (u64, u32)>>,
+        wait: Wait,
+    ) -> Result<Block, Obstacle> {
+        let pool = match list_bytes(entries.remaining()) {
+            ..=SMALL_LIST => &self.small,
+            bytes if bytes <= PAGE => &self.page,
+            _ => self.chain.as_ref().ok_or(Gap)?,
+        };
+        let mut list = Block::new(pool, wait).map_err(|_| Obstacle::Busy)?;
+        entries.fill_list(list.address(), |index, entry| {
+            list.set_word(index, entry).map_err(|_| Gap)
+        })?;
+        Ok(list)
+    }
+
+    /// Points to the range for [`Command::discard`].
+    pub(crate) fn discard_range(&self, first_block: u64, blocks: u32) -> Result<Pointer, Obstacle> {
+        // Some drives read a whole page of ranges, however many they are told of.
+        let mut page = self.page(Wait::Never).map_err(|_| Obstacle::Busy)?;
+        for (index, word) in Command::discard_range(first_block, blocks)
+            .into_iter()
+            .enumerate()
+        {
+            page.set_word(index, word).map_err(|_| Gap)?;
+        }
+        Ok(Pointer {
+            first: 0,
+            second: Second::Own(page),
+        })
+    }
+}

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Asking a controller about itself and its namespaces.
+
+use super::{
+    admin::{Admin, Data, Sender},
+    spec::{
+        command::{Command, Structure},
+        controller::RangeLimits,
+        log::{Page, Smart},
+        namespace::{active_ids, Description, Names, Unusable},
+        quirks::Quirks,
+        status::Fault,
+        PAGE_SIZE,
+    },
+};
+use kernel::prelude::*;
+
+/// The most namespaces that a controller gets disks for, and the highest id that is tried on one
+/// that cannot list them.
+const MAX_NAMESPACES: usize = 4096;
+
+impl Admin {
+    /// The data that `command` returns, or `None` if the drive refuses it.
+    fn fetch(&self, sender: Sender, command: Command, bytes: usize) -> Result<Option<KVec<u8>>> {
+        let mut data = KVec::from_elem(0, bytes, GFP_KERNEL)?;
+        let result = self.attempt(sender, command, Data::FromDrive(&mut data))?;
+        Ok(result.map(|_| data))
+    }
+
+    fn identify(&self, sender: Sender, what: Structure, id: u32) -> Result<Option<KVec<u8>>> {
+        self.fetch(sender, Command::identify(what, id), PAGE_SIZE as usize)
+    }
+
+    /// As [`Self::identify`] for a structure that version 1.`minor` introduced. Older drives may
+    /// take the request for another.
+    fn identify_since(
+        &self,
+        minor: u32,
+        sender: Sender,
+        what: Structure,
+        id: u32,
+    ) -> Result<Option<KVec<u8>>> {
+        if !self.hardware.is_at_least(1, minor) || self.hardware.quirks.has(Quirks::IDENTIFY_CNS) {
+            return Ok(None);
+        }
+        self.identify(sender, what, id)
+    }
+
+    /// The Identify Controller structure.
+    pub(crate) fn identify_controller(&self) -> Result<KVec<u8>> {
+        let mut data = KVec::from_elem(0, PAGE_SIZE as usize, GFP_KERNEL)?;
+        let command = Command::identify(Structure::Controller, 0);
+        self.require(Sender::Owner, command, Data::FromDrive(&mut data))?;
+        Ok(data)
+    }
+
+    pub(crate) fn range_limits(&self) -> Result<RangeLimits> {
+        let data = self.identify_since(2, Sender::Owner, Structure::CommandSetController, 0)?;
+        Ok(RangeLimits::parse(&data.unwrap_or_default()))
+    }
+
+    /// A log page, or `None` if the drive does not have it.
+    pub(crate) fn log(&self, sender: Sender, Page(id, bytes): Page) -> Result<Option<KVec<u8>>> {
+        self.fetch(sender, Command::get_log(id, bytes), bytes.into())
+    }
+
+    pub(crate) fn smart(&self, sender: Sender) -> Result<Smart> {
+        Ok(Smart::parse(&self.log(sender, Page::SMART)?.ok_or(EIO)?))
+    }
+
+    /// The ids that may be those of active namespaces, in rising order.
+    pub(crate) fn namespace_ids(&self, last_namespace: u32) -> Result<KVec<u32>> {
+        let mut ids = KVec::new();
+        while ids.len() < MAX_NAMESPACES {
+            let after = ids.last().copied().unwrap_or(0);
+            let what = Structure::ActiveNamespaces;
+            let Some(page) = self.identify_since(1, Sender::Client, what, after)? else {
+                let untried = after.saturating_add(1)..=last_namespace.min(MAX_NAMESPACES as u32);
+                untried
+                    .into_iter()
+                    .try_for_each(|id| ids.push(id, GFP_KERNEL))?;
+                break;
+            };
+            let before = ids.len();
+            active_ids(&page, after).try_for_each(|id| ids.push(id, GFP_KERNEL))?;
+            if ids.len() - before < page.len() / size_of::<u32>() {
+                break;
+            }
+        }
+        Ok(ids)
+    }
+
+    /// What namespace `id` is, or why it cannot be served.
+    pub(crate) fn describe(
+        &self,
+        sender: Sender,
+        id: u32,
+    ) -> Result<Result<Description, Unusable>> {
+        let command = Command::identify(Structure::Namespace, id);
+        let mut data = KVec::from_elem(0, PAGE_SIZE as usize, GFP_KERNEL)?;
+        let status = self
+            .execute(sender, command, Data::FromDrive(&mut data), None)?
+            .status;
+        if !status.is_success() {
+            // A passing failure must not cost a namespace its disk.
+            return match status.fault() {
+                Fault::Unsupported => Ok(Err(Unusable::Inactive)),
+                _ => Err(EIO),
+            };
+        }
+        if let Err(Unusable::Inactive) = Description::parse(&data, &[]) {
+            return Ok(Err(Unusable::Inactive));
+        }
+
+        let quirks = self.hardware.quirks;
+        let what = Structure::NamespaceDescriptors;
+        let descriptors = if self.hardware.has_command_sets() {
+            // Only the descriptors tell a zoned namespace from an ordinary one.
+            Some(self.identify(sender, what, id)?.ok_or(EIO)?)
+        } else if quirks.has(Quirks::NO_DESCRIPTORS) {
+            None
+        } else {
+            self.identify_since(3, sender, what, id)?
+        };
+        let mut description = Description::parse(&data, &descriptors.unwrap_or_default());
+        if let (Ok(description), true) = (&mut description, quirks.has(Quirks::BOGUS_NAMES)) {
+            description.names = Names::default();
+        }
+        Ok(description)
+    }
+}

@@ -1,0 +1,430 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One completion queue and the submission queues that feed it.
+//!
+//! Each command owns a slot from [`QueueSet::submit`] until its completion. A command that finds
+//! its ring full, or the set stopped, waits in its slot. A reset puts the commands in the drive
+//! back among the waiting ones, which is all there is to replaying them.
+//!
+//! A command's identifier is its slot and a generation, so a completion that is unknown, late or
+//! repeated matches nothing.
+
+use super::{
+    hardware::Hardware,
+    ring::{CompletionRing, SubmissionRing},
+    spec::{
+        command::{Command, Priority},
+        layout::{Place, LANES},
+        status::Completion,
+    },
+};
+use crate::abstractions::clock;
+use kernel::{
+    device::{Bound, Device},
+    prelude::*,
+};
+
+const SLOT_BITS: u32 = 11;
+const SLOT_MASK: u16 = (1 << SLOT_BITS) - 1;
+
+/// The end of a list of slots. No slot has this index.
+const NONE: u16 = SLOT_MASK;
+
+/// Deep enough to saturate a drive from one CPU, while four lanes take no more memory than the one
+/// queue of 1,024 entries that is usual.
+const LANE_ENTRIES: u16 = 256;
+
+/// What a slot keeps for its command.
+pub(crate) trait Payload {
+    fn command(&self) -> Command;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Waiting,
+    InDrive,
+    /// In the drive, and overdue once already.
+    Aborting,
+}
+
+struct Slot<P> {
+    payload: Option<P>,
+    /// When the stage began, in jiffies.
+    since: u32,
+    /// The identifier of the slot's latest command.
+    id: u16,
+    /// The next slot in the free list or in a lane's waiting list.
+    next: u16,
+    lane: u8,
+    stage: Stage,
+}
+
+struct Lane {
+    ring: SubmissionRing,
+    in_drive: u16,
+    first_waiting: u16,
+    last_waiting: u16,
+}
+
+/// Whether commands go to the drive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flow {
+    Running,
+    /// They wait, and the drive's registers are left alone.
+    Stopped,
+    /// They are refused.
+    Closed,
+}
+
+/// A command that has been in the drive for too long.
+pub(crate) enum Overdue {
+    /// For the first time. This command asks the drive to abort it.
+    Abort(Command),
+    /// Again, after an abort.
+    Lost,
+}
+
+/// The commands that create or delete a set's queues, in the order to send them.
+pub(crate) type Commands = [Option<Command>; 1 + LANES as usize];
+
+/// A completion queue, its submission queues and their commands.
+pub(crate) struct QueueSet<P> {
+    place: Place,
+    completions: CompletionRing,
+    lanes: KVec<Lane>,
+    slots: KVVec<Slot<P>>,
+    first_free: u16,
+    in_drive: u16,
+    waiting: u16,
+    /// The lane whose waiting command goes next, so that none starves.
+    turn: usize,
+    flow: Flow,
+}
+
+impl<P: Payload> QueueSet<P> {
+    /// A stopped set for `capacity` commands.
+    pub(crate) fn new(
+        device: &Device<Bound>,
+        hardware: &Hardware,
+        place: Place,
+        capacity: u16,
+    ) -> Result<Self> {
+        // One lane alone has to carry what four would.
+        let entries = (LANE_ENTRIES * LANES / place.lanes.max(1)).min(hardware.max_entries());
+        let mut lanes = KVec::with_capacity(place.lanes.into(), GFP_KERNEL)?;
+        for lane in 0..place.lanes {
+            let lane = Lane {
+                ring: SubmissionRing::new(device, place.first_lane.saturating_add(lane), entries)?,
+                in_drive: 0,
+                first_waiting: NONE,
+                last_waiting: NONE,
+            };
+            lanes.push(lane, GFP_KERNEL)?;
+        }
+
+        let capacity = capacity.min(NONE);
+        let mut slots = KVVec::with_capacity(capacity.into(), GFP_KERNEL)?;
+        for index in 0..capacity {
+            let slot = Slot {
+                payload: None,
+                since: 0,
+                id: index,
+                next: if index + 1 < capacity {
+                    index + 1
+                } else {
+                    NONE
+                },
+                lane: 0,
+                stage: Stage::Waiting,
+            };
+            slots.push(slot, GFP_KERNEL)?;
+        }
+
+        let entries = (LANE_ENTRIES * LANES).min(hardware.max_entries());
+        Ok(Self {
+            place,
+            completions: CompletionRing::new(device, place.completion_queue, entries)?,
+            lanes,
+            slots,
+            first_free: 0,
+            in_drive: 0,
+            waiting: 0,
+            turn: 0,
+            flow: Flow::Stopped,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn flow(&self) -> Flow {
+        self.flow
+    }
+
+    /// Sets the flow. A closed set stays closed.
+    pub(crate) fn set_flow(&mut self, flow: Flow) {
+        if self.flow != Flow::Closed {
+            self.flow = flow;
+        }
+    }
+
+    pub(crate) fn in_drive(&self) -> u16 {
+        self.in_drive
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.in_drive == 0 && self.waiting == 0
+    }
+
+    #[inline]
+    pub(crate) fn has_completion(&self) -> bool {
+        self.completions.is_pending()
+    }
+
+    /// How many completions can be taken before [`Self::announce`] is due.
+    #[inline]
+    pub(crate) fn completion_room(&self) -> u16 {
+        self.completions.entries.saturating_sub(1)
+    }
+
+    /// Takes a command, or gives it back if there is no free slot. [`Self::announce`] must follow.
+    #[inline]
+    pub(crate) fn submit(&mut self, priority: Priority, payload: P) -> Result<(), P> {
+        let index = self.first_free;
+        let lane = self.place.lane(priority);
+        let Some(slot) = self.slots.get_mut(usize::from(index)) else {
+            return Err(payload);
+        };
+        self.first_free = slot.next;
+        slot.lane = lane as u8;
+        slot.payload = Some(payload);
+
+        let overtakes = self.waiting != 0 && self.first_waiting(lane.into()) != NONE;
+        if overtakes || !self.try_issue(index) {
+            self.enqueue(index);
+        }
+        Ok(())
+    }
+
+    fn first_waiting(&self, lane: usize) -> u16 {
+        self.lanes.get(lane).map_or(NONE, |lane| lane.first_waiting)
+    }
+
+    /// Writes a slot's command to its ring, if the set runs and there is room.
+    #[inline]
+    fn try_issue(&mut self, index: u16) -> bool {
+        let room = self.flow == Flow::Running && self.in_drive < self.completion_room();
+        let Some(slot) = self.slots.get_mut(usize::from(index)).filter(|_| room) else {
+            return false;
+        };
+        let (Some(lane), Some(payload)) =
+            (self.lanes.get_mut(usize::from(slot.lane)), &slot.payload)
+        else {
+            return false;
+        };
+        if lane.in_drive >= lane.ring.entries.saturating_sub(1) {
+            return false;
+        }
+        slot.id = slot.id.wrapping_add(1 << SLOT_BITS);
+        slot.stage = Stage::InDrive;
+        slot.since = clock::jiffies();
+        lane.ring.push(&payload.command(), slot.id);
+        lane.in_drive += 1;
+        self.in_drive += 1;
+        true
+    }
+
+    /// Appends a slot to its lane's waiting list.
+    fn enqueue(&mut self, index: u16) {
+        let Some(slot) = self.slots.get_mut(usize::from(index)) else {
+            return;
+        };
+        slot.stage = Stage::Waiting;
+        slot.next = NONE;
+        let Some(lane) = self.lanes.get_mut(usize::from(slot.lane)) else {
+            return;
+        };
+        let last = core::mem::replace(&mut lane.last_waiting, index);
+        match self.slots.get_mut(usize::from(last)) {
+            Some(last) if lane.first_waiting != NONE => last.next = index,
+            _ => lane.first_waiting = index,
+        }
+        self.waiting += 1;
+    }
+
+    /// Issues waiting commands, one lane after the other, until none fits.
+    fn issue_waiting(&mut self) {
+        let mut stuck = 0;
+        let mut lane = self.turn;
+        while self.waiting != 0 && stuck < self.lanes.len() {
+            let index = self.first_waiting(lane);
+            let following = if lane + 1 < self.lanes.len() {
+                lane + 1
+            } else {
+                0
+            };
+            stuck += 1;
+            if self.try_issue(index) {
+                let next = self
+                    .slots
+                    .get(usize::from(index))
+                    .map_or(NONE, |slot| slot.next);
+                if let Some(lane) = self.lanes.get_mut(lane) {
+                    lane.first_waiting = next;
+                }
+                self.waiting -= 1;
+                self.turn = following;
+                stuck = 0;
+            }
+            lane = following;
+        }
+    }
+
+    /// Tells the drive of the completions taken and the commands submitted since the last call.
+    #[inline]
+    pub(crate) fn announce(&mut self, hardware: &Hardware) {
+        if self.flow != Flow::Running {
+            return;
+        }
+        self.completions.announce(hardware);
+        if self.waiting != 0 {
+            self.issue_waiting();
+        }
+        for lane in &mut self.lanes {
+            lane.ring.announce(hardware);
+        }
+    }
+
+    /// Takes the next completion, with its command's payload unless it matches no command.
+    #[inline]
+    pub(crate) fn reap(&mut self) -> Option<(Completion, Option<P>)> {
+        let completion = self.completions.pop()?;
+        Some((completion, self.claim(&completion)))
+    }
+
+    #[inline]
+    fn claim(&mut self, completion: &Completion) -> Option<P> {
+        let index = completion.id & SLOT_MASK;
+        let slot = self.slots.get_mut(usize::from(index))?;
+        let lane = self.lanes.get_mut(usize::from(slot.lane))?;
+        if (slot.id, lane.ring.id) != (completion.id, completion.queue)
+            || slot.stage == Stage::Waiting
+        {
+            return None;
+        }
+        slot.stage = Stage::Waiting;
+        slot.next = core::mem::replace(&mut self.first_free, index);
+        lane.in_drive -= 1;
+        self.in_drive -= 1;
+        slot.payload.take()
+    }
+
+    /// Reports the commands that have been in the drive for longer than `limit` jiffies since they
+    /// were issued or last reported.
+    pub(crate) fn find_overdue(
+        &mut self,
+        limit: impl Fn(&P) -> u32,
+        mut report: impl FnMut(&mut P, Overdue),
+    ) {
+        let now = clock::jiffies();
+        for slot in self
+            .slots
+            .iter_mut()
+            .filter(|slot| slot.stage != Stage::Waiting)
+        {
+            let Some(payload) = &mut slot.payload else {
+                continue;
+            };
+            if now.wrapping_sub(slot.since) <= limit(payload) {
+                continue;
+            }
+            let queue = self.place.first_lane.saturating_add(slot.lane.into());
+            let overdue = match core::mem::replace(&mut slot.stage, Stage::Aborting) {
+                Stage::Aborting => Overdue::Lost,
+                _ => Overdue::Abort(Command::abort(queue, slot.id)),
+            };
+            slot.since = now;
+            report(payload, overdue);
+        }
+    }
+
+    /// Empties the rings and makes every command wait, after `visit` has seen those that were in
+    /// the drive. The set must not be running, and the controller must be unable to do DMA.
+    pub(crate) fn rewind(&mut self, mut visit: impl FnMut(&mut P)) {
+        self.completions.rewind();
+        self.in_drive = 0;
+        for lane in &mut self.lanes {
+            lane.ring.rewind();
+            lane.in_drive = 0;
+        }
+        for index in 0..NONE {
+            let slot = self.slots.get_mut(usize::from(index));
+            let slot = slot.filter(|slot| slot.stage != Stage::Waiting);
+            if let Some(payload) = slot.and_then(|slot| slot.payload.as_mut()) {
+                visit(payload);
+                self.enqueue(index);
+            }
+        }
+    }
+
+    /// Takes out the waiting commands that are `unwanted`, and passes them to `evicted`. Returns
+    /// true if it stopped at `most` of them.
+    pub(crate) fn evict(
+        &mut self,
+        most: usize,
+        unwanted: impl Fn(&P) -> bool,
+        mut evicted: impl FnMut(P),
+    ) -> bool {
+        let mut count = 0;
+        self.waiting = 0;
+        for lane in 0..self.lanes.len() {
+            let take = |lane: &mut Lane| core::mem::replace(&mut lane.first_waiting, NONE);
+            let mut index = self.lanes.get_mut(lane).map_or(NONE, take);
+            while let Some(slot) = self.slots.get_mut(usize::from(index)) {
+                let next = slot.next;
+                match slot
+                    .payload
+                    .take_if(|payload| count < most && unwanted(payload))
+                {
+                    Some(payload) => {
+                        slot.next = core::mem::replace(&mut self.first_free, index);
+                        count += 1;
+                        evicted(payload);
+                    }
+                    None => self.enqueue(index),
+                }
+                index = next;
+            }
+        }
+        count == most
+    }
+
+    /// The commands that create the set. Unless `weighted`, all lanes get the medium priority, as
+    /// some drives weigh queues even under round robin.
+    pub(crate) fn creation(&self, interrupts: bool, weighted: bool) -> Commands {
+        use Priority::*;
+        let ring = &self.completions;
+        let vector = self.place.vector.filter(|_| interrupts);
+        let mut commands = Commands::default();
+        let [first, rest @ ..] = &mut commands;
+        *first = Some(Command::create_completion_queue(
+            ring.id,
+            ring.address(),
+            ring.entries,
+            vector,
+        ));
+        for ((command, lane), priority) in rest
+            .iter_mut()
+            .zip(&self.lanes)
+            .zip([Urgent, High, Medium, Low])
+        {
+            *command = Some(Command::create_submission_queue(
+                lane.ring.id,
+                lane.ring.address(),
+                lane.ring.entries,
+                ring.id,
+                if weighted { priority } else { Medium },
+            ));
+        }
+        commands
+    }
+}

@@ -1,0 +1,222 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The threads behind `completion=poll`.
+//!
+//! While they are enabled all commands go to the polled queues, which raise no interrupt. Queue
+//! `q` belongs to thread `q % active`, which sleeps while none of its queues needs it.
+
+use crate::{
+    abstractions::{
+        clock, task,
+        thread::{Event, Job, Stop},
+    },
+    controller::Controller,
+    nvme::spec::layout::Layout,
+    qos::pollers_needed,
+};
+use core::{mem, ops::Range};
+use kernel::{
+    new_spinlock,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, SpinLock,
+    },
+};
+
+/// How often `pollers=auto` decides. Long enough to average over bursts.
+const EPOCH_NS: u64 = 100_000_000;
+
+/// How often a busy thread reports its work, which takes a shared lock.
+const REPORT_NS: u64 = EPOCH_NS / 10;
+
+/// Work done since some time.
+#[derive(Default)]
+struct Load {
+    since: u64,
+    completions: u64,
+    busy_ns: u64,
+}
+
+impl Load {
+    fn add(&mut self, completions: u64, busy_ns: u64) {
+        self.completions = self.completions.saturating_add(completions);
+        self.busy_ns = self.busy_ns.saturating_add(busy_ns);
+    }
+
+    /// Starts anew, and returns the old load and its length, once `period` has passed.
+    fn roll_over(&mut self, now: u64, period: u64) -> Option<(Self, u64)> {
+        let length = now.saturating_sub(self.since);
+        let fresh = Self {
+            since: now,
+            ..Self::default()
+        };
+        (length >= period).then(|| (mem::replace(self, fresh), length))
+    }
+}
+
+#[derive(Default)]
+struct Sizing {
+    is_fixed: bool,
+    epoch: Load,
+}
+
+/// What a controller's polling threads share.
+#[pin_data]
+pub(crate) struct Pollers {
+    enabled: Atomic<bool>,
+    /// How many threads have queues. Written under `sizing`.
+    active: Atomic<usize>,
+    /// The queues to poll: the polled ones, or on a drive with none the others.
+    queues: Range<usize>,
+    /// One for each thread, and so for each queue.
+    wakers: Pin<KBox<[Event]>>,
+    #[pin]
+    sizing: SpinLock<Sizing>,
+}
+
+impl Pollers {
+    pub(crate) fn new(layout: &Layout) -> impl PinInit<Self, Error> {
+        let interrupting = usize::from(layout.interrupt.count);
+        let queues = match layout.poll.count {
+            0 => 0..interrupting,
+            polled => interrupting..interrupting + usize::from(polled),
+        };
+        try_pin_init!(Self {
+            enabled: Atomic::new(false),
+            active: Atomic::new(1),
+            wakers: Event::several(queues.len())?,
+            queues,
+            sizing <- new_spinlock!(Sizing::default()),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn are_enabled(&self) -> bool {
+        self.enabled.load(Relaxed)
+    }
+
+    /// How many threads there can be work for.
+    pub(crate) fn most(&self) -> usize {
+        self.wakers.len()
+    }
+
+    pub(crate) fn active(&self) -> usize {
+        self.active.load(Relaxed)
+    }
+
+    /// The queue for a request of `hardware_queue` while the threads are enabled.
+    pub(crate) fn queue_for(&self, hardware_queue: usize) -> usize {
+        if self.queues.contains(&hardware_queue) {
+            return hardware_queue;
+        }
+        self.queues.start + hardware_queue.checked_rem(self.queues.len()).unwrap_or(0)
+    }
+
+    fn owner(&self, queue: usize) -> Option<usize> {
+        queue
+            .checked_sub(self.queues.start)?
+            .checked_rem(self.active())
+    }
+
+    /// Call this after unlocking a queue that has come to need its thread.
+    ///
+    /// If the queue is changing hands, its new thread is about to lock it, or has locked it
+    /// before, in which case this sees the change.
+    pub(crate) fn wake_for(&self, queue: usize) {
+        if let Some(waker) = self.owner(queue).and_then(|thread| self.wakers.get(thread)) {
+            waker.signal();
+        }
+    }
+
+    pub(crate) fn wake_all(&self) {
+        self.wakers.iter().for_each(Event::signal);
+    }
+
+    fn resize(&self, _sizing: &mut Sizing, threads: u32) {
+        let threads = (threads as usize).min(self.most()).max(1);
+        if self.active.xchg(threads, Relaxed) != threads {
+            self.wake_all();
+        }
+    }
+
+    /// Applies the settings. The threads must exist before they are enabled.
+    pub(crate) fn configure(&self, enabled: bool, threads: Option<u32>) {
+        let mut sizing = self.sizing.lock();
+        sizing.is_fixed = threads.is_some();
+        if let Some(threads) = threads {
+            self.resize(&mut sizing, threads);
+        }
+        self.enabled.store(enabled, Relaxed);
+    }
+
+    fn report(&self, now: u64, load: &Load) {
+        let mut sizing = self.sizing.lock();
+        sizing.epoch.add(load.completions, load.busy_ns);
+        let ended = sizing.epoch.roll_over(now, EPOCH_NS);
+        if let Some((epoch, length)) = ended.filter(|_| !sizing.is_fixed) {
+            let most = self.most().try_into().unwrap_or(u32::MAX);
+            self.resize(
+                &mut sizing,
+                pollers_needed(epoch.completions, epoch.busy_ns, length, most),
+            );
+        }
+    }
+}
+
+/// One polling thread.
+pub(crate) struct Poller {
+    pub(crate) controller: Arc<Controller>,
+    pub(crate) number: usize,
+}
+
+impl Poller {
+    /// Reaps each of the thread's queues once, and returns whether any still needs it.
+    fn sweep(&self, load: &mut Load) -> bool {
+        let (controller, pollers) = (&self.controller, &self.controller.pollers);
+        let mut is_needed = false;
+        for index in pollers.queues.clone() {
+            let queue = controller.queues.get(index);
+            let Some(queue) = queue.filter(|_| pollers.owner(index) == Some(self.number)) else {
+                continue;
+            };
+            let books = queue.books.lock();
+            let (needs_poller, has_completion) = (books.needs_poller(), books.set.has_completion());
+            drop(books);
+
+            is_needed |= needs_poller;
+            if needs_poller && has_completion {
+                let start = clock::now_ns();
+                let completions = controller.reap_now(index);
+                let now = clock::now_ns();
+                load.add(completions.into(), now.saturating_sub(start));
+                if let Some((load, _)) = load.roll_over(now, REPORT_NS) {
+                    pollers.report(now, &load);
+                }
+            }
+        }
+        is_needed
+    }
+
+    fn waker(&self) -> Option<&Event> {
+        self.controller.pollers.wakers.get(self.number)
+    }
+}
+
+impl Job for Poller {
+    fn run(&self, stop: &Stop) {
+        let mut load = Load::default();
+        while let Some(waker) = self.waker().filter(|_| !stop.requested()) {
+            if self.sweep(&mut load) {
+                kernel::processor::cpu_relax();
+                task::yield_if_due();
+            } else {
+                waker.idle(None);
+            }
+        }
+    }
+
+    fn wake(&self) {
+        self.waker().inspect(|waker| waker.signal());
+    }
+}

@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests as the driver sees them, the commands that serve them, and how they end.
+
+use crate::{
+    abstractions::{
+        block::{self, Batch, Failure, Op, SECTOR_SHIFT},
+        dma::Wait,
+    },
+    controller::Controller,
+    ioctl::Passthrough,
+    nvme::{
+        pointer::{Obstacle, Pointer, Pools},
+        queue_set::Payload,
+        spec::{
+            command::{nvm, Command},
+            status::{Fault, Status},
+        },
+    },
+    qos::{Io, Ticket},
+};
+use kernel::sync::Arc;
+
+pub(crate) type Request = block::Request<Controller>;
+pub(crate) type RequestRef = block::RequestRef<Controller>;
+pub(crate) type RequestList = block::RequestList<Controller>;
+pub(crate) type Part = block::Part<Controller>;
+
+/// How long a request waits for memory or a free slot.
+const BUSY_DELAY_MS: u32 = 3;
+
+/// A failed request waits this much longer before each further try, so that its tries outlast a
+/// short disturbance and leave the supervisor time to reset the controller.
+const RETRY_STEP_MS: u32 = 100;
+
+/// What the driver keeps with each request.
+#[derive(Default)]
+pub(crate) struct RequestData {
+    pub(crate) io: Io,
+    /// `io` is set already, by whoever knew the submitter.
+    pub(crate) classified: bool,
+    pub(crate) retries: u8,
+    /// An [`Outcome`], from the request's last completion until it is concluded.
+    pub(crate) outcome: u32,
+    pub(crate) passthrough: Option<Arc<Passthrough>>,
+}
+
+/// How a command ended. The order is that of the packed form: the worst slice decides.
+#[derive(Clone, Copy)]
+pub(crate) enum Outcome {
+    Success,
+    /// It was not sent, for lack of memory or of a slot.
+    Busy,
+    Error(Status),
+    /// The drive never completed it, and it may not be replayed.
+    TimedOut,
+    /// It cannot be sent: the drive or the namespace is gone, or refuses writes.
+    Refused,
+}
+
+impl Outcome {
+    const ERROR: u32 = 1 << 16;
+    const TIMED_OUT: u32 = 2 << 16;
+
+    #[inline]
+    pub(crate) fn pack(self) -> u32 {
+        match self {
+            Self::Success => 0,
+            Self::Busy => 1,
+            Self::Error(status) => Self::ERROR | u32::from(status.0),
+            Self::TimedOut => Self::TIMED_OUT,
+            Self::Refused => u32::MAX,
+        }
+    }
+
+    #[inline]
+    fn unpack(bits: u32) -> Self {
+        match bits {
+            0 => Self::Success,
+            1..Self::ERROR => Self::Busy,
+            Self::ERROR..Self::TIMED_OUT => Self::Error(Status(bits as u16)),
+            Self::TIMED_OUT => Self::TimedOut,
+            _ => Self::Refused,
+        }
+    }
+}
+
+impl From<Obstacle> for Outcome {
+    fn from(obstacle: Obstacle) -> Self {
+        match obstacle {
+            Obstacle::Busy => Self::Busy,
+            Obstacle::Gap => Self::Refused,
+        }
+    }
+}
+
+/// One command: a request, or a slice of one.
+pub(crate) struct Transfer {
+    pub(crate) part: Part,
+    pub(crate) offset: u32,
+    pub(crate) bytes: u32,
+    /// Unless it bypassed the scheduler.
+    pub(crate) ticket: Option<Ticket>,
+    pub(crate) pointer: Pointer,
+    /// A polling thread is to reap it.
+    pub(crate) threaded: bool,
+    /// It sat through a reset, so its latency says nothing about the drive.
+    pub(crate) interrupted: bool,
+    /// It outlasted its timeout.
+    pub(crate) overdue: bool,
+    /// How many failures of the controller it was in the drive for.
+    pub(crate) strikes: u8,
+}
+
+impl Transfer {
+    #[inline]
+    pub(crate) fn new(part: Part, offset: u32, bytes: u32, ticket: Option<Ticket>) -> Self {
+        Self {
+            part,
+            offset,
+            bytes,
+            ticket,
+            pointer: Pointer::default(),
+            threaded: false,
+            interrupted: false,
+            overdue: false,
+            strikes: 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn whole(request: Request, ticket: Option<Ticket>) -> Self {
+        let bytes = request.bytes();
+        Self::new(request.into_part(), 0, bytes, ticket)
+    }
+
+    /// Whether no slice of the request comes after this one.
+    #[inline]
+    pub(crate) fn is_last(&self) -> bool {
+        self.offset.saturating_add(self.bytes) >= self.part.bytes()
+    }
+
+    /// The first block and the number of blocks.
+    #[inline]
+    fn blocks(&self) -> (u64, u32) {
+        let shift = self.part.disk().block_shift();
+        let start = (self.part.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
+        (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
+    }
+
+    /// Sets up the data pointer.
+    #[inline]
+    pub(crate) fn prepare(&mut self, pools: &Pools) -> Result<(), Obstacle> {
+        let segments = self.part.segments();
+        if !segments.is_empty() {
+            let segments = segments
+                .iter()
+                .map(|segment| (segment.address, segment.bytes));
+            self.pointer = pools.point_to(segments, self.offset, self.bytes, Wait::Never)?;
+        } else if self.part.op() == Op::Discard {
+            let (first, count) = self.blocks();
+            self.pointer = pools.discard_range(first, count)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a command that was cut off by a reset must not be sent again.
+    pub(crate) fn is_spent(&self) -> bool {
+        let request = &self.part;
+        self.strikes > crate::module_parameters::max_retries.value()
+            || self.overdue && request.is_fail_fast()
+            // A user's own command need not be repeatable.
+            || self.interrupted && request.op() == Op::Driver
+    }
+}
+
+impl Payload for Transfer {
+    #[inline]
+    fn command(&self) -> Command {
+        let (request, namespace) = (&self.part, self.part.disk());
+        let (id, (first, count), fua) = (namespace.id, self.blocks(), request.is_fua());
+        let command = match (request.op(), &request.data().passthrough) {
+            (Op::Read, _) => Command::transfer(nvm::READ, id, first, count, fua),
+            (Op::Write, _) => Command::transfer(nvm::WRITE, id, first, count, fua),
+            (Op::Discard, _) => Command::discard(id),
+            (Op::WriteZeroes, _) => {
+                let unmap = request.may_unmap() && namespace.zeroes_may_unmap();
+                Command::write_zeroes(id, first, count, unmap, fua)
+            }
+            (Op::Driver, Some(passthrough)) => passthrough.command,
+            // Requests that are none of these are refused on arrival.
+            (Op::Flush | Op::Driver | Op::Unsupported, _) => Command::flush(id),
+        };
+        command.with_data(self.pointer.get())
+    }
+}
+
+fn failure(status: Status) -> Failure {
+    match status.fault() {
+        Fault::Unsupported => Failure::NotSupported,
+        Fault::NoSpace => Failure::NoSpace,
+        Fault::Target => Failure::Target,
+        Fault::Reservation => Failure::ReservationConflict,
+        Fault::Medium | Fault::Denied => Failure::Medium,
+        Fault::Protection => Failure::Protection,
+        Fault::Path => Failure::Transport,
+        Fault::Controller | Fault::Other => Failure::Io,
+    }
+}
+
+/// Readies a request's data for the next use of its tag.
+#[inline]
+fn forget(request: &mut Request) {
+    let data = request.data_mut();
+    (data.classified, data.retries, data.passthrough) = (false, 0, None);
+}
+
+/// Ends a request with an error.
+pub(crate) fn fail(mut request: Request, failure: Failure) {
+    forget(&mut request);
+    request.fail(failure);
+}
+
+/// Has a request come back later, as the same tenant's.
+pub(crate) fn postpone(mut request: Request) {
+    request.data_mut().classified = true;
+    request.requeue(BUSY_DELAY_MS);
+}
+
+impl Controller {
+    /// Ends or retries a request, all of whose commands have ended.
+    #[inline]
+    pub(crate) fn conclude(&self, mut request: Request, batch: &mut Batch) {
+        match Outcome::unpack(request.data().outcome) {
+            Outcome::Success => {
+                forget(&mut request);
+                request.succeed(batch);
+            }
+            Outcome::Busy => postpone(request),
+            Outcome::Error(status) => self.retry_or_fail(request, status),
+            Outcome::TimedOut => fail(request, Failure::Timeout),
+            Outcome::Refused => fail(request, Failure::Io),
+        }
+    }
+
+    #[cold]
+    fn retry_or_fail(&self, mut request: Request, status: Status) {
+        let retries = request.data().retries;
+        self.health.report(status, retries);
+        self.supervisor.signal();
+
+        let is_last_try = retries >= crate::module_parameters::max_retries.value();
+        if is_last_try || !status.may_retry() || request.is_fail_fast() {
+            return fail(request, failure(status));
+        }
+        let data = request.data_mut();
+        (data.classified, data.retries) = (true, retries.saturating_add(1));
+        request.requeue(RETRY_STEP_MS * u32::from(retries));
+    }
+}

@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping a controller's disks in step with its namespaces.
+//!
+//! Adding, changing and removing a disk all wait for I/O, which may need a reset. So none of it is
+//! done by the supervisor, and none of it under the lifecycle lock.
+
+use crate::{
+    abstractions::{
+        block::{Disk, Frozen},
+        sysfs::DeviceFiles,
+        task::NoIo,
+        thread::{Job, Stop},
+    },
+    controller::Controller,
+    drive::Drive,
+    lifecycle::State,
+    namespace::Namespace,
+    nvme::{
+        admin::Sender,
+        spec::namespace::{Description, Unusable},
+    },
+};
+use kernel::{prelude::*, sync::Arc};
+
+/// A controller's disks.
+#[derive(Default)]
+pub(crate) struct Disks {
+    list: KVec<Disk<Controller>>,
+    /// The controller is going away, and gets no more.
+    closed: bool,
+}
+
+impl Disks {
+    /// The disk of a controller that has exactly one.
+    pub(crate) fn sole(&self) -> Option<&Disk<Controller>> {
+        self.list.first().filter(|_| self.list.len() == 1)
+    }
+}
+
+/// What becomes of a disk whose namespace has another format or other names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnChange {
+    /// Its users know nothing of the change: they get errors, and a new disk appears.
+    Replace,
+    /// A user of this driver asked for the change.
+    Keep,
+}
+
+impl Controller {
+    /// Stops I/O to the namespaces that are no longer what their disks stand for.
+    pub(crate) fn verify_namespaces(&self, sender: Sender) -> Result {
+        let mut known = KVec::new();
+        known.extend_from_slice(&self.namespaces.lock(), GFP_KERNEL)?;
+        for namespace in known.iter().filter(|namespace| !namespace.is_stale()) {
+            let found = self.admin.describe(sender, namespace.id)?;
+            if !found.is_ok_and(|found| found.continues(&namespace.description())) {
+                dev_warn!(
+                    self.device(),
+                    "namespace {} is not what it was\n",
+                    namespace.id
+                );
+                namespace.mark_stale();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drive {
+    fn add_disk(&self, disks: &mut Disks, id: u32, description: Description) -> Result {
+        let controller = &self.controller;
+        let parent = controller.member.as_ref().ok_or(ENODEV)?;
+        let limits = controller.limits(&description);
+        if limits.block_size > limits.max_transfer {
+            return Err(EINVAL);
+        }
+        let namespace = Namespace::new(controller, self.handle.clone(), id, description)?;
+        let files = DeviceFiles::new(&namespace, namespace.files())?;
+        disks.list.reserve(1, GFP_KERNEL)?;
+
+        // Listed first, as a reset may come during the partition scan. A reset takes this lock,
+        // so its holder must not wait for reclaim.
+        {
+            let _no_io = NoIo::enter();
+            controller
+                .namespaces
+                .lock()
+                .push(namespace.clone(), GFP_KERNEL)?;
+        }
+        let number = controller.facts.number;
+        let disk = Disk::new(
+            self.tag_set.clone(),
+            parent,
+            fmt!("nvmeq{number}n{id}"),
+            &limits,
+            namespace,
+            files,
+        )
+        .inspect_err(|_| self.unlist(id))?;
+        // It would make writers of every class wait for the held writes of one.
+        disk.disable_writeback_throttling();
+        Ok(disks.list.push_within_capacity(disk)?)
+    }
+
+    fn unlist(&self, id: u32) {
+        self.controller
+            .namespaces
+            .lock()
+            .retain(|namespace| namespace.id != id);
+    }
+
+    /// Removes the disks that `is_gone` picks. Nothing is written back to those that are stale.
+    fn remove_disks(&self, disks: &mut Disks, is_gone: impl Fn(&Namespace) -> bool) {
+        while let Some(index) = disks.list.iter().position(|disk| is_gone(disk.data())) {
+            let Ok(disk) = disks.list.remove(index) else {
+                return;
+            };
+            let id = disk.data().id;
+            if disk.data().is_stale() || self.controller.state() == State::Dead {
+                disk.mark_dead();
+            }
+            drop(disk);
+            self.unlist(id);
+        }
+    }
+
+    fn scan_namespace(&self, disks: &mut Disks, id: u32, on_change: OnChange) -> Result {
+        let controller = &self.controller;
+        let found = controller.admin.describe(Sender::Client, id)?;
+
+        if let Some(disk) = disks.list.iter().find(|disk| disk.data().id == id) {
+            let (namespace, known) = (disk.data(), disk.data().description());
+            match found {
+                Ok(found) if found == known && !namespace.is_stale() => return Ok(()),
+                Ok(found)
+                    if on_change == OnChange::Keep
+                        || found.continues(&known) && !namespace.is_stale() =>
+                {
+                    // Only a user's change may revive a namespace that a reset finds stale meanwhile.
+                    let may_adopt = || on_change == OnChange::Keep || !namespace.is_stale();
+                    let switch = || may_adopt().then(|| namespace.adopt(found)).unwrap_or(());
+                    if disk.update(&controller.limits(&found), switch).is_ok() {
+                        return Ok(());
+                    }
+                }
+                _ => {}
+            }
+            namespace.mark_stale();
+            self.remove_disks(disks, |namespace| namespace.id == id);
+        }
+
+        match found {
+            Ok(description) => self.add_disk(disks, id, description),
+            Err(Unusable::Inactive) => Ok(()),
+            Err(reason) => {
+                dev_warn!(
+                    controller.device(),
+                    "skipping namespace {id}: {}\n",
+                    format_args!("{reason}")
+                );
+                Ok(())
+            }
+        }
+    }
+
+    fn scan_disks(&self, disks: &mut Disks, on_change: OnChange) -> Result {
+        let controller = &self.controller;
+        if controller.state() == State::Dead {
+            self.remove_disks(disks, |_| true);
+        }
+        if disks.closed {
+            return Err(ENODEV);
+        }
+        let ids = controller
+            .admin
+            .namespace_ids(controller.facts.identity.last_namespace)?;
+        let is_unlisted = |namespace: &Namespace| ids.binary_search(&namespace.id).is_err();
+        let namespaces = disks.list.iter().map(|disk| disk.data());
+        namespaces
+            .filter(|namespace| is_unlisted(namespace))
+            .for_each(Namespace::mark_stale);
+        self.remove_disks(disks, is_unlisted);
+
+        for &id in &ids {
+            match self.scan_namespace(disks, id, on_change) {
+                Ok(()) => {}
+                // The reset that these mean is followed by another scan.
+                Err(error) if [EINTR, ETIMEDOUT, ENODEV].contains(&error) => return Err(error),
+                Err(error) => dev_err!(
+                    controller.device(),
+                    "cannot set up namespace {id}: {error:?}\n"
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds, changes and removes disks to match the namespaces.
+    pub(crate) fn scan(&self) -> Result {
+        self.scan_disks(&mut self.disks.lock(), OnChange::Replace)
+    }
+
+    /// Runs a user's command that may change namespaces, with all I/O stopped if `exclusive`.
+    pub(crate) fn change_namespaces<R>(
+        &self,
+        exclusive: bool,
+        command: impl FnOnce() -> Result<R>,
+    ) -> Result<R> {
+        let mut disks = self.disks.lock();
+        let mut frozen: KVec<Frozen<'_>> = KVec::with_capacity(disks.list.len(), GFP_KERNEL)?;
+        let no_io = NoIo::enter();
+        for disk in disks.list.iter().filter(|_| exclusive) {
+            frozen.push_within_capacity(disk.freeze())?;
+        }
+        let result = command();
+        // No request may be built for a format that the command has replaced.
+        if exclusive && self.controller.verify_namespaces(Sender::Client).is_err() {
+            // The drive is being reset, which verifies them, or is gone.
+            self.controller.scanner.signal();
+        }
+        drop((frozen, no_io));
+
+        let on_change = if exclusive {
+            OnChange::Keep
+        } else {
+            OnChange::Replace
+        };
+        let _ = self.scan_disks(&mut disks, on_change);
+        result
+    }
+
+    /// Removes all disks for good, after writing back what can be.
+    pub(crate) fn close_disks(&self) {
+        let mut disks = self.disks.lock();
+        disks.closed = true;
+        self.remove_disks(&mut disks, |_| true);
+    }
+}
+
+/// The thread that scans after a reset and when the drive announces a change.
+pub(crate) struct Scanner(pub(crate) Arc<Drive>);
+
+impl Job for Scanner {
+    fn run(&self, stop: &Stop) {
+        loop {
+            self.0.controller.scanner.idle(None);
+            if stop.requested() {
+                return;
+            }
+            // A scan fails only on a drive that is being reset or is gone; both lead to another.
+            let _ = self.0.scan();
+        }
+    }
+
+    fn wake(&self) {
+        self.0.controller.scanner.signal();
+    }
+}
