@@ -20,7 +20,7 @@ gets_due_shares() {
 	need_our_driver
 	for seconds in 2 6 12; do
 		result=$(measure_row "$1" "$DRIVE" "$seconds" |
-			bench_jq -r 'judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1))"')
+			bench_jq -r 'judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1)), window \(.window_kb) KiB"')
 		note "$1 over $seconds s: ${result#* }"
 		[ "${result%% *}" = false ] || return 0
 	done

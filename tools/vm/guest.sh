@@ -66,14 +66,16 @@ unload_drivers() {
 	[ ! -d /sys/module/nvme ] || rmmod nvme
 }
 
-# ask_port PORT PATTERN LINE: sends LINE and prints the first reply that matches.
+# ask_port PORT TEXT LINE: sends LINE and prints the first reply that contains TEXT.
 ask_port() {
-	local port fd reply
+	local port fd reply=''
 	read -r port <"/run/port-$1" || return
 	# The port is busy while another process has it open.
 	wait_for 30 eval "{ exec {fd}<>$port; } 2>/dev/null" || return
 	printf '%s\n' "$3" >&"$fd"
-	reply=$(timeout 60 grep -a -m 1 -e "$2" <&"$fd")
+	until [[ $reply == *"$2"* ]]; do
+		read -r -t 60 -u "$fd" reply || { reply='' && break; }
+	done
 	exec {fd}>&-
 	[ -n "$reply" ] || { echo "no reply on port $1 to: $3" >&2 && return 1; }
 	printf '%s\n' "${reply%$'\r'}"
@@ -98,7 +100,7 @@ hmp() {
 
 # emu DRIVE REQUEST...: one request to an ssd-emu's control socket; prints the JSON reply.
 emu() {
-	ask_port "drive$1" '^{' "${*:2}"
+	ask_port "drive$1" '{' "${*:2}"
 }
 
 # throttle DRIVE IOPS [BYTES_PER_SECOND]: the first namespace of a QEMU drive; 0 lifts a limit.

@@ -22,7 +22,7 @@ REFERENCE_READ_US=4000
 # The contender must be loaded. The row's setting is undone afterwards.
 measure_row() {
 	local profile=${4:-slow-motion} contender=${5:-nvme-qos} entry setting goals tenants
-	local dies read_us write_us disk value file='' before counts tenant_list rate='min=95 max=95'
+	local dies read_us write_us disk value file='' before counts tenant_list window=null rate='min=95 max=95'
 	entry=$(table_entry scenarios "$1")
 	read -r setting goals tenants <<<"$entry"
 	read -ra tenant_list <<<"$tenants"
@@ -50,12 +50,14 @@ measure_row() {
 		--ramp_time=$RAMP_SECONDS
 	pause $RAMP_SECONDS
 	counts=$(count_on_device "$2" "$3" "${#tenant_list[@]}")
+	[ "$contender" != nvme-qos ] || window=$(<"/sys/block/$disk/device/qos/window_now_kb")
 	stop_tenants
 	[ -z "$file" ] || echo "$before" >"$file"
 
 	printf '{"row":"%s","contender":"%s","profile":"%s","goals":"%s","tenants":"%s",' \
 		"$1" "$contender" "$profile" "$goals" "$tenants"
-	printf '"unloaded_us":%s,"p99_us":%s,%s\n' "$read_us" "$(tenant_p99_us 0)" "${counts#\{}"
+	printf '"window_kb":%s,"unloaded_us":%s,"p99_us":%s,%s\n' \
+		"$window" "$read_us" "$(tenant_p99_us 0)" "${counts#\{}"
 }
 
 # bench_jq [OPTION]... FILTER: jq, with the definitions of judge.jq.

@@ -37,8 +37,8 @@ def targets:
               most: signal_target, decimals: 1})),
     {what: "memory with 64 CPUs", ratio: (memory("nvme-qos").sixty_four / memory("none").sixty_four),
       most: memory_target}
-  # A ratio is judged to the precision in which its target is stated.
-  | .met = ((.decimals // 2) as $decimals | (.ratio | fixed($decimals) | tonumber) <= .most);
+  # Signals vary with the host's timing, so they are judged to the one decimal of their target.
+  | .met = ((if .decimals then .ratio | fixed(1) | tonumber else .ratio end) <= .most);
 
 def misses: targets | select(.met | not) | "\(.what | gsub("`"; "")): \(.ratio | times), at most \(.most | times)";
 

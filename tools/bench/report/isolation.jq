@@ -11,7 +11,8 @@ def goal_text: "\(.tail)×, \(.busy)%";
 
 def progress:
   judge
-  | (.profile | pad(13)) + (.contender | pad(13)) + (.row | pad(15)) + (figures(1) | pad(22)) + verdict;
+  | (.profile | pad(13)) + (.contender | pad(13)) + (.row | pad(15)) + (figures(1) | pad(22))
+  + (if .window_kb then "window \(.window_kb) KiB" else "" end | pad(18)) + verdict;
 
 def misses: ours[] | select(judge.meets_bar | not) | progress;
 
