@@ -2,7 +2,7 @@
 
 //! What passes between the driver and the scheduler.
 
-use super::{class::Class, tenant::Tenant};
+use super::{seat::SeatId, tenant::Tenant};
 
 /// What a request asks of the drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,6 +18,13 @@ pub enum Op {
     Discard,
     /// Zero a range.
     WriteZeroes,
+}
+
+impl Op {
+    /// Whether it transfers data, so that its size says what it costs.
+    pub(super) fn moves_data(self) -> bool {
+        matches!(self, Self::Read | Self::Write)
+    }
 }
 
 /// All that the scheduler knows of a request.
@@ -99,25 +106,28 @@ pub struct Ticket {
     pub(super) issued: u64,
     /// Microseconds from the request's arrival to the issue of this command.
     pub(super) waited_us: u32,
-    pub(super) bytes: u32,
     /// How much of the window it takes.
     pub(super) load: u32,
-    pub(super) class: Class,
+    /// For a command without data, the reading of the odometer at its issue.
+    pub(super) mark: u32,
+    pub(super) seat: SeatId,
     pub(super) op: Op,
-    pub(super) route: Route,
-    /// The drive held nothing else when it was issued.
-    pub(super) alone: bool,
+    pub(super) flags: u8,
 }
 
-/// How a command got into the drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Route {
-    /// In its turn: a whole request or a last slice.
-    Turn,
-    /// In its turn: a slice that is not the last.
-    Slice,
-    /// Ahead of its turn, and regardless of the window.
-    Express,
+impl Ticket {
+    /// It went ahead of its turn, regardless of the window.
+    pub(super) const EXPRESS: u8 = 1;
+    /// It is a slice, and not the last.
+    pub(super) const SLICE: u8 = 2;
+    /// It had to wait until the drive held nothing else.
+    pub(super) const ALONE: u8 = 4;
+    /// Its tenant or class lags behind its share.
+    pub(super) const LAGGING: u8 = 8;
+
+    pub(super) fn is(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
 }
 
 /// The counters of one class.

@@ -2,6 +2,12 @@
 
 //! Integer arithmetic that cannot overflow.
 
+/// No flash serves less than this, so smaller commands cost as much.
+pub(super) const PAGE: u32 = 4096;
+
+/// 1.0 in fixed point.
+pub(super) const ONE: u64 = 256;
+
 pub(super) const MICROSECOND: u64 = 1_000;
 pub(super) const MILLISECOND: u64 = 1_000_000;
 pub(super) const SECOND: u64 = 1_000_000_000;
@@ -19,4 +25,14 @@ pub(super) fn scale(value: u64, numerator: u64, denominator: u64) -> u64 {
 /// Converts to `u32`, saturating.
 pub(super) fn narrow(value: u64) -> u32 {
     u32::try_from(value).unwrap_or(u32::MAX)
+}
+
+/// Moves `mean` by the fraction `1 / weight` of the way to `sample`.
+pub(super) fn blend(mean: u64, sample: u64, weight: u64) -> u64 {
+    (mean - mean / weight).saturating_add(sample / weight)
+}
+
+/// Adds to a counter, saturating.
+pub(super) fn add(counter: &mut u64, amount: u64) {
+    *counter = counter.saturating_add(amount);
 }

@@ -8,17 +8,25 @@
 mod bypass;
 mod cap;
 mod class;
+mod dataless;
+mod epoch;
+mod guard;
 mod io;
 mod knob;
+mod lane;
 mod math;
 mod parking;
 mod pollers;
+mod reach;
 mod rotation;
 mod scheduler;
 mod seat;
 mod settings;
 mod shares;
 mod tenant;
+mod unloaded;
+mod window;
+mod write_cost;
 
 // The module does not have to name every type that it is handed.
 #[allow(unused_imports)]

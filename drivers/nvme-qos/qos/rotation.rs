@@ -29,9 +29,10 @@ fn ticks(cost: u32, level: u8) -> i64 {
 }
 
 /// How a tenant or class that has nothing waiting stands against its share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Standing {
     /// It has had its share.
+    #[default]
     Served,
     /// It has some credit.
     Owed,
@@ -60,10 +61,14 @@ pub(super) struct Rotation {
     favoured: TurnList,
     this_round: TurnList,
     next_round: TurnList,
+    /// Tenants whose turn came while their write could not go. They keep nobody else waiting.
+    benched: TurnList,
     /// The least debt in `next_round`.
     least_debt: i64,
     /// The mean cost of a request. With it as the quantum, a visit serves one request on average.
     quantum: u32,
+    /// The largest cost lately. Whoever waits out such a request must not lose by it.
+    largest: u32,
     /// What newcomers have been served. They count as one tenant, or forking would earn credit.
     newcomers: u64,
     /// Turns that `favoured` has had in a row.
@@ -75,9 +80,14 @@ impl Rotation {
         self.clock
     }
 
-    /// Whether a tenant with credit is waiting.
-    pub(super) fn has_favoured(&self) -> bool {
-        !self.favoured.is_empty()
+    /// Whether no tenant waits for its turn.
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.favoured.is_empty() && self.this_round.is_empty() && self.next_round.is_empty()
+    }
+
+    pub(super) fn has_benched(&self) -> bool {
+        !self.benched.is_empty()
     }
 
     fn credit(&self, served: u64) -> i64 {
@@ -101,10 +111,11 @@ impl Rotation {
         self.newcomers = self.clock.wrapping_add_signed((one - credit).min(0));
     }
 
-    /// Cuts the credit of a tenant that has nothing held to `limit`, a cost.
+    /// Cuts the credit of a tenant to its part of `limit`, a cost, among `others`.
     #[inline]
-    pub(super) fn settle<Q: Fifo>(&self, seat: &mut Seat<Q>, limit: u32) -> Standing {
-        let limit = ticks(limit.max(self.quantum.saturating_mul(4)), DEFAULT_LEVEL);
+    pub(super) fn settle<Q: Fifo>(&self, seat: &mut Seat<Q>, limit: u32, others: u32) -> Standing {
+        let part = limit / others.saturating_add(1).max(2);
+        let limit = ticks(part.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL);
         let credit = self.credit(seat.served);
         seat.served = self.clock.wrapping_add_signed(-credit.min(limit));
         Standing::of(credit, limit)
@@ -115,6 +126,15 @@ impl Rotation {
         let ticks = ticks(cost, seat.tenant.level());
         seat.served = seat.served.wrapping_add_signed(ticks);
         self.quantum = (self.quantum - self.quantum / 16).saturating_add(cost / 16);
+        self.largest = cost.max(self.largest.saturating_sub(cost / 16));
+    }
+
+    /// Charges a tenant for a command that has completed.
+    pub(super) fn charge_late<Q: Fifo>(&self, seat: &mut Seat<Q>, cost: u32) {
+        let debt = ticks(cost, seat.tenant.level()).saturating_sub(self.credit(seat.served));
+        seat.served = self
+            .clock
+            .wrapping_add_signed(debt.clamp(-MAX_DEBT, MAX_DEBT / 2));
     }
 
     /// Moves the clock up to a tenant that goes while nobody waits, which leaves it no debt.
@@ -144,7 +164,7 @@ impl Rotation {
     }
 
     fn serves_favoured(&self) -> bool {
-        self.has_favoured() && (self.favours < MAX_FAVOURS || self.this_round.is_empty())
+        !self.favoured.is_empty() && (self.favours < MAX_FAVOURS || self.this_round.is_empty())
     }
 
     /// Returns the tenant whose turn it is. [`Self::served`] must follow if it is served.
@@ -171,17 +191,40 @@ impl Rotation {
         }
     }
 
+    /// Takes the tenant that [`Self::next`] named off its list.
+    #[inline]
+    fn pop<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) -> Option<SeatId> {
+        if self.serves_favoured() {
+            self.favours = self.favours.saturating_add(1);
+            self.favoured.pop(seats)
+        } else {
+            self.favours = 0;
+            self.this_round.pop(seats)
+        }
+    }
+
+    /// Sets the tenant that [`Self::next`] named aside.
+    pub(super) fn bench<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) {
+        if let Some(id) = self.pop(seats) {
+            self.benched.push(seats, id);
+        }
+    }
+
+    /// Brings back the tenant that was set aside first, with credit as in [`Self::settle`].
+    pub(super) fn recall<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], limit: u32, others: u32) {
+        let Some(id) = self.benched.pop(seats) else {
+            return;
+        };
+        if let Some(seat) = seats.get_mut(usize::from(id)) {
+            self.settle(seat, limit, others);
+        }
+        self.join(seats, id);
+    }
+
     /// Moves on after the tenant that [`Self::next`] named was served and charged.
     #[inline]
     pub(super) fn served<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) {
-        let list = if self.serves_favoured() {
-            self.favours = self.favours.saturating_add(1);
-            &mut self.favoured
-        } else {
-            self.favours = 0;
-            &mut self.this_round
-        };
-        let Some(id) = list.pop(seats) else { return };
+        let Some(id) = self.pop(seats) else { return };
         let Some(seat) = seats.get(usize::from(id)) else {
             return;
         };

@@ -16,6 +16,18 @@ const WAYS: usize = 8;
 /// The index of a seat.
 pub(super) type SeatId = u16;
 
+/// The class that owns a seat.
+#[inline]
+pub(super) fn class_of(id: SeatId) -> Class {
+    let class = Class::ALL.get(usize::from(id) / SEATS_PER_CLASS);
+    class.copied().unwrap_or(Class::Low)
+}
+
+/// A seat of `class`, for commands that nobody is charged for.
+pub(super) fn any_of(class: Class) -> SeatId {
+    (class.index() * SEATS_PER_CLASS) as SeatId
+}
+
 /// The state of one tenant.
 #[derive(Default)]
 pub struct Seat<Q: Fifo> {

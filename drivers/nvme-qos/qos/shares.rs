@@ -19,31 +19,45 @@ const UNIT: u32 = 1 << 24;
 /// leaves them a sixteenth of the drive however hard it pushes.
 const URGENT_ODDS: u32 = 15;
 
+/// The classes that share by weight.
+const WEIGHTED: [Class; 3] = [Class::High, Class::Medium, Class::Low];
+
 /// The accounts of the classes.
 #[derive(Default)]
 pub(super) struct Shares {
     lead: PerClass<i64>,
     /// What the last turn of each class added to its lead.
     last_turn: PerClass<i64>,
-    weight: PerClass<u32>,
+    /// The most that a turn has added lately.
+    longest_turn: i64,
+    weight: PerClass<u16>,
+    /// Ticks for one unit of cost.
     stride: PerClass<u32>,
+    /// The same for all classes together.
+    joint_stride: u32,
 }
 
 impl Shares {
-    /// Takes new weights. Leads earned under the old ones mean nothing under them.
-    pub(super) fn configure(&mut self, settings: &Settings) {
-        *self = Self::default();
-        for class in Class::ALL {
-            self.weight[class] = settings.weight(class);
-            self.stride[class] = UNIT / settings.weight(class);
-        }
-        self.weigh_urgent(|_| true);
+    pub(super) fn new(settings: &Settings) -> Self {
+        let weights = Class::ALL.map(|class| settings.weight(class));
+        let mut shares = Self {
+            weight: PerClass(weights.map(|weight| weight as u16)),
+            stride: PerClass(weights.map(|weight| UNIT / weight)),
+            joint_stride: UNIT
+                / WEIGHTED
+                    .map(|class| settings.weight(class))
+                    .iter()
+                    .sum::<u32>(),
+            ..Self::default()
+        };
+        shares.weigh_urgent(&PerClass([true; 4]));
+        shares
     }
 
     /// Sets the urgent class against the classes that are `waiting`.
-    pub(super) fn weigh_urgent(&mut self, waiting: impl Fn(Class) -> bool) {
-        let others = [Class::High, Class::Medium, Class::Low].into_iter();
-        let weight: u32 = others.filter(|&c| waiting(c)).map(|c| self.weight[c]).sum();
+    pub(super) fn weigh_urgent(&mut self, waiting: &PerClass<bool>) {
+        let others = WEIGHTED.into_iter().filter(|&class| waiting[class]);
+        let weight: u32 = others.map(|class| u32::from(self.weight[class])).sum();
         if let Some(stride) = UNIT.checked_div(weight * URGENT_ODDS) {
             self.stride[Class::Urgent] = stride;
         }
@@ -53,16 +67,32 @@ impl Shares {
         i64::from(cost) * i64::from(self.stride[class])
     }
 
-    /// Whether `class` goes before `other`, which is the more important.
+    /// Which of the `waiting` classes goes next. Ties go to the more important.
     #[inline]
-    pub(super) fn precedes(&self, class: Class, other: Class) -> bool {
-        self.lead[class] < self.lead[other]
+    pub(super) fn next(&self, waiting: &PerClass<bool>) -> Option<Class> {
+        let classes = Class::ALL.into_iter().filter(|&class| waiting[class]);
+        classes.min_by_key(|&class| self.lead[class])
     }
 
-    /// Cuts the credit of `class` to `limit`, a cost.
+    /// Whether `class` has credit, or would go before all the classes that are `waiting`.
+    pub(super) fn is_next(&self, class: Class, waiting: impl Fn(Class) -> bool) -> bool {
+        let others = Class::ALL
+            .into_iter()
+            .filter(|&other| other != class && waiting(other));
+        let least = others.map(|other| self.lead[other]).min();
+        self.lead[class] <= least.unwrap_or(0).max(0)
+    }
+
+    /// Takes the credit of an idle class that a new tenant has joined, who did not earn it.
+    pub(super) fn welcome(&mut self, class: Class) {
+        self.lead[class] = self.lead[class].max(0);
+    }
+
+    /// Cuts the credit of `class` to its part of `limit`, a cost.
     #[inline]
     pub(super) fn settle(&mut self, class: Class, limit: u32) -> Standing {
-        let limit = self.ticks(class, limit);
+        // Whoever waits out another's turn must not lose by it.
+        let limit = (i64::from(limit) * i64::from(self.joint_stride)).max(4 * self.longest_turn);
         let credit = self.lead[class].saturating_neg();
         self.lead[class] = -credit.min(limit);
         Standing::of(credit, limit)
@@ -81,7 +111,9 @@ impl Shares {
         for lead in &mut self.lead.0 {
             *lead = lead.saturating_sub(origin);
         }
-        self.last_turn[class] = self.ticks(class, cost);
+        let turn = self.ticks(class, cost);
+        self.last_turn[class] = turn;
+        self.longest_turn = turn.max(self.longest_turn - turn / 16);
         self.charge(class, cost);
     }
 

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the drive did over a stretch long enough to average over.
+
+use super::{
+    io::{Op, Ticket},
+    math::{add, scale, MICROSECOND, MILLISECOND},
+    rotation::Standing,
+};
+
+/// Fewer completions than this make too noisy a rate.
+const MIN_COMMANDS: u64 = 48;
+
+/// Keeps the divisions at the end of an epoch off the cost of a request.
+const MIN_LENGTH: u64 = MILLISECOND;
+
+/// A slow drive ends an epoch after this long, with whatever it has.
+const LONG: u64 = 200 * MILLISECOND;
+
+/// The reads, or the writes, of an epoch.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Flow {
+    pub(super) bytes: u64,
+    /// Commands whose unloaded latency is known.
+    pub(super) known: u32,
+    /// Those of them that met no queue in the drive.
+    pub(super) unqueued: u32,
+}
+
+/// Sums over the reads and writes that completed since `start`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Epoch {
+    pub(super) start: u64,
+    /// For how long the drive was empty.
+    pub(super) idle: u64,
+    pub(super) commands: u64,
+    pub(super) latency: u64,
+    /// The latency of the commands of tenants that lag behind their share.
+    pub(super) lagging_latency: u64,
+    /// The same with each weighed by its size, in bytes times microseconds.
+    pub(super) lagging_volume: u64,
+    /// The latency of the commands whose unloaded latency is known.
+    pub(super) known_latency: u64,
+    /// Their bytes.
+    pub(super) known_bytes: u64,
+    /// What their latency would have been without load.
+    pub(super) unloaded_latency: u64,
+    pub(super) reads: Flow,
+    pub(super) writes: Flow,
+    /// A request had to wait for the window.
+    pub(super) window_full: bool,
+    /// A request had to wait for the sake of a latency target.
+    pub(super) guarded: bool,
+    /// The most credit that a tenant was seen to leave unused.
+    pub(super) standing: Standing,
+}
+
+impl Epoch {
+    pub(super) fn starting(now: u64) -> Self {
+        Self {
+            start: now,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(super) fn record(&mut self, ticket: &Ticket, latency: u64, unloaded: Option<u64>) {
+        let flow = if ticket.op == Op::Read {
+            &mut self.reads
+        } else {
+            &mut self.writes
+        };
+        add(&mut flow.bytes, ticket.load.into());
+        add(&mut self.commands, 1);
+        add(&mut self.latency, latency);
+        if ticket.is(Ticket::LAGGING) {
+            add(&mut self.lagging_latency, latency);
+            add(
+                &mut self.lagging_volume,
+                (latency / MICROSECOND).saturating_mul(ticket.load.into()),
+            );
+        }
+        if let Some(unloaded) = unloaded {
+            // Much faster than unloaded is a cache hit, which says nothing about the dies.
+            let unqueued = latency.abs_diff(unloaded) < unloaded / 2;
+            flow.known = flow.known.saturating_add(1);
+            flow.unqueued = flow.unqueued.saturating_add(unqueued.into());
+            add(&mut self.known_latency, latency);
+            add(&mut self.known_bytes, ticket.load.into());
+            add(&mut self.unloaded_latency, unloaded);
+        }
+    }
+
+    /// Whether it is long enough, with `in_flight` commands in the drive.
+    #[inline]
+    pub(super) fn is_over(&self, now: u64, in_flight: u32) -> bool {
+        let length = now.saturating_sub(self.start);
+        length >= MIN_LENGTH
+            && self.commands > in_flight.into()
+            && (self.commands >= MIN_COMMANDS || length >= LONG)
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.reads.bytes.saturating_add(self.writes.bytes)
+    }
+
+    /// The percentage of commands that met no queue. Reads count if there are enough of them,
+    /// since a write cache answers at once however busy the dies are.
+    pub(super) fn unqueued_percent(&self) -> u64 {
+        let enough_reads = self.reads.known >= self.writes.known / 16 && self.reads.known != 0;
+        let flow = if enough_reads {
+            self.reads
+        } else {
+            self.writes
+        };
+        u64::from(flow.unqueued) * 100 / u64::from(flow.known.max(1))
+    }
+
+    /// What the reads would have come to, had nothing held up a few of them for very long.
+    ///
+    /// Where commands only queue behind each other, latency grows as the fraction that meets no
+    /// queue shrinks, and their product stays under 1.5. Garbage collection breaks that.
+    pub(super) fn undisturbed_read_bytes(&self) -> u64 {
+        let unqueued = scale(self.reads.bytes, self.unqueued_percent(), 150);
+        scale(unqueued, self.known_latency, self.unloaded_latency).max(self.reads.bytes)
+    }
+}

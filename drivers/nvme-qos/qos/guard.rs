@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Holds one class's latency target by limiting the classes below it.
+//!
+//! The limit is an allowance of bytes in the drive, which goes out in two slices: few large
+//! slices spread over the dies evenly, where many small ones pile up on one. The allowance moves
+//! on a ladder with four rungs to a doubling. Two misses close together take it down by as much as
+//! they missed; a run of hits takes it up a rung, and a rung that failed is tried ever more rarely.
+
+use super::{
+    bypass::LINGER,
+    math::{narrow, scale, MICROSECOND, PAGE},
+};
+
+/// A miss is paid off by this many hits, so a rung is kept only at under one miss in this many.
+const HITS_PER_MISS: u16 = 160;
+
+/// Hits before a step up: enough to see the slow end of the distribution.
+const PATIENCE: u16 = 32;
+
+/// Hits before a doubling, where all of them took under half the target.
+const HASTE: u16 = 8;
+
+/// Hits before a failed rung is tried again. A trial costs two misses.
+const FIRST_RETRY: u16 = 512;
+const LAST_RETRY: u16 = 8192;
+
+/// Whether a target is met is judged over this many requests.
+const REVIEW: u16 = 256;
+
+/// The top of the ladder, in pages, where it limits nothing: 1 GiB.
+const TOP: u32 = 1 << 18;
+
+/// The highest rung that is at most `pages`.
+fn rung(pages: u32) -> u32 {
+    let pages = pages.clamp(1, TOP);
+    pages & (u32::MAX << pages.ilog2().saturating_sub(2))
+}
+
+fn rung_above(pages: u32) -> u32 {
+    rung(pages + (1 << pages.ilog2().saturating_sub(2)))
+}
+
+/// The control loop of one latency target. Times are in nanoseconds.
+#[derive(Default)]
+pub(super) struct Guard {
+    /// 0 for none.
+    target: u64,
+    /// What the loop steers by: the target, or more while that is impossible.
+    goal: u64,
+    /// Until when the protected class counts as active.
+    active_until: u64,
+    /// Commands issued before this ran under another allowance.
+    changed: u64,
+    /// When the next write of a lower class may go.
+    writes_ready_at: u64,
+    /// The allowance.
+    pages: u32,
+    /// The rung that failed last, and how many hits must come before it is tried.
+    failed: u32,
+    retry: u16,
+    /// Hits since the last change, and the slowest of them.
+    hits: u16,
+    peak: u32,
+    /// Hits still owed for the last miss, and its latency.
+    owed: u16,
+    miss: u32,
+    /// The least latency of the protected class lately, which no allowance improves on.
+    base: u32,
+    reviewed: u16,
+    reviewed_misses: u16,
+    /// The allowance has held something back since the last change.
+    pub(super) binds: bool,
+}
+
+impl Guard {
+    pub(super) fn set_target(&mut self, microseconds: u32) {
+        let target = u64::from(microseconds) * MICROSECOND;
+        if target != self.target {
+            *self = Self {
+                target,
+                goal: target,
+                pages: TOP,
+                base: u32::MAX,
+                ..Self::default()
+            };
+        }
+    }
+
+    pub(super) fn target(&self) -> u64 {
+        self.target
+    }
+
+    pub(super) fn is_unmet(&self) -> bool {
+        self.goal != self.target
+    }
+
+    /// Notes a request of the protected class.
+    #[inline]
+    pub(super) fn touch(&mut self, now: u64) {
+        if self.target != 0 {
+            self.active_until = now.saturating_add(LINGER / 2);
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_active(&self, now: u64) -> bool {
+        now < self.active_until
+    }
+
+    /// Whether the protected class is active but asks too seldom to steer by.
+    pub(super) fn is_short_of_samples(&self, now: u64) -> bool {
+        let quiet = (LINGER / 2).saturating_sub(self.active_until.saturating_sub(now));
+        self.is_active(now) && quiet > self.goal
+    }
+
+    /// The bytes that lower classes may have in the drive.
+    pub(super) fn allowance(&self) -> u32 {
+        self.pages * PAGE
+    }
+
+    pub(super) fn writes_ready_at(&self) -> u64 {
+        self.writes_ready_at
+    }
+
+    /// Paces the writes of lower classes. A cache completes them long before the dies are done,
+    /// so each counts as taking at least half the goal.
+    pub(super) fn pace(&mut self, now: u64, bytes: u32) {
+        let start = self.writes_ready_at.max(now.saturating_sub(self.goal / 4));
+        let time = scale(self.goal / 2, bytes.into(), self.allowance().into());
+        self.writes_ready_at = start.saturating_add(time);
+    }
+
+    /// Judges a request of the protected class against the target itself.
+    pub(super) fn review(&mut self, latency: u64) {
+        self.base = self.base.min(narrow(latency));
+        self.reviewed += 1;
+        self.reviewed_misses += u16::from(latency > self.target);
+        if self.reviewed < REVIEW {
+            return;
+        }
+        if self.reviewed_misses <= REVIEW / 100 {
+            self.goal = self.target;
+        } else if u64::from(self.base) < self.target {
+            // What made the target impossible may have passed.
+            self.goal = (self.goal - self.goal / 8).max(self.target);
+        }
+        self.base = narrow(latency);
+        self.reviewed = 0;
+        self.reviewed_misses = 0;
+    }
+
+    /// Steers by a request that began at `began`, while lower classes have `load` in the drive.
+    pub(super) fn steer(&mut self, now: u64, began: u64, load: u64, may_widen: bool) {
+        if began < self.changed {
+            return;
+        }
+        let latency = now.saturating_sub(began);
+        if latency <= self.goal {
+            self.owed = self.owed.saturating_sub(1);
+            self.peak = self.peak.max(narrow(latency));
+            self.hits = self.hits.saturating_add(may_widen.into());
+            self.widen(now);
+        } else if self.owed == 0 {
+            self.owed = HITS_PER_MISS;
+            self.miss = narrow(latency);
+        } else {
+            // The lesser of the two, since one may be a stall that no allowance would have helped.
+            self.cut(now, latency.min(self.miss.into()), load);
+        }
+    }
+
+    fn widen(&mut self, now: u64) {
+        if !self.binds || self.hits < HASTE {
+            return;
+        }
+        let next = rung_above(self.pages);
+        let below_failed = self.pages < self.failed;
+        let pages = if below_failed && next >= self.failed {
+            (self.hits >= self.retry).then_some(next)
+        } else if u64::from(self.peak) < self.goal / 2 {
+            let limit = if below_failed { self.failed - 1 } else { TOP };
+            Some(rung((self.pages * 2).min(limit)))
+        } else {
+            (self.hits >= PATIENCE && self.owed == 0).then_some(next)
+        };
+        if let Some(pages) = pages {
+            self.change(now, pages);
+        }
+    }
+
+    fn cut(&mut self, now: u64, latency: u64, load: u64) {
+        let base = u64::from(self.base);
+        self.owed = 0;
+        if self.pages == 1 {
+            // Starving the others any further would buy nothing.
+            self.goal = (self.goal.saturating_add(self.goal / 2)).max(base * 3);
+            self.failed = 0;
+            return self.change(now, self.pages);
+        }
+        // An allowance that is not used up says nothing about the load that caused the miss.
+        let in_use = rung_above(rung(narrow(load / u64::from(PAGE))));
+        let from = if self.binds || load == 0 {
+            self.pages
+        } else {
+            self.pages.min(in_use)
+        };
+        self.retry = match from == self.failed {
+            true => (self.retry * 2).min(LAST_RETRY),
+            false => FIRST_RETRY,
+        };
+        self.failed = from;
+        // Under a heavy load even the least latency includes a queue.
+        let base = base.min(self.goal / 3);
+        let fitting = scale(from.into(), self.goal - base, latency - base);
+        // One rung above the estimate: going down again is quicker than coming back up.
+        let pages = rung_above(rung(narrow(fitting).max(from / 4)));
+        self.change(now, pages.min(rung(from - 1)));
+    }
+
+    fn change(&mut self, now: u64, pages: u32) {
+        self.pages = pages;
+        self.changed = now;
+        self.hits = 0;
+        self.peak = 0;
+        self.binds = false;
+    }
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A completion frees its part of the window and feeds the control loops.
+
+use core::ops::DerefMut;
+
+use super::super::{
+    class::Class,
+    guard::Guard,
+    io::{Fifo, Op, Ticket},
+    math::{narrow, MICROSECOND},
+    seat::{self, Seat},
+    settings::Policy,
+};
+use super::Scheduler;
+
+impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
+    /// Takes back the ticket of a finished command. Unless `measured`, its latency is ignored.
+    pub fn complete(&mut self, now: u64, ticket: Ticket, measured: bool) {
+        let class = seat::class_of(ticket.seat);
+        if self.is_open(class) {
+            self.window.disturb(now);
+        }
+        if self.has_targets && measured && self.window.accounts_for(&ticket) {
+            self.steer_guards(now, class, &ticket);
+        }
+        let lane = &mut self.lanes[class];
+        lane.load = lane.load.saturating_sub(ticket.load.into());
+        lane.express = lane
+            .express
+            .saturating_sub(ticket.is(Ticket::EXPRESS).into());
+        self.slices = self.slices.saturating_sub(ticket.is(Ticket::SLICE).into());
+        self.window.leave(now, &ticket);
+        if self.shares_time && ticket.op == Op::Read {
+            self.write_cost.read_completed(now);
+        }
+
+        let latency = now.saturating_sub(ticket.issued);
+        if measured {
+            let target = self.guards.get(class.index()).map_or(0, Guard::target);
+            lane.count_completion(&ticket, latency, target);
+        }
+        if !ticket.op.moves_data() {
+            self.charge_dataless(now, class, &ticket, measured);
+        } else if measured {
+            self.dataless.data_moved(now, &ticket);
+            let epoch = self.window.measure(now, &ticket, latency);
+            if let Some(epoch) = epoch.filter(|_| self.shares_time) {
+                self.write_cost.learn(now, &epoch);
+            }
+        }
+    }
+
+    /// Notes that commands which went in under a bypass have completed.
+    pub fn complete_bypassed(&mut self, now: u64, count: u32) {
+        if count != 0 {
+            self.window.disturb(now);
+        }
+    }
+
+    fn steer_guards(&mut self, now: u64, class: Class, ticket: &Ticket) {
+        // A flush takes as long as the cache is full, and a discard as long as it is large.
+        if !ticket.op.moves_data() {
+            return;
+        }
+        for protected in Class::ALL.into_iter().take(class.index() + 1) {
+            let load = self.load_below(protected);
+            let is_idle = self.lanes[protected].is_idle();
+            let Some(guard) = self.guards.get_mut(protected.index()) else {
+                return;
+            };
+            if protected == class && guard.target() != 0 && !ticket.is(Ticket::SLICE) {
+                let waited = u64::from(ticket.waited_us) * MICROSECOND;
+                let began = ticket.issued.saturating_sub(waited);
+                guard.review(now.saturating_sub(began));
+                guard.steer(now, began, load, true);
+            } else if is_idle && guard.is_short_of_samples(now) {
+                // A protected request would have met the queue that this one did. A fast write
+                // proves nothing, though.
+                guard.steer(now, ticket.issued, load, ticket.op == Op::Read);
+            }
+        }
+    }
+
+    #[cold]
+    fn charge_dataless(&mut self, now: u64, class: Class, ticket: &Ticket, measured: bool) {
+        let mut cost = self
+            .dataless
+            .complete(now, ticket, measured, self.window.unloaded.least());
+        if self.settings.policy == Policy::Wrr || self.is_open(class) {
+            return;
+        }
+        if ticket.op == Op::Flush {
+            // Most of what a flush writes out is usually somebody else's.
+            cost = cost.min(narrow(self.window.bytes()));
+        }
+        self.shares.charge(class, cost);
+        if let Some(seat) = self.seats.get_mut(usize::from(ticket.seat)) {
+            self.lanes[class].rotation.charge_late(seat, cost);
+        }
+    }
+}

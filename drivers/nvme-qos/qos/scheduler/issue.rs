@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a command costs, what may hold it back, and the bookkeeping of its issue.
+
+use core::ops::DerefMut;
+
+use super::super::{
+    class::Class,
+    io::{Fifo, Io, Op, Ticket},
+    math::{add, narrow, MICROSECOND, PAGE},
+    seat::{Seat, SeatId},
+    settings::Policy,
+};
+use super::Scheduler;
+
+/// The part of a request that one command covers.
+#[derive(Clone, Copy)]
+pub(super) struct Extent {
+    pub(super) offset: u32,
+    pub(super) bytes: u32,
+}
+
+impl Extent {
+    pub(super) fn whole(io: &Io) -> Self {
+        Self {
+            offset: 0,
+            bytes: io.bytes,
+        }
+    }
+}
+
+impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
+    /// What a command is charged at its issue. The unit is a byte read.
+    #[inline]
+    pub(super) fn cost(&self, op: Op, extent: Extent) -> u32 {
+        match (self.settings.policy, op) {
+            (Policy::Wrr, _) if extent.offset != 0 => 0,
+            (Policy::Wrr, _) | (_, Op::Flush | Op::Discard | Op::WriteZeroes) => PAGE,
+            (Policy::Time, Op::Write) => narrow(
+                u64::from(extent.bytes.max(PAGE)) * u64::from(self.write_cost_percent()) / 100,
+            ),
+            (Policy::Time, _) => extent.bytes.max(PAGE),
+            _ => extent.bytes,
+        }
+    }
+
+    /// The bytes that the classes below `class` have in the drive.
+    pub(super) fn load_below(&self, class: Class) -> u64 {
+        let below = self.lanes.0.iter().skip(class.index() + 1);
+        below.fold(0, |sum, lane| sum.saturating_add(lane.load))
+    }
+
+    /// When the next write of `class` may go.
+    #[inline]
+    pub(super) fn writes_ready_at(&self, now: u64, class: Class) -> u64 {
+        let mut ready_at = self.write_cost.writes_ready_at();
+        if self.has_targets {
+            let above = self.guards.iter().take(class.index());
+            for guard in above.filter(|guard| guard.is_active(now)) {
+                ready_at = ready_at.max(guard.writes_ready_at());
+            }
+        }
+        ready_at
+    }
+
+    /// How much of `io`, from `offset` on, the latency targets above it let go now.
+    #[inline]
+    pub(super) fn guarded_extent(&mut self, now: u64, io: &Io, offset: u32) -> Option<Extent> {
+        let mut bytes = io.bytes.saturating_sub(offset);
+        if !self.has_targets {
+            return Some(Extent { offset, bytes });
+        }
+        for protected in Class::ALL.into_iter().take(io.tenant.class().index()) {
+            let load = self.load_below(protected);
+            let guard = self.guards.get_mut(protected.index())?;
+            if !guard.is_active(now) {
+                continue;
+            }
+            let allowance = guard.allowance();
+            let granule = io.granule.max(PAGE);
+            let slice = (allowance / 2 / granule).max(1) * granule;
+            if io.granule != 0 && bytes > slice {
+                bytes = slice;
+                guard.binds = true;
+            }
+            let size = if io.op.moves_data() {
+                bytes
+            } else {
+                self.dataless.load(io)
+            };
+            guard.binds |=
+                io.op == Op::Write && guard.writes_ready_at() > now.saturating_sub(MICROSECOND);
+            if load != 0 && load.saturating_add(size.max(PAGE).into()) > allowance.into() {
+                guard.binds = true;
+                self.window.epoch.guarded = true;
+                return None;
+            }
+        }
+        Some(Extent { offset, bytes })
+    }
+
+    /// Charges a command to the caps and the pacing of writes. Shares are charged by the caller.
+    #[inline]
+    pub(super) fn charge_limits(&mut self, now: u64, io: &Io, extent: Extent, cost: u32) {
+        let class = io.tenant.class();
+        let lane = &mut self.lanes[class];
+        if io.op.moves_data() {
+            lane.bps.charge(now, extent.bytes);
+        }
+        if extent.offset == 0 {
+            lane.iops.charge(now, 1);
+        }
+        if io.op != Op::Write {
+            return;
+        }
+        if self.shares_time {
+            self.write_cost.write_issued(now, cost);
+        }
+        if self.has_targets {
+            let above = self.guards.iter_mut().take(class.index());
+            for guard in above.filter(|guard| guard.is_active(now)) {
+                guard.pace(now, extent.bytes);
+            }
+        }
+    }
+
+    /// Counts a command of `bytes` into the drive.
+    #[inline]
+    pub(super) fn issue(
+        &mut self,
+        now: u64,
+        io: &Io,
+        bytes: u32,
+        seat: SeatId,
+        flags: u8,
+    ) -> Ticket {
+        let (load, mark) = match io.op.moves_data() {
+            true => (bytes.max(PAGE), 0),
+            false => (self.dataless.load(io), self.dataless.issue()),
+        };
+        let alone = self
+            .window
+            .enter(now, load, flags & Ticket::LAGGING != 0, now > io.arrived);
+        let ticket = Ticket {
+            issued: now,
+            waited_us: narrow(now.saturating_sub(io.arrived) / MICROSECOND),
+            load,
+            mark,
+            seat,
+            op: io.op,
+            flags: if alone { flags | Ticket::ALONE } else { flags },
+        };
+        let lane = &mut self.lanes[io.tenant.class()];
+        add(&mut lane.load, load.into());
+        lane.express = lane
+            .express
+            .saturating_add(ticket.is(Ticket::EXPRESS).into());
+        self.slices += usize::from(ticket.is(Ticket::SLICE));
+        if self.shares_time && io.op == Op::Read {
+            self.write_cost.read_issued(now);
+        }
+        ticket
+    }
+}

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which held request goes next.
+
+use core::ops::DerefMut;
+
+use super::super::{
+    class::{Class, PerClass},
+    io::{Fifo, Grant, Io, Op, Ticket},
+    seat::{Seat, SeatId},
+};
+use super::{issue::Extent, Scheduler, MAX_SLICES};
+
+impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
+    /// Returns the next command to issue. Call it until it returns `None`.
+    pub fn release(&mut self, now: u64) -> Option<Grant<Q::Part>> {
+        self.deadline = None;
+        let mut waiting = PerClass(self.lanes.0.each_ref().map(|lane| lane.backlog.held != 0));
+        if !waiting.0.contains(&true) {
+            return None;
+        }
+        if let Some(class) = Class::ALL
+            .into_iter()
+            .find(|&class| waiting[class] && self.is_open(class))
+        {
+            return self.release_freely(now, class);
+        }
+        if !self.window.has_room(now) {
+            self.window.found_full(now);
+            self.deadline = self.window.deadline();
+            return None;
+        }
+        loop {
+            let class = self.shares.next(&waiting)?;
+            if let Some(grant) = self.release_from(now, class, &waiting) {
+                return Some(grant);
+            }
+            waiting[class] = false;
+        }
+    }
+
+    fn wake_at(&mut self, time: u64) {
+        self.deadline = Some(self.deadline.map_or(time, |deadline| deadline.min(time)));
+    }
+
+    /// Releases a request of a class that has no reason to wait, free of charge.
+    #[cold]
+    fn release_freely(&mut self, now: u64, class: Class) -> Option<Grant<Q::Part>> {
+        let (id, io) = self.next_request(class, true)?;
+        let offset = self.seats.get(usize::from(id))?.sliced;
+        let bytes = io.bytes.saturating_sub(offset);
+        self.grant(now, &io, id, Extent { offset, bytes }, 0)
+    }
+
+    /// Releases a command of `class`, unless a cap or a latency target forbids it.
+    #[inline]
+    fn release_from(
+        &mut self,
+        now: u64,
+        class: Class,
+        waiting: &PerClass<bool>,
+    ) -> Option<Grant<Q::Part>> {
+        let ready_at = self.lanes[class].ready_at();
+        if ready_at > now {
+            self.wake_at(ready_at);
+            return None;
+        }
+        let writes_ready_at = self.writes_ready_at(now, class);
+        let next = self.next_request(class, writes_ready_at <= now);
+        if writes_ready_at > now && self.lanes[class].rotation.has_benched() {
+            self.wake_at(writes_ready_at);
+        }
+        let (id, io) = next?;
+        let offset = self.seats.get(usize::from(id))?.sliced;
+        let extent = self.guarded_extent(now, &io, offset)?;
+        if self.slices >= MAX_SLICES && offset + extent.bytes < io.bytes {
+            return None;
+        }
+
+        let cost = self.cost(io.op, extent);
+        if class == Class::Urgent {
+            self.shares.weigh_urgent(waiting);
+        }
+        let credit = self.window.credit;
+        let standing = self.shares.settle(class, credit);
+        self.shares.take_turn(class, cost);
+        self.charge_limits(now, &io, extent, cost);
+        if self.shares_time && io.op == Op::Read {
+            let lane = &self.lanes[class];
+            let seat = self.seats.get_mut(usize::from(id))?;
+            let in_class = lane.rotation.settle(seat, credit, lane.backlog.busy_seats);
+            self.write_cost.reader_seen(standing.max(in_class), credit);
+        }
+        self.grant(now, &io, id, extent, cost)
+    }
+
+    /// Finds the tenant of `class` whose turn it is, and its request.
+    #[inline]
+    fn next_request(&mut self, class: Class, may_write: bool) -> Option<(SeatId, Io)> {
+        let lane = &mut self.lanes[class];
+        if may_write && lane.rotation.has_benched() {
+            lane.rotation
+                .recall(&mut self.seats, self.window.credit, lane.backlog.busy_seats);
+        }
+        loop {
+            let id = lane.rotation.next(&mut self.seats)?;
+            let io = self.seats.get(usize::from(id))?.queue.front()?;
+            if may_write || io.op != Op::Write {
+                return Some((id, io));
+            }
+            lane.rotation.bench(&mut self.seats);
+        }
+    }
+
+    /// Takes `extent` of the request that [`Self::next_request`] named off its queue.
+    #[inline]
+    fn grant(
+        &mut self,
+        now: u64,
+        io: &Io,
+        id: SeatId,
+        extent: Extent,
+        cost: u32,
+    ) -> Option<Grant<Q::Part>> {
+        let class = io.tenant.class();
+        let Extent { offset, bytes } = extent;
+        let lane = &mut self.lanes[class];
+        let seat = self.seats.get_mut(usize::from(id))?;
+        let (part, flags) = if offset + bytes < io.bytes {
+            let part = seat.queue.share_front()?;
+            seat.sliced = offset + bytes;
+            (part, Ticket::SLICE)
+        } else {
+            let part = seat.queue.pop()?;
+            seat.sliced = 0;
+            lane.backlog
+                .update(seat, |seat| seat.held = seat.held.saturating_sub(1));
+            lane.count_wait(now, io);
+            (part, 0)
+        };
+        let parked = seat.parked;
+        lane.rotation.charge(seat, cost);
+        lane.rotation.served(&mut self.seats);
+        if parked {
+            let budget = self.tag_budget(class);
+            self.lanes[class]
+                .backlog
+                .check_hunger(&mut self.seats, id, budget);
+        }
+        self.solitude.saw(now, io.tenant);
+        let ticket = self.issue(now, io, bytes, id, flags);
+        Some(Grant {
+            part,
+            offset,
+            bytes,
+            ticket,
+        })
+    }
+}

@@ -1,0 +1,299 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much may be inside the drive.
+//!
+//! By Little's law, throughput times unloaded latency is the number of commands that the drive
+//! works on at once: its parallelism. Commands land on dies at random, so keeping every die busy
+//! takes a multiple of that, here called the reach. A drive that does one thing at a time has no
+//! such collisions, hence
+//!
+//! ```text
+//! window = (2 + reach * (parallelism - 1)) * mean size * trim
+//! ```
+//!
+//! A window that is too narrow grows by this rule, since the parallelism seen is then all of it.
+//! The trim corrects for drives that do not fit the picture, going by how many commands meet no
+//! queue.
+
+use super::{
+    epoch::Epoch,
+    io::Ticket,
+    math::{add, blend, narrow, scale, MICROSECOND, MILLISECOND, ONE, PAGE},
+    reach::Reach,
+    rotation::Standing,
+    unloaded::{Probe, Unloaded},
+};
+
+/// One command at work and one behind it, so that the drive never waits for the host.
+const MIN_COMMANDS: u32 = 2;
+
+/// With this trim the short reach is about two commands for each that the drive works on.
+const MIN_TRIM: u64 = 2 * ONE / 5;
+
+/// Enough for a drive whose dies spend most of their time collecting garbage.
+const MAX_TRIM: u64 = 64 * ONE;
+
+/// Where the drive often runs empty the host is the bottleneck, and a window would only break up
+/// its batches. The window then covers this much of the drive's time.
+const HOST_BATCH: u64 = 2 * MILLISECOND;
+
+/// Credit covers this much of the drive's time: a few time slices of a busy CPU.
+const CREDIT_TIME: u64 = 64 * MILLISECOND;
+
+/// And at least this many commands, so that chance does not pass for lagging.
+const CREDIT_COMMANDS: u64 = 128;
+
+/// The commands in the drive, and the limit on them.
+pub(super) struct Window {
+    /// The limit in bytes, if it is not to be learned.
+    fixed: Option<u64>,
+    learned: u64,
+    /// The bytes in the drive.
+    load: u64,
+    in_flight: u32,
+    /// The part of `load` that belongs to lagging tenants, and how much is kept free for them.
+    /// Else others would take their room between a completion and their next request.
+    lagging_load: u64,
+    reserved: u64,
+    /// When the drive last ran empty.
+    emptied: u64,
+    /// Commands issued before this shared the drive with some that the scheduler never saw.
+    unseen_until: u64,
+    pub(super) epoch: Epoch,
+    pub(super) unloaded: Unloaded,
+    probe: Probe,
+    parallelism: u64,
+    /// The parallelism once it had settled after the last probe.
+    probed_parallelism: u64,
+    epochs_since_probe: u8,
+    reach: Reach,
+    trim: u64,
+    /// The fraction of time for which the drive is empty.
+    idleness: u64,
+    mean_size: u32,
+    /// How much unused share, in bytes of the whole drive, may be saved up.
+    pub(super) credit: u32,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self {
+            fixed: None,
+            learned: 16 * u64::from(PAGE),
+            load: 0,
+            in_flight: 0,
+            lagging_load: 0,
+            reserved: 0,
+            emptied: 0,
+            unseen_until: 0,
+            epoch: Epoch::default(),
+            unloaded: Unloaded::default(),
+            probe: Probe::default(),
+            parallelism: ONE,
+            probed_parallelism: 0,
+            epochs_since_probe: 0,
+            reach: Reach::default(),
+            trim: ONE,
+            idleness: 0,
+            mean_size: PAGE,
+            credit: CREDIT_COMMANDS as u32 * PAGE,
+        }
+    }
+}
+
+impl Window {
+    pub(super) fn fix(&mut self, now: u64, bytes: Option<u64>) {
+        self.fixed = bytes;
+        if bytes.is_some() {
+            self.probe.finish(now);
+        }
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.fixed.unwrap_or(self.learned)
+    }
+
+    pub(super) fn mean_size(&self) -> u32 {
+        self.mean_size
+    }
+
+    /// When a probe must be given up.
+    pub(super) fn deadline(&self) -> Option<u64> {
+        self.probe.give_up_at
+    }
+
+    /// Whether the latency of `ticket` is the doing of the scheduler's own commands.
+    #[inline]
+    pub(super) fn accounts_for(&self, ticket: &Ticket) -> bool {
+        ticket.issued >= self.unseen_until
+    }
+
+    /// Whether one more command, of any size, may go.
+    #[inline]
+    pub(super) fn has_room(&mut self, now: u64) -> bool {
+        match (self.fixed, self.probe.give_up_at) {
+            (Some(bytes), _) => self.load < bytes,
+            (None, Some(give_up_at)) if now < give_up_at => self.in_flight == 0,
+            (None, _) => {
+                self.probe.finish(now);
+                let unclaimed = self.reserved.saturating_sub(self.lagging_load);
+                self.load.saturating_add(unclaimed) < self.learned || self.in_flight < MIN_COMMANDS
+            }
+        }
+    }
+
+    /// Notes that a request waits for room. The first to do so starts the first probe.
+    #[inline]
+    pub(super) fn found_full(&mut self, now: u64) {
+        if !core::mem::replace(&mut self.epoch.window_full, true) && self.unloaded.least() == 0 {
+            self.start_probe(now, 0);
+        }
+    }
+
+    /// Counts a command in, and says whether it will show the unloaded latency.
+    #[inline]
+    pub(super) fn enter(&mut self, now: u64, load: u32, lagging: bool, waited: bool) -> bool {
+        let empty = self.in_flight == 0;
+        if empty {
+            add(
+                &mut self.epoch.idle,
+                now.saturating_sub(self.emptied.max(self.epoch.start)),
+            );
+        }
+        self.in_flight = self.in_flight.saturating_add(1);
+        add(&mut self.load, load.into());
+        if lagging {
+            add(&mut self.lagging_load, load.into());
+        }
+        // A drive that was idle by itself may be asleep, or have saved up a burst.
+        empty && (waited || self.probe.give_up_at.is_some())
+    }
+
+    #[inline]
+    pub(super) fn leave(&mut self, now: u64, ticket: &Ticket) {
+        self.in_flight = self.in_flight.saturating_sub(1);
+        self.load = self.load.saturating_sub(ticket.load.into());
+        if ticket.is(Ticket::LAGGING) {
+            self.lagging_load = self.lagging_load.saturating_sub(ticket.load.into());
+        }
+        self.emptied = now;
+    }
+
+    /// Notes that the drive has been working on commands that the scheduler never saw.
+    pub(super) fn disturb(&mut self, now: u64) {
+        self.unseen_until = now.saturating_add(1);
+        self.epoch = Epoch::starting(now);
+    }
+
+    /// Learns from a read or write. Returns the epoch that it ends, if any.
+    #[inline]
+    pub(super) fn measure(&mut self, now: u64, ticket: &Ticket, latency: u64) -> Option<Epoch> {
+        if ticket.is(Ticket::ALONE) && self.accounts_for(ticket) {
+            self.unloaded.learn(ticket, latency);
+            if self.probe.give_up_at.is_some() {
+                self.probe.sampled(now, ticket.issued);
+                self.epoch = Epoch::starting(now);
+                return None;
+            }
+        }
+        self.epoch.record(ticket, latency, self.unloaded.of(ticket));
+        if !self.epoch.is_over(now, self.in_flight) || self.probe.give_up_at.is_some() {
+            return None;
+        }
+        let epoch = core::mem::replace(&mut self.epoch, Epoch::starting(now));
+        self.adapt(now, &epoch);
+        Some(epoch)
+    }
+
+    #[cold]
+    fn adapt(&mut self, now: u64, epoch: &Epoch) {
+        let length = now.saturating_sub(epoch.start);
+        let busy = length.saturating_sub(epoch.idle);
+        let size = epoch.bytes() / epoch.commands.max(1);
+        self.mean_size = narrow(blend(self.mean_size.into(), size, 2)).max(PAGE);
+        let size = u64::from(self.mean_size);
+        let credit = scale(epoch.bytes(), CREDIT_TIME, busy).max(CREDIT_COMMANDS * size);
+        // It shrinks slowly, or a stall of the drive would wipe out what tenants have saved.
+        let weight = if credit > self.credit.into() { 4 } else { 64 };
+        self.credit = narrow(blend(self.credit.into(), credit, weight));
+        self.idleness = blend(self.idleness, scale(epoch.idle, ONE, length).min(ONE), 8);
+
+        let mean_in_flight = scale(epoch.latency, ONE, busy);
+        let informed = epoch.known_latency > epoch.latency / 2;
+        let queueing = epoch.known_latency / 2 > epoch.unloaded_latency;
+        if informed {
+            let seen = scale(epoch.unloaded_latency, ONE, busy);
+            let seen = scale(seen, epoch.bytes(), epoch.known_bytes);
+            // Without queueing the drive may be able to do more than it was asked to.
+            if queueing {
+                self.parallelism = blend(self.parallelism, seen, 4);
+            } else if seen > self.parallelism {
+                self.parallelism = seen;
+            }
+            self.adapt_trim(epoch);
+        }
+        let lagging_depth = scale(epoch.lagging_latency, ONE, length);
+        self.reach
+            .adapt(now, epoch.standing, lagging_depth, self.parallelism);
+
+        let collisions = scale(self.parallelism.saturating_sub(ONE), self.reach.get(), ONE);
+        let commands = collisions.saturating_add(u64::from(MIN_COMMANDS) * ONE);
+        if informed {
+            self.learned = scale(commands, size * self.trim, ONE * ONE);
+        }
+        if self.idleness > ONE / 8 {
+            self.learned = self.learned.max(scale(epoch.bytes(), HOST_BATCH, busy));
+        }
+        self.reserved = match epoch.standing {
+            Standing::Shallow => {
+                scale(epoch.lagging_volume, 1, length / MICROSECOND).min(self.learned / 8 * 7)
+            }
+            _ => 0,
+        };
+
+        let contended =
+            epoch.window_full || epoch.standing >= Standing::Lagging && mean_in_flight > 4 * ONE;
+        let suspect = !informed || queueing && self.has_drifted() || self.probe.is_stale(now);
+        if contended && suspect && !epoch.guarded {
+            self.start_probe(now, epoch.latency / epoch.commands.max(1));
+        }
+    }
+
+    /// Whether the drive seems so different that its unloaded latency may have changed.
+    fn has_drifted(&mut self) -> bool {
+        /// By then the mean has taken in nine tenths of a change.
+        const SETTLING_EPOCHS: u8 = 8;
+        if self.epochs_since_probe < SETTLING_EPOCHS {
+            self.epochs_since_probe += 1;
+            self.probed_parallelism = self.parallelism;
+        }
+        let (now, then) = (self.parallelism, self.probed_parallelism);
+        now.abs_diff(then) > now.min(then) / 2
+    }
+
+    fn start_probe(&mut self, now: u64, latency: u64) {
+        if self.fixed.is_none() && self.probe.give_up_at.is_none() && self.probe.is_affordable(now)
+        {
+            self.probe.start(now, latency);
+            self.epochs_since_probe = 0;
+        }
+    }
+
+    fn adapt_trim(&mut self, epoch: &Epoch) {
+        let unqueued = epoch.unqueued_percent();
+        // Twice what the reach should give, and a margin for chance.
+        let too_many = 15 + 200 * ONE / self.reach.get();
+        let lagging = self.reach.is_short();
+        self.trim = if unqueued > too_many && epoch.window_full && epoch.commands >= 16 {
+            (self.trim * 5 / 4).min(MAX_TRIM)
+        } else if self.trim > ONE && unqueued < too_many / 2 {
+            (self.trim * 7 / 8).max(ONE)
+        } else if self.trim <= ONE && lagging && unqueued == 0 {
+            (self.trim * 7 / 8).max(MIN_TRIM)
+        } else if self.trim < ONE {
+            (self.trim * 17 / 16).min(ONE)
+        } else {
+            self.trim
+        };
+    }
+}

@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a written byte costs under `policy=time`.
+//!
+//! The latency of a write does not tell: a cache hides it, and garbage collection comes later. The
+//! cost is taken to be the reading that it displaces. Writes are paused now and then to see how
+//! fast the readers go by themselves, and what they fall short of that is put down to the writes.
+//!
+//! A cache also lets writes through however narrow the window. So while writes do displace reads,
+//! they wait for a reader that lags behind its share, even if the window has room.
+
+use super::{
+    epoch::Epoch,
+    math::{add, blend, narrow, scale, MILLISECOND, ONE, SECOND},
+    rotation::Standing,
+};
+
+/// A write costs at least what a read does.
+const MIN_PERCENT: u32 = 100;
+
+/// Five hundred reads: ten times slower to program, and fifty times amplified.
+const MAX_PERCENT: u32 = 50_000;
+
+/// Beyond this much, writes do pay for dies that they leave idle, since readers would lose it.
+const MAX_EXCUSED_PERCENT: u64 = 6;
+
+/// Garbage collection narrows the window, so a pause shows readers about this much too slow.
+const COLLECTION_MARGIN_PERCENT: u64 = 8;
+
+/// The cost is a mean over about this long, to span several garbage collections.
+const MEMORY: u64 = 2 * SECOND;
+
+/// A pause goes on for as long as reads get faster from one such stretch to the next.
+const STRETCH: u64 = 150 * MILLISECOND;
+
+/// But writers never wait longer than this.
+const LONGEST_WAIT: u64 = 2 * SECOND;
+
+/// Readers count as gone when they have had nothing in the drive for this long.
+const READERS_GONE: u64 = 10 * MILLISECOND;
+
+/// Routine pauses take one part in this many of the time.
+const RARITY: u64 = 64;
+
+/// Those for cause take at most one part in this many.
+const RARITY_FOR_CAUSE: u64 = 8;
+
+/// The estimate, and what holds writes back.
+#[derive(Default)]
+pub(super) struct WriteCost {
+    percent: u32,
+    /// Bytes a second that the readers get by themselves.
+    solo_rate: u64,
+    /// Sums since the last pause, or over the current stretch of one.
+    time: u64,
+    read: u64,
+    written: u64,
+    /// What `read` would have been without garbage collection.
+    undisturbed: u64,
+    /// The percentage of reads that meet no queue, now and at the end of the last pause.
+    unqueued: u32,
+    solo_unqueued: u32,
+    /// When the last pause began, and how long it lasted.
+    paused_at: u64,
+    pause_length: u64,
+    paused: bool,
+    /// A write displaces more than its size in reads.
+    displaces: bool,
+    /// The first settled estimate after the last pause, or 0.
+    first_percent: u32,
+    reads_in_flight: u32,
+    last_read: u64,
+    /// The cost of the writes that may go before a reader is next seen to keep up.
+    headroom: u32,
+}
+
+impl WriteCost {
+    pub(super) fn percent(&self) -> u32 {
+        self.percent.max(MIN_PERCENT)
+    }
+
+    /// When the next write may go.
+    #[inline]
+    pub(super) fn writes_ready_at(&self) -> u64 {
+        if !self.paused && (!self.displaces || self.headroom != 0) {
+            return 0;
+        }
+        let patience = if self.reads_in_flight == 0 {
+            READERS_GONE
+        } else {
+            LONGEST_WAIT
+        };
+        let given_up = self.last_read.saturating_add(patience);
+        match self.paused {
+            true => given_up.min(self.paused_at.saturating_add(LONGEST_WAIT)),
+            false => given_up,
+        }
+    }
+
+    /// Notes how the tenant of a read stands. `credit` is what the classes may save up.
+    pub(super) fn reader_seen(&mut self, standing: Standing, credit: u32) {
+        self.headroom = match standing {
+            Standing::Served => credit / 2,
+            // So little that the reader loses no credit even if the writer has a small weight.
+            Standing::Owed => credit / 16,
+            _ => self.headroom.min(credit / 16),
+        };
+    }
+
+    pub(super) fn read_issued(&mut self, now: u64) {
+        self.reads_in_flight = self.reads_in_flight.saturating_add(1);
+        self.last_read = now;
+    }
+
+    pub(super) fn read_completed(&mut self, now: u64) {
+        self.reads_in_flight = self.reads_in_flight.saturating_sub(1);
+        self.last_read = now;
+    }
+
+    pub(super) fn write_issued(&mut self, now: u64, cost: u32) {
+        self.headroom = self.headroom.saturating_sub(cost);
+        if self.paused && now >= self.writes_ready_at() {
+            self.resume(now);
+        }
+    }
+
+    fn is_disturbed(&self) -> bool {
+        self.undisturbed / 5 > self.read / 4
+    }
+
+    fn restart_sums(&mut self) {
+        (self.time, self.read, self.written, self.undisturbed) = (0, 0, 0, 0);
+    }
+
+    fn resume(&mut self, now: u64) {
+        self.paused = false;
+        self.pause_length = now.saturating_sub(self.paused_at).max(STRETCH);
+        self.first_percent = 0;
+        self.restart_sums();
+    }
+
+    /// Learns from an epoch that ends `now`.
+    pub(super) fn learn(&mut self, now: u64, epoch: &Epoch) {
+        if !self.paused
+            && now.saturating_sub(self.last_read) > READERS_GONE
+            && self.reads_in_flight == 0
+        {
+            return;
+        }
+        add(&mut self.time, now.saturating_sub(epoch.start));
+        add(&mut self.read, epoch.reads.bytes);
+        add(&mut self.written, epoch.writes.bytes);
+        add(&mut self.undisturbed, epoch.undisturbed_read_bytes());
+        self.unqueued = narrow(blend(
+            self.unqueued.into(),
+            epoch.unqueued_percent() * ONE,
+            4,
+        ));
+        if self.time < STRETCH {
+            return;
+        }
+        let read_rate = scale(self.read, SECOND, self.time);
+        if self.paused {
+            let faster = read_rate > self.solo_rate.saturating_add(self.solo_rate / 16);
+            let settled = self.written == 0 && !faster && !self.is_disturbed();
+            self.solo_rate = self.solo_rate.max(read_rate);
+            if self.is_disturbed() && now.saturating_sub(self.paused_at) > LONGEST_WAIT / 2 {
+                // The drive may not have caught up with earlier writes by the end of the pause.
+                self.solo_rate = self
+                    .solo_rate
+                    .max(scale(self.undisturbed, SECOND, self.time));
+            }
+            self.solo_unqueued = self.unqueued;
+            self.restart_sums();
+            if settled {
+                self.resume(now);
+            }
+            return;
+        }
+        if self.written != 0 {
+            self.estimate(now, read_rate);
+        }
+        if self.time > MEMORY {
+            for sum in [
+                &mut self.time,
+                &mut self.read,
+                &mut self.written,
+                &mut self.undisturbed,
+            ] {
+                *sum /= 2;
+            }
+        }
+    }
+
+    fn estimate(&mut self, now: u64, read_rate: u64) {
+        // A mix leaves the dies idle a little more often, which is not time that writes take.
+        let idler = u64::from(self.unqueued.saturating_sub(self.solo_unqueued)) / ONE;
+        let due = match self.is_disturbed() {
+            true => 100 + COLLECTION_MARGIN_PERCENT,
+            false => 100 - (idler * 2 / 3).min(MAX_EXCUSED_PERCENT),
+        };
+        let shortfall = scale(self.solo_rate, due, 100).saturating_sub(read_rate);
+        let percent = scale(shortfall, 100, scale(self.written, SECOND, self.time));
+        let percent = narrow(percent).min(MAX_PERCENT);
+        self.displaces = percent > MIN_PERCENT;
+        self.percent = percent;
+        if self.first_percent == 0 && self.time > MEMORY / 2 {
+            self.first_percent = self.percent();
+        }
+        // Readers that ask for less than they did make writes look ever dearer.
+        let runaway =
+            percent == MAX_PERCENT || self.first_percent != 0 && percent / 2 > self.first_percent;
+        let rarity = if runaway || read_rate > self.solo_rate {
+            RARITY_FOR_CAUSE
+        } else {
+            RARITY
+        };
+        if now.saturating_sub(self.paused_at) / rarity >= self.pause_length {
+            self.paused = true;
+            self.paused_at = now;
+            self.solo_rate = 0;
+            self.restart_sums();
+        }
+    }
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workloads, in the manner of fio jobs.
+
+use qos_core::{Class, Op};
+
+/// Names a job that was started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct JobId(pub(crate) usize);
+
+/// Identical processes, each of which keeps a number of requests outstanding.
+#[derive(Clone, Copy, Debug)]
+pub struct Job {
+    /// The class of its requests.
+    pub class: Class,
+    /// Their level within the class.
+    pub level: u8,
+    /// What they do.
+    pub op: Op,
+    /// Each has one of these two sizes, at random.
+    pub bytes: [u32; 2],
+    /// How many each process keeps outstanding.
+    pub depth: u32,
+    /// Each process is a tenant.
+    pub processes: u32,
+    /// Offsets ascend instead of being random.
+    pub sequential: bool,
+    /// The pause between a completion and the request that replaces it.
+    pub think_ns: u64,
+    /// The CPU that all processes run on. By default they are spread.
+    pub cpu: Option<usize>,
+    /// Its requests claim that others wait on them.
+    pub prompt: bool,
+    /// Every request comes from a new process.
+    pub forks: bool,
+}
+
+impl Job {
+    /// One process that reads 4 KiB at random, 128 deep.
+    pub const fn reader(class: Class) -> Self {
+        Self {
+            class,
+            level: 4,
+            op: Op::Read,
+            bytes: [4096; 2],
+            depth: 128,
+            processes: 1,
+            sequential: false,
+            think_ns: 0,
+            cpu: None,
+            prompt: false,
+            forks: false,
+        }
+    }
+
+    /// Like [`Self::reader`], but it writes.
+    pub const fn writer(class: Class) -> Self {
+        Self {
+            op: Op::Write,
+            ..Self::reader(class)
+        }
+    }
+
+    /// Sets the size of requests.
+    pub const fn kib(self, kib: u32) -> Self {
+        self.mixed_kib(kib, kib)
+    }
+
+    /// Sets two sizes of requests.
+    pub const fn mixed_kib(self, one: u32, other: u32) -> Self {
+        Self {
+            bytes: [one * 1024, other * 1024],
+            ..self
+        }
+    }
+
+    /// Sets [`Self::depth`](#structfield.depth).
+    pub const fn depth(self, depth: u32) -> Self {
+        Self { depth, ..self }
+    }
+
+    /// Sets the number of processes.
+    pub const fn times(self, processes: u32) -> Self {
+        Self { processes, ..self }
+    }
+
+    /// Makes offsets ascend.
+    pub const fn sequential(self) -> Self {
+        Self {
+            sequential: true,
+            ..self
+        }
+    }
+
+    /// Pins the job.
+    pub const fn on_cpu(self, cpu: usize) -> Self {
+        Self {
+            cpu: Some(cpu),
+            ..self
+        }
+    }
+}

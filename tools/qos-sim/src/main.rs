@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the benchmark's rows in the simulator and prints the figures.
+
+use clap::Parser;
+use qos_sim::{
+    rows::{Bench, SHARE_ROWS, TAIL_ROWS},
+    Class, Device, Host, Job, Sim, MICROSECOND, SECOND,
+};
+use ssd_model::Profile;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    time::Instant,
+};
+
+/// Runs the nvme-qos scheduler against a modelled drive.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// Run only the rows whose names start like this, such as `tail` or `seed/s3`
+    rows: Vec<String>,
+    /// An ssd-emu preset, `random:SEED`, `dies:COUNT:READ_US`, `pool:SERVERS:READ_US`,
+    /// `iops:RATE` or `bps:RATE`
+    #[arg(long, default_value = "slow-motion", value_parser = parse_device)]
+    drive: Device,
+    /// The number of CPUs
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
+    cpus: u16,
+    /// Make the CPUs as slow and unpunctual as an emulated guest's
+    #[arg(long)]
+    noisy: bool,
+    /// Fixes every random choice
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+fn parse_device(text: &str) -> Result<Device, String> {
+    let Some((kind, numbers)) = text.split_once(':') else {
+        return Profile::preset(text)
+            .map(Device::from)
+            .map_err(|error| error.to_string());
+    };
+    let numbers: Result<Vec<u32>, _> = numbers.split(':').map(str::parse).collect();
+    match (kind, numbers.as_deref()) {
+        ("random", Ok(&[seed])) => Ok(Device::random(seed.into())),
+        ("iops", Ok(&[rate @ 1..=u32::MAX])) => Ok(Device::IopsThrottle(rate.into())),
+        ("bps", Ok(&[rate @ 1..=u32::MAX])) => Ok(Device::BpsThrottle(rate.into())),
+        ("dies", Ok(&[dies @ 1..=1024, us @ 1..=100_000])) => {
+            Ok(Device::dies(dies, u64::from(us) * MICROSECOND))
+        }
+        ("pool", Ok(&[servers @ 1..=1024, us @ 1..=100_000])) => Ok(Device::Pool {
+            servers,
+            page_ns: u64::from(us) * MICROSECOND,
+        }),
+        _ => Err("see --help for the forms; counts go up to 1024 and times to 100000".into()),
+    }
+}
+
+/// Prints the rows that are `wanted`, and returns how many those were.
+fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+    let mut out = io::stdout();
+    let mut count = 0;
+    for row in SHARE_ROWS.iter().filter(|row| wanted(row.name)) {
+        let result = bench.shares(row.policy, row.jobs);
+        let percent = |share: &f64| format!("{:.1}", share * 100.0);
+        let shares: Vec<String> = result.shares.iter().map(percent).collect();
+        writeln!(
+            out,
+            "{:14} {:15} off by {:4.1}%, {:3.0}% busy",
+            row.name,
+            shares.join(":"),
+            result.error * 100.0,
+            result.busy * 100.0
+        )?;
+        count += 1;
+    }
+    for row in TAIL_ROWS.iter().filter(|row| wanted(row.name)) {
+        let tail = |policy, target| {
+            let tail = bench.tail(policy, row.background, target);
+            format!("{:.1}x, {:.0}% busy", tail.p99, tail.busy * 100.0)
+        };
+        writeln!(
+            out,
+            "{:14} target {}x: {}; no target: {}; policy none: {}",
+            row.name,
+            row.target,
+            tail("drr", row.target),
+            tail("drr", 0.0),
+            tail("none", 0.0)
+        )?;
+        count += 1;
+    }
+    if wanted("speed") {
+        writeln!(
+            out,
+            "{:14} {:.1} million requests a second",
+            "speed",
+            speed(bench) / 1e6
+        )?;
+        count += 1;
+    }
+    Ok(count)
+}
+
+/// Simulated requests for each second of real time, with two classes competing.
+fn speed(bench: &Bench) -> f64 {
+    let mut sim = Sim::new(
+        Device::dies(8, 8 * MICROSECOND),
+        Host::default(),
+        bench.seed,
+    );
+    sim.start(Job::reader(Class::High));
+    sim.start(Job::reader(Class::Low));
+    let start = Instant::now();
+    sim.run(SECOND).requests() as f64 / start.elapsed().as_secs_f64()
+}
+
+fn main() -> ExitCode {
+    let Arguments {
+        rows,
+        drive,
+        cpus,
+        noisy,
+        seed,
+    } = Arguments::parse();
+    let host = if noisy {
+        Host::noisy()
+    } else {
+        Host::default()
+    };
+    let bench = Bench::new(
+        drive,
+        Host {
+            cpus: cpus.into(),
+            ..host
+        },
+        seed,
+    );
+    let wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| name.starts_with(row));
+    match print_rows(&bench, wanted) {
+        Ok(0) => eprintln!("qos-sim: no such row; name none to run them all"),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => eprintln!("qos-sim: {error}"),
+        _ => return ExitCode::SUCCESS,
+    }
+    ExitCode::FAILURE
+}

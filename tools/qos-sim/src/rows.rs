@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rows of `make bench`, for any drive.
+
+use crate::{
+    device::Timing, Class, Device, Host, Job, JobId, Knob, Op, Report, Sim, MICROSECOND, SECOND,
+};
+
+const HIGH: Job = Job::reader(Class::High);
+const MEDIUM: Job = Job::reader(Class::Medium);
+const LOW: Job = Job::reader(Class::Low);
+
+/// The tenant that the tail rows protect.
+pub const DATABASE: Job = HIGH.depth(1);
+
+/// Jobs that compete for shares.
+pub struct ShareRow {
+    /// Its name.
+    pub name: &'static str,
+    /// The value of `policy`.
+    pub policy: &'static str,
+    /// Each job, with the parts of the bytes that are its due.
+    pub jobs: &'static [(Job, u32)],
+}
+
+const fn drr(name: &'static str, jobs: &'static [(Job, u32)]) -> ShareRow {
+    ShareRow {
+        name,
+        policy: "drr",
+        jobs,
+    }
+}
+
+const fn wrr(name: &'static str, jobs: &'static [(Job, u32)]) -> ShareRow {
+    ShareRow {
+        policy: "wrr",
+        ..drr(name, jobs)
+    }
+}
+
+/// Every share row.
+pub const SHARE_ROWS: &[ShareRow] = &[
+    drr("seed/s1", &[(HIGH, 2), (MEDIUM.kib(8), 1)]),
+    drr("seed/s2", &[(HIGH, 1), (HIGH, 1)]),
+    drr("seed/s3", &[(HIGH, 4), (LOW.kib(8), 1)]),
+    drr("seed/s4", &[(LOW, 1), (HIGH.kib(8), 4)]),
+    drr(
+        "seed/s5",
+        &[(HIGH.mixed_kib(4, 8), 1), (HIGH.mixed_kib(8, 16), 1)],
+    ),
+    wrr("wrr/s1", &[(HIGH, 1), (MEDIUM.kib(8), 1)]),
+    wrr("wrr/s3", &[(HIGH, 2), (LOW.kib(8), 1)]),
+    drr("hard/three", &[(HIGH, 4), (MEDIUM, 2), (LOW, 1)]),
+    drr("hard/two-cpus", &[(HIGH.on_cpu(0), 4), (LOW.on_cpu(1), 1)]),
+    drr("hard/large", &[(HIGH, 4), (LOW.kib(128).depth(16), 1)]),
+    drr("hard/flood", &[(HIGH, 4), (LOW.depth(1024).times(4), 1)]),
+    drr("hard/alone", &[(LOW, 1)]),
+];
+
+/// A background job beside [`DATABASE`].
+pub struct TailRow {
+    /// Its name.
+    pub name: &'static str,
+    /// The background.
+    pub background: Job,
+    /// The latency target, in unloaded latencies.
+    pub target: f64,
+}
+
+/// Every tail row.
+pub const TAIL_ROWS: &[TailRow] = &[
+    TailRow {
+        name: "tail/large",
+        background: LOW.kib(128).depth(16).sequential(),
+        target: 3.5,
+    },
+    TailRow {
+        name: "tail/small",
+        background: LOW,
+        target: 7.5,
+    },
+    TailRow {
+        name: "tail/writer",
+        background: Job::writer(Class::Low).kib(128).depth(8).sequential(),
+        target: 10.0,
+    },
+];
+
+/// Where the rows run.
+pub struct Bench {
+    /// The drive.
+    pub device: Device,
+    /// The machine.
+    pub host: Host,
+    /// Fixes the run.
+    pub seed: u64,
+    /// The time measured. A third as much goes before it.
+    pub duration: u64,
+}
+
+/// How a share row went.
+#[derive(Debug)]
+pub struct Shares {
+    /// The part of the bytes that each job got.
+    pub shares: Vec<f64>,
+    /// The largest difference from a due share, relative to that share.
+    pub error: f64,
+    /// The fraction of the drive's time in use.
+    pub busy: f64,
+}
+
+/// How a tail row went.
+#[derive(Debug)]
+pub struct Tail {
+    /// The 99th percentile of [`DATABASE`], in unloaded latencies.
+    pub p99: f64,
+    /// The fraction of the drive's time in use.
+    pub busy: f64,
+}
+
+impl Bench {
+    /// Measures for 6 s, or on a fast drive for 20,000 unloaded latencies.
+    pub fn new(device: Device, host: Host, seed: u64) -> Self {
+        let duration = (6 * SECOND).min(20_000 * unloaded_latency(&device));
+        Self {
+            device,
+            host,
+            seed,
+            duration,
+        }
+    }
+
+    /// An idle simulation.
+    pub fn sim(&self) -> Sim {
+        Sim::new(self.device.clone(), self.host, self.seed)
+    }
+
+    /// Starts `jobs` a moment apart, as fio does, and measures them after the ramp.
+    pub fn measure(&self, sim: &mut Sim, jobs: &[Job]) -> (Vec<JobId>, Report) {
+        let start = |&job| {
+            sim.run(self.duration / 1000);
+            sim.start(job)
+        };
+        let ids = jobs.iter().map(start).collect();
+        sim.run(self.duration / 3);
+        (ids, sim.run(self.duration))
+    }
+
+    /// Runs jobs, each with the parts of the bytes that are its due, under `policy`.
+    pub fn shares(&self, policy: &str, jobs: &[(Job, u32)]) -> Shares {
+        let mut sim = self.sim();
+        sim.set(Knob::Policy, policy);
+        let (jobs, parts): (Vec<Job>, Vec<u32>) = jobs.iter().copied().unzip();
+        let (ids, report) = self.measure(&mut sim, &jobs);
+        let shares: Vec<f64> = ids.iter().map(|&id| report.share(id)).collect();
+        let whole = f64::from(parts.iter().sum::<u32>());
+        let error = |(share, &part)| f64::abs(share * whole / f64::from(part) - 1.0);
+        Shares {
+            error: shares.iter().zip(&parts).map(error).fold(0.0, f64::max),
+            shares,
+            busy: report.busy,
+        }
+    }
+
+    /// Runs [`DATABASE`] beside `background`, with a target in unloaded latencies or 0 for none.
+    pub fn tail(&self, policy: &str, background: Job, target: f64) -> Tail {
+        let unloaded = unloaded_latency(&self.device) as f64;
+        let mut sim = self.sim();
+        sim.set(Knob::Policy, policy);
+        let target_us = (target * unloaded) as u64 / MICROSECOND;
+        sim.set(Knob::LatencyTarget(Class::High), target_us);
+        let (ids, report) = self.measure(&mut sim, &[background, DATABASE]);
+        Tail {
+            p99: report.percentile(ids[1], 99.0) as f64 / unloaded,
+            busy: report.busy,
+        }
+    }
+}
+
+/// The mean time for one 4 KiB read after another.
+pub fn unloaded_latency(device: &Device) -> u64 {
+    const READS: u64 = 4096;
+    let mut drive = Timing::new(device);
+    let mut read_all = |start| {
+        (0..READS).fold(start, |now, page| {
+            drive.submit(now, Op::Read, page * 37 * 4096, 4096)
+        })
+    };
+    // The first pass uses up what a throttle has saved.
+    let warm = read_all(0);
+    ((read_all(warm) - warm) / READS).max(MICROSECOND)
+}

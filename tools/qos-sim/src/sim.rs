@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The event loop, and the processes that make requests.
+
+use crate::{
+    device::{Timing, PAGE},
+    driver::{Driver, Request},
+    events::Event,
+    host::Cpu,
+    report::Tally,
+    Device, Host, Job, JobId, Report,
+};
+use qos_core::{Class, ClassStats, Io, Knob, Op, Owner, Tenant};
+
+struct Process {
+    job: usize,
+    cpu: usize,
+    pid: u32,
+    next_offset: u64,
+    /// Requests that it will prepare when it next runs.
+    wanted: u32,
+    /// It is waiting for its CPU or preparing requests.
+    running: bool,
+}
+
+/// One drive, its driver, and jobs.
+pub struct Sim {
+    host: Host,
+    cpus: Vec<Cpu>,
+    driver: Driver,
+    /// `None` once stopped.
+    jobs: Vec<Option<Job>>,
+    tallies: Vec<Tally>,
+    processes: Vec<Process>,
+    last_pid: u32,
+    /// Processes with a request that ended in the current interrupt.
+    ended: Vec<u32>,
+    random: fastrand::Rng,
+}
+
+impl Sim {
+    /// An idle drive under the default settings.
+    pub fn new(device: Device, host: Host, seed: u64) -> Self {
+        Self {
+            host,
+            cpus: (0..host.cpus).map(|_| Cpu::default()).collect(),
+            driver: Driver::new(Timing::new(&device), host.cpus, host.refill_ns),
+            jobs: Vec::new(),
+            tallies: Vec::new(),
+            processes: Vec::new(),
+            last_pid: 0,
+            ended: Vec::new(),
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    /// Writes `text` to a sysfs file.
+    ///
+    /// # Panics
+    ///
+    /// If the value is invalid.
+    pub fn set(&mut self, knob: Knob, text: impl ToString) {
+        let mut settings = *self.driver.scheduler.settings();
+        settings
+            .store(knob, &text.to_string())
+            .expect("a valid setting");
+        self.driver
+            .scheduler
+            .configure(self.driver.events.now, settings);
+        self.driver.dispatch();
+    }
+
+    /// Makes the drive behave like another from now on. Its busy time starts afresh.
+    pub fn change_device(&mut self, device: &Device) {
+        self.driver.drive = Timing::new(device);
+    }
+
+    /// Starts the processes of `job`.
+    pub fn start(&mut self, job: Job) -> JobId {
+        let id = self.jobs.len();
+        self.jobs.push(Some(job));
+        self.tallies.push(Tally::default());
+        for _ in 0..job.processes {
+            let index = self.processes.len();
+            self.last_pid += self.random.u32(1..8);
+            let next_offset = self.random_offset(job.bytes[0]);
+            self.processes.push(Process {
+                job: id,
+                cpu: job.cpu.unwrap_or(index) % self.host.cpus,
+                pid: self.last_pid,
+                next_offset,
+                wanted: 0,
+                running: false,
+            });
+            self.want(index as u32, job.depth);
+        }
+        JobId(id)
+    }
+
+    /// Lets the outstanding requests of `job` be its last.
+    pub fn stop(&mut self, job: JobId) {
+        self.jobs[job.0] = None;
+    }
+
+    /// Runs for `duration`, and reports on that time.
+    pub fn run(&mut self, duration: u64) -> Report {
+        let start = self.driver.events.now;
+        let busy_before = self.driver.drive.busy_ns(start);
+        while let Some(event) = self.driver.events.next_before(start + duration) {
+            self.handle(event);
+        }
+        let busy = self.driver.drive.busy_ns(start + duration) - busy_before;
+        Report {
+            jobs: self.tallies.iter_mut().map(std::mem::take).collect(),
+            duration,
+            busy: busy as f64 / duration as f64,
+        }
+    }
+
+    /// The scheduler's counters for `class`.
+    pub fn stats(&self, class: Class) -> ClassStats {
+        self.driver.scheduler.stats(class)
+    }
+
+    /// The scheduler's window.
+    pub fn window_bytes(&self) -> u64 {
+        self.driver.scheduler.window_bytes()
+    }
+
+    /// The scheduler's cost of a written byte.
+    pub fn write_cost_percent(&self) -> u32 {
+        self.driver.scheduler.write_cost_percent()
+    }
+
+    fn handle(&mut self, event: Event) {
+        let now = self.driver.events.now;
+        match event {
+            Event::Done(command) => {
+                if let Some(cpu) = self.driver.post(command) {
+                    let at = self.cpus[cpu].interrupt(&self.host, &mut self.random, now);
+                    self.driver.events.at(at, Event::Interrupt(cpu as u32));
+                }
+            }
+            Event::Interrupt(cpu) => self.interrupt(cpu as usize),
+            Event::Timer => self.driver.dispatch(),
+            Event::Thought(process) => self.want(process, 1),
+            Event::Wake(id) => {
+                let process = &mut self.processes[id as usize];
+                let count = std::mem::take(&mut process.wanted);
+                let at = self.cpus[process.cpu].task(&self.host, &mut self.random, now, count);
+                self.driver.events.at(at, Event::Submit(id, count));
+            }
+            Event::Submit(process, count) => self.submit(process, count),
+            Event::Refill => self.driver.refill(),
+        }
+    }
+
+    fn interrupt(&mut self, cpu: usize) {
+        let now = self.driver.events.now;
+        self.driver.reap(cpu, |request, bytes, ended| {
+            let tally = &mut self.tallies[self.processes[request.process as usize].job];
+            tally.bytes += u64::from(bytes);
+            if ended {
+                tally.latencies.push(now - request.born);
+                self.ended.push(request.process);
+            }
+        });
+        while let Some(process) = self.ended.pop() {
+            match self.jobs[self.processes[process as usize].job] {
+                None => {}
+                Some(Job { think_ns: 0, .. }) => self.want(process, 1),
+                Some(job) => self
+                    .driver
+                    .events
+                    .at(now + job.think_ns, Event::Thought(process)),
+            }
+        }
+    }
+
+    fn want(&mut self, id: u32, requests: u32) {
+        let process = &mut self.processes[id as usize];
+        process.wanted += requests;
+        if process.wanted != 0 && !std::mem::replace(&mut process.running, true) {
+            self.driver
+                .events
+                .at(self.driver.events.now, Event::Wake(id));
+        }
+    }
+
+    fn submit(&mut self, id: u32, count: u32) {
+        let Some(job) = self.jobs[self.processes[id as usize].job] else {
+            return;
+        };
+        for _ in 0..count {
+            let request = self.prepare(id, &job);
+            self.driver.submit(request);
+        }
+        self.driver.dispatch();
+        self.processes[id as usize].running = false;
+        self.want(id, 0);
+    }
+
+    fn random_offset(&mut self, bytes: u32) -> u64 {
+        let alignment = PAGE.max(bytes.into());
+        self.random
+            .u64(..self.driver.drive.capacity().div_ceil(alignment))
+            * alignment
+    }
+
+    fn prepare(&mut self, id: u32, job: &Job) -> Request {
+        let bytes = job.bytes[usize::from(self.random.bool())];
+        let elsewhere = self.random_offset(job.bytes[0]);
+        let process = &mut self.processes[id as usize];
+        let offset = if job.sequential {
+            process.next_offset
+        } else {
+            elsewhere
+        };
+        process.next_offset = offset + u64::from(bytes);
+        if job.forks {
+            self.last_pid += 1;
+            process.pid = self.last_pid;
+        }
+        let has_data = matches!(job.op, Op::Read | Op::Write);
+        Request {
+            io: Io {
+                tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid)),
+                op: job.op,
+                bytes,
+                prompt: job.prompt,
+                granule: if has_data { PAGE as u32 } else { 0 },
+                arrived: 0,
+            },
+            offset,
+            process: id,
+            cpu: process.cpu,
+            born: self.driver.events.now,
+            returning: false,
+        }
+    }
+}
