@@ -8,6 +8,10 @@ endif
 endif
 endif
 
+ifeq ($(CONFIG_RUST)$(wildcard $(objtree)/rust/libkernel.rmeta),y)
+$(error this kernel tree lacks its Rust metadata, rust/libkernel.rmeta: distribution headers leave it out, so build against a source tree after `make modules_prepare`)
+endif
+
 obj-m := nvme_qos.o
 nvme_qos-y := drivers/nvme-qos/driver.o rust/helpers.o
 

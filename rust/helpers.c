@@ -73,6 +73,16 @@ struct queue_limits nvme_qos_helper_queue_limits_start_update(struct request_que
 	return queue_limits_start_update(q);
 }
 
+void nvme_qos_helper_percpu_ref_get(struct percpu_ref *ref)
+{
+	percpu_ref_get(ref);
+}
+
+void nvme_qos_helper_percpu_ref_put(struct percpu_ref *ref)
+{
+	percpu_ref_put(ref);
+}
+
 bool nvme_qos_helper_percpu_ref_is_dying(struct percpu_ref *ref)
 {
 	return percpu_ref_is_dying(ref);

@@ -11,11 +11,16 @@ use kernel::{
     dma::{Device as _, DmaMask},
     driver::{DriverLayout, RegistrationOps},
     error::{from_result, to_result},
+    io::poll::read_poll_timeout,
     pci,
     prelude::*,
     sync::aref::ARef,
+    time::Delta,
     types::Opaque,
 };
+
+/// The PCI core may wait a second for a root port before it reports a failed link.
+const LINK_REPORT_DELAY: Delta = Delta::from_millis(1500);
 
 pub(super) fn raw_pci_device<Ctx: device::DeviceContext>(
     device: &pci::Device<Ctx>,
@@ -224,11 +229,30 @@ impl Function {
         unsafe { bindings::pci_device_is_present(self.as_raw()) }
     }
 
-    /// Whether the PCI core is recovering the link, and will call the [`Hooks`].
-    pub(crate) fn is_link_frozen(&self) -> bool {
+    fn link_state(&self) -> bindings::pci_channel_state_t {
         // SAFETY: The device is valid, and the PCI core changes this word atomically.
-        let state = unsafe { (&raw const (*self.as_raw()).error_state).read_volatile() };
-        state == bindings::pci_channel_io_frozen
+        unsafe { (&raw const (*self.as_raw()).error_state).read_volatile() }
+    }
+
+    /// Whether the PCI core is recovering the link, and will call the [`Hooks`].
+    ///
+    /// A port takes a failed link down before the core learns of it, so for a function that has
+    /// just stopped answering this waits a moment.
+    pub(crate) fn is_link_recovering(&self) -> bool {
+        let is_known = |&state: &_| state != bindings::pci_channel_io_normal || self.is_present();
+        let step = Delta::from_millis(10);
+        read_poll_timeout(|| Ok(self.link_state()), is_known, step, LINK_REPORT_DELAY)
+            .is_ok_and(|state| state == bindings::pci_channel_io_frozen)
+    }
+
+    /// Keeps a level-triggered interrupt off its line while the driver cannot acknowledge it.
+    pub(crate) fn mask_line(&self, masked: bool) {
+        // SAFETY: The device is valid.
+        unsafe {
+            if bindings::pci_irq_type(self.as_raw()) == bindings::PCI_IRQ_INTX {
+                bindings::pci_intx(self.as_raw(), (!masked).into());
+            }
+        }
     }
 
     pub(crate) fn start_dma(&self) {

@@ -20,7 +20,7 @@ use kernel::{
     page::PAGE_SIZE,
     prelude::*,
     str::Formatter,
-    sync::Arc,
+    sync::{Arc, LockClassKey},
     types::Opaque,
 };
 
@@ -30,6 +30,11 @@ pub(crate) const MAX_TEXT: usize = PAGE_SIZE - 1;
 /// Serves reads and writes.
 pub(crate) trait Provider: Send + Sync + 'static {
     type Key: Copy + Send + Sync;
+
+    /// `static_lock_class!()`. lockdep wants a static key for each file, and these are on the heap.
+    /// Providers cannot share one, as a write to one's file may remove another's.
+    #[cfg_attr(not(CONFIG_DEBUG_LOCK_ALLOC), expect(dead_code))]
+    fn lock_class() -> Pin<&'static LockClassKey>;
 
     fn show(&self, key: Self::Key, out: &mut dyn Write) -> Result;
 
@@ -150,9 +155,8 @@ impl<P: Provider> Group<P> {
             let attribute = bindings::attribute {
                 name: name.as_char_ptr(),
                 mode: access as u16,
-                // lockdep wants a static key for each attribute, and these are on the heap.
                 #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
-                key: kernel::static_lock_class!().as_ptr(),
+                key: P::lock_class().as_ptr(),
                 ..Default::default()
             };
             let file = File {

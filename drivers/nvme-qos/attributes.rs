@@ -91,6 +91,10 @@ impl Drive {
 impl Provider for Drive {
     type Key = File;
 
+    fn lock_class() -> Pin<&'static kernel::sync::LockClassKey> {
+        kernel::static_lock_class!()
+    }
+
     fn show(&self, file: File, out: &mut dyn Write) -> Result {
         let controller = &self.controller;
         let identity = &controller.facts.identity;

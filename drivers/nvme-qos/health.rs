@@ -224,6 +224,10 @@ impl Thermometer {
 impl Provider for Thermometer {
     type Key = Reading;
 
+    fn lock_class() -> Pin<&'static kernel::sync::LockClassKey> {
+        kernel::static_lock_class!()
+    }
+
     fn show(&self, reading: Reading, out: &mut dyn Write) -> Result {
         let smart = || self.0.admin.smart(Sender::Client);
         let millicelsius = |kelvin: u16| i32::from(kelvin) * 1000 - 273_150;

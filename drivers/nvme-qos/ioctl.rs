@@ -196,7 +196,11 @@ fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
 impl Drive {
     fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
         let controller = &self.controller;
-        let user = UserCommand::read(ioctl)?;
+        let mut user = UserCommand::read(ioctl)?;
+        if user.opcode == admin::IDENTIFY {
+            // Anyone may send this, and must not tie up more memory than it needs.
+            user.length = user.length.min(PAGE_SIZE);
+        }
         let command = user.command();
         check_admin_command(&command, ioctl, user.length)?;
         if user.length > controller.facts.identity.max_transfer {
@@ -219,12 +223,9 @@ impl Drive {
                 .execute(Sender::Client, command, data, timeout_ms)
         };
         let effects = Effects::of_admin(&controller.facts.effects, &command);
-        // A drive's log must not let anyone freeze its disks with a command that is open to all.
         let completion = match effects.is_exclusive() || effects.changes_namespaces() {
-            true if command.opcode != admin::IDENTIFY => {
-                self.change_namespaces(effects.is_exclusive(), execute)
-            }
-            _ => execute(),
+            true => self.change_namespaces(effects, execute),
+            false => execute(),
         }?;
         if !command.sends_data() {
             memory().writer().write_slice(&bytes)?;

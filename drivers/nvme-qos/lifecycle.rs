@@ -164,6 +164,7 @@ impl Controller {
     /// Sends nothing more to the drive but the owner's admin commands.
     fn hold_back(&self, life: &mut Lifecycle, state: State) {
         self.set_state(life, state);
+        self.hardware().function.mask_line(true);
         self.set_flow(Flow::Stopped);
         self.admin.admit(Admission::OwnerOnly);
     }
@@ -255,6 +256,10 @@ impl Controller {
                 dev_info!(self.device(), "the controller is back\n");
                 Ok(())
             }
+            Err(_) if self.hardware().function.is_link_recovering() => {
+                self.set_state(life, State::Suspended);
+                Err(EAGAIN)
+            }
             Err(_) => {
                 self.abandon(life, "it does not come back from a reset");
                 Err(ENODEV)
@@ -318,7 +323,7 @@ impl Controller {
         if self.hardware().condition() == Condition::Failed {
             is_orderly = self.reset(life, Cause::Fault).is_ok() && self.await_idle().is_ok();
         }
-        if self.state() == State::Dead {
+        if matches!(self.state(), State::Dead | State::Suspended) {
             return;
         }
         self.hold_back(life, state);
@@ -376,16 +381,17 @@ impl Controller {
             self.admin.detach();
             return;
         }
-        self.drain(Drain::Pause, true);
         self.power_down(&mut life, State::Suspended);
-        self.drain(Drain::Pause, false);
         self.hardware().function.stop_dma();
     }
 
     pub(crate) fn resume(&self) -> Result {
         let mut life = self.lifecycle.lock();
         match self.state() {
-            State::Suspended => self.reset(&mut life, Cause::Request),
+            State::Suspended => self
+                .reset(&mut life, Cause::Request)
+                // The PCI core makes no second attempt.
+                .inspect_err(|_| self.abandon(&mut life, "it does not resume")),
             State::Live => Ok(()),
             _ => Err(ENODEV),
         }

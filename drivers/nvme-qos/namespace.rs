@@ -256,6 +256,10 @@ impl Namespace {
 impl Provider for Namespace {
     type Key = File;
 
+    fn lock_class() -> Pin<&'static kernel::sync::LockClassKey> {
+        kernel::static_lock_class!()
+    }
+
     fn show(&self, file: File, out: &mut dyn Write) -> Result {
         let names = self.names();
         match file {

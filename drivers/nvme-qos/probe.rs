@@ -67,11 +67,18 @@ impl pci::Driver for NvmeQos {
 
 impl Hooks for NvmeQos {
     fn pause(this: &Binding<'_>, why: Pause) {
-        this.controller().pause(why);
+        let stop = || this.controller().pause(why);
+        match why {
+            Pause::Sleep | Pause::Reset => this.drive().pause_disks(stop),
+            // The requests in the drive cannot finish now.
+            Pause::LinkError => stop(),
+        }
     }
 
     fn resume(this: &Binding<'_>) -> Result {
-        this.controller().resume()
+        let result = this.controller().resume();
+        this.drive().resume_disks();
+        result
     }
 
     fn disconnect(this: &Binding<'_>) {
@@ -80,7 +87,9 @@ impl Hooks for NvmeQos {
     }
 
     fn shutdown(this: &Binding<'_>) {
-        this.controller().shut_down();
+        this.drive().pause_disks(|| this.controller().shut_down());
+        // What comes now fails, and so keeps nobody waiting.
+        this.drive().resume_disks();
     }
 }
 
@@ -293,8 +302,12 @@ impl<'a> Binding<'a> {
         })
     }
 
+    fn drive(&self) -> &Drive {
+        &self.running.0
+    }
+
     fn controller(&self) -> &Controller {
-        &self.running.0.controller
+        &self.drive().controller
     }
 }
 

@@ -12,13 +12,17 @@ use crate::{
         task::NoIo,
         thread::{Job, Stop},
     },
+    arbiter::Drain,
     controller::Controller,
     drive::Drive,
     lifecycle::State,
     namespace::Namespace,
     nvme::{
         admin::Sender,
-        spec::namespace::{Description, Unusable},
+        spec::{
+            log::Effects,
+            namespace::{Description, Unusable},
+        },
     },
 };
 use kernel::{prelude::*, sync::Arc};
@@ -53,8 +57,13 @@ impl Controller {
         let mut known = KVec::new();
         known.extend_from_slice(&self.namespaces.lock(), GFP_KERNEL)?;
         for namespace in known.iter().filter(|namespace| !namespace.is_stale()) {
-            let found = self.admin.describe(sender, namespace.id)?;
-            if !found.is_ok_and(|found| found.continues(&namespace.description())) {
+            let is_same = match self.admin.describe(sender, namespace.id) {
+                Ok(found) => found.is_ok_and(|found| found.continues(&namespace.description())),
+                // One namespace that keeps failing must not take the others with it.
+                Err(error) if error == EIO => false,
+                Err(error) => return Err(error),
+            };
+            if !is_same {
                 dev_warn!(
                     self.device(),
                     "namespace {} is not what it was\n",
@@ -79,15 +88,11 @@ impl Drive {
         let files = DeviceFiles::new(&namespace, namespace.files())?;
         disks.list.reserve(1, GFP_KERNEL)?;
 
-        // Listed first, as a reset may come during the partition scan. A reset takes this lock,
-        // so its holder must not wait for reclaim.
-        {
-            let _no_io = NoIo::enter();
-            controller
-                .namespaces
-                .lock()
-                .push(namespace.clone(), GFP_KERNEL)?;
-        }
+        // Listed first, as a reset may come during the partition scan.
+        controller
+            .namespaces
+            .lock()
+            .push(namespace.clone(), GFP_KERNEL)?;
         let number = controller.facts.number;
         let disk = Disk::new(
             self.tag_set.clone(),
@@ -165,6 +170,8 @@ impl Drive {
     }
 
     fn scan_disks(&self, disks: &mut Disks, on_change: OnChange) -> Result {
+        // A reset and a resume take locks that are held here, so reclaim must not wait for them.
+        let _no_io = NoIo::enter();
         let controller = &self.controller;
         if controller.state() == State::Dead {
             self.remove_disks(disks, |_| true);
@@ -201,12 +208,13 @@ impl Drive {
         self.scan_disks(&mut self.disks.lock(), OnChange::Replace)
     }
 
-    /// Runs a user's command that may change namespaces, with all I/O stopped if `exclusive`.
+    /// Runs a user's command that may change namespaces, with all I/O stopped if it needs that.
     pub(crate) fn change_namespaces<R>(
         &self,
-        exclusive: bool,
+        effects: Effects,
         command: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
+        let exclusive = effects.is_exclusive();
         let mut disks = self.disks.lock();
         let mut frozen: KVec<Frozen<'_>> = KVec::with_capacity(disks.list.len(), GFP_KERNEL)?;
         let no_io = NoIo::enter();
@@ -216,18 +224,32 @@ impl Drive {
         let result = command();
         // No request may be built for a format that the command has replaced.
         if exclusive && self.controller.verify_namespaces(Sender::Client).is_err() {
-            // The drive is being reset, which verifies them, or is gone.
+            disks.list.iter().for_each(|disk| disk.data().mark_stale());
             self.controller.scanner.signal();
         }
         drop((frozen, no_io));
 
-        let on_change = if exclusive {
+        let on_change = if exclusive && effects.changes_namespaces() {
             OnChange::Keep
         } else {
             OnChange::Replace
         };
         let _ = self.scan_disks(&mut disks, on_change);
         result
+    }
+
+    /// Runs `stop` once the disks have no requests, and keeps new ones out until
+    /// [`Self::resume_disks`]. A request that had its tag would keep its CPU from going offline.
+    pub(crate) fn pause_disks(&self, stop: impl FnOnce()) {
+        self.controller.drain(Drain::Pause, true);
+        let mut disks = self.disks.lock();
+        disks.list.iter_mut().for_each(Disk::pause);
+        self.controller.drain(Drain::Pause, false);
+        stop();
+    }
+
+    pub(crate) fn resume_disks(&self) {
+        self.disks.lock().list.iter_mut().for_each(Disk::resume);
     }
 
     /// Removes all disks for good, after writing back what can be.

@@ -72,6 +72,8 @@ struct Rounds<'a> {
     error_messages: Pace,
     /// An event has been handled and the next one has not been asked for.
     owes_event_request: bool,
+    /// Since when the drive has been activating firmware, in jiffies.
+    paused_since: Option<u32>,
 }
 
 /// What one tick has found on the queues.
@@ -153,7 +155,15 @@ impl Rounds<'_> {
         match condition {
             Condition::Absent => return Err("its registers do not answer"),
             Condition::Failed => return Err("it reports a fatal error"),
-            Condition::Running | Condition::Paused => {}
+            Condition::Running => self.paused_since = None,
+            Condition::Paused => {
+                let now = clock::jiffies();
+                let paused = now.wrapping_sub(*self.paused_since.get_or_insert(now));
+                if paused > clock::ms_to_jiffies(controller.admin.timeout_ms) {
+                    self.paused_since = None;
+                    return Err("it does not finish activating firmware");
+                }
+            }
         }
         if findings.has_lost_command {
             return Err("a command has timed out and could not be aborted");
@@ -225,7 +235,7 @@ impl Rounds<'_> {
 
     fn recover(&mut self, life: &mut Lifecycle, trouble: Trouble) {
         let (controller, function) = (self.controller, &self.controller.hardware().function);
-        if function.is_link_frozen() {
+        if function.is_link_recovering() {
             // The PCI core is at work, and will pause and resume the controller.
         } else if !function.is_present() {
             controller.abandon(life, "it has been removed");
@@ -249,6 +259,7 @@ impl Rounds<'_> {
             return true;
         }
         self.owes_event_request
+            || self.paused_since.is_some()
             || controller.health.has_report()
             || controller.arbiter.is_watched()
             || controller
@@ -270,6 +281,7 @@ impl Job for Supervisor {
             interrupt_messages: Pace::default(),
             error_messages: Pace::default(),
             owes_event_request: false,
+            paused_since: None,
         };
         while !stop.requested() {
             let is_busy = rounds.round();

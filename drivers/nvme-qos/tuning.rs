@@ -184,6 +184,10 @@ impl Tuning {
 impl Provider for Tuning {
     type Key = File;
 
+    fn lock_class() -> Pin<&'static kernel::sync::LockClassKey> {
+        kernel::static_lock_class!()
+    }
+
     fn show(&self, file: File, out: &mut dyn Write) -> Result {
         let controller = &self.0.controller;
         let (arbiter, pollers) = (&controller.arbiter, &controller.pollers);

@@ -148,6 +148,8 @@ impl<T: Operations> DiskRef<T> {
 pub(crate) struct Disk<T: Operations> {
     disk: DiskRef<T>,
     tag_set: Arc<TagSet<T>>,
+    /// From [`Self::pause`]. Dropped before the disk is deleted.
+    paused: Option<Frozen<'static>>,
     _files: DeviceFiles<T::Disk>,
 }
 
@@ -218,12 +220,27 @@ impl<T: Operations> Disk<T> {
                 _driver: PhantomData,
             },
             tag_set,
+            paused: None,
             _files: files,
         })
     }
 
     /// Stops new requests and waits for those that the driver has.
     pub(crate) fn freeze(&self) -> Frozen<'_> {
+        self.freeze_unbound()
+    }
+
+    /// As [`Self::freeze`], until [`Self::resume`] or the disk's removal.
+    pub(crate) fn pause(&mut self) {
+        self.paused = Some(self.freeze_unbound());
+    }
+
+    pub(crate) fn resume(&mut self) {
+        self.paused = None;
+    }
+
+    /// The result must not outlive the disk.
+    fn freeze_unbound(&self) -> Frozen<'static> {
         // SAFETY: The queue is valid, and `Frozen` undoes the freeze.
         unsafe {
             bindings::blk_freeze_queue_start_non_owner(self.queue());
@@ -328,6 +345,7 @@ impl<T: Operations> Disk<T> {
 
 impl<T: Operations> Drop for Disk<T> {
     fn drop(&mut self) {
+        self.resume();
         // SAFETY: The disk was added, and we hold its first reference.
         unsafe {
             bindings::del_gendisk(self.disk.raw);
@@ -345,9 +363,12 @@ pub(crate) struct Frozen<'a> {
     _disk: PhantomData<&'a ()>,
 }
 
+// SAFETY: The freeze has no owning task, so any thread may end it.
+unsafe impl Send for Frozen<'_> {}
+
 impl Drop for Frozen<'_> {
     fn drop(&mut self) {
-        // SAFETY: `Disk::freeze` froze the queue, whose disk is still borrowed.
+        // SAFETY: `Disk` froze the queue, and lets no `Frozen` outlive it.
         unsafe { bindings::blk_mq_unfreeze_queue_non_owner(self.queue) };
     }
 }

@@ -209,12 +209,16 @@ impl<T: Operations> RequestRef<T> {
     /// Whether [`Request::into_bios`] will succeed.
     ///
     /// Flush sequences and elevators keep state about their requests, and the
-    /// driver's own requests have no bios that could be submitted.
+    /// driver's own requests have no bios that could be submitted. A cgroup
+    /// I/O policy would charge a bio for each submission and credit it once.
     #[inline]
     pub(crate) fn is_detachable(&self) -> bool {
         // SAFETY: The request is valid. The timeout worker may change another bit meanwhile.
         let flags = unsafe { Atomic::<u32>::from_ptr(&raw mut (*self.as_raw()).rq_flags) };
-        flags.load(Relaxed) & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS) == 0
+        // SAFETY: A request keeps its queue alive, whose policies change only while it is frozen.
+        let policies = unsafe { (*(*self.as_raw()).q).blkcg_pols };
+        policies == [0]
+            && flags.load(Relaxed) & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS) == 0
             && !field!(self, bio).is_null()
             && self.op() != Op::Driver
     }
@@ -318,12 +322,14 @@ impl<T: Operations> Request<T> {
     /// Hands the request back, to be queued again after `delay_ms`.
     pub(crate) fn requeue(self, delay_ms: u32) {
         let queue = field!(self, q);
-        // Once requeued, the request may end and no longer pin its queue, which is freed by RCU.
-        let _rcu = kernel::sync::rcu::read_lock();
-        // SAFETY: The request was ours to requeue. The queue is valid as explained above.
+        // SAFETY: The request was ours to requeue, and pins its queue until then. After that it may
+        // end at any time, so a reference of our own keeps the queue from being removed.
         unsafe {
+            let users = &raw mut (*queue).q_usage_counter;
+            bindings::percpu_ref_get(users);
             bindings::blk_mq_requeue_request(self.release(), false);
             bindings::blk_mq_delay_kick_requeue_list(queue, delay_ms as usize);
+            bindings::percpu_ref_put(users);
         }
     }
 

@@ -141,12 +141,10 @@ impl<T: Operations> TagSet<T> {
 
     /// The CPUs that submit to `hardware_queue`.
     pub(crate) fn cpus(&self, hardware_queue: usize) -> impl Iterator<Item = u32> + '_ {
-        let kind = match hardware_queue < self.shape.interrupt_queues as usize {
-            true => bindings::hctx_type_HCTX_TYPE_DEFAULT,
-            false => bindings::hctx_type_HCTX_TYPE_POLL,
-        };
-        // SAFETY: The tag set is valid, `kind` is in bounds, and the maps never change.
-        let map = unsafe { (*self.as_raw()).map[kind as usize].mq_map };
+        // SAFETY: The tag set is valid, and its maps never change.
+        let [default, _, poll] = unsafe { &(*self.as_raw()).map };
+        let is_polled = hardware_queue >= self.shape.interrupt_queues as usize;
+        let map = if is_polled { poll } else { default }.mq_map;
         (0..kernel::cpu::nr_cpu_ids()).filter(move |&cpu| {
             // SAFETY: A map that exists has an entry for every CPU id.
             !map.is_null() && unsafe { *map.add(cpu as usize) } as usize == hardware_queue

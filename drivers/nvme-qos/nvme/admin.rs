@@ -38,7 +38,8 @@ const RESERVED_SLOTS: usize = 2;
 /// The identifier of the Asynchronous Event Request. Others are a generation and a slot.
 const EVENT_ID: u16 = SLOTS as u16;
 
-/// A sender looks for itself this often, in case the interrupt is lost or the drive has failed.
+/// A sender looks for itself at least this often, in case the interrupt is lost or masked, or the
+/// drive has failed.
 const RECHECK_MS: u32 = 100;
 
 /// Who sends a command.
@@ -115,7 +116,7 @@ pub(crate) struct Admin {
     /// Signalled when there is [`News`].
     supervisor: Arc<Event>,
     pools: Pools,
-    timeout_ms: u32,
+    pub(crate) timeout_ms: u32,
 }
 
 impl Admin {
@@ -302,9 +303,10 @@ impl Admin {
     /// Waits for the command in a slot.
     fn collect(&self, index: usize, timeout_ms: u32) -> Result<(Completion, Buffer)> {
         let (start, timeout) = (clock::jiffies(), clock::ms_to_jiffies(timeout_ms));
-        let mut hopeless = false;
+        let (mut hopeless, mut recheck_ms) = (false, 1);
         loop {
-            self.finished.get(index).ok_or(EINVAL)?.wait(RECHECK_MS);
+            self.finished.get(index).ok_or(EINVAL)?.wait(recheck_ms);
+            recheck_ms = RECHECK_MS.min(2 * recheck_ms);
             self.reap();
 
             let mut rings = self.rings.lock();

@@ -181,6 +181,7 @@ impl Hardware {
 
     /// Resets the controller from any state. Once this succeeds it does no more DMA.
     pub(crate) fn disable(&self) -> Result {
+        self.function.mask_line(true);
         let timeout = self.ready_timeout()?;
         let config = self.access(|bar| bar.read(CC))?;
         // Disabling is undefined for a controller that is still on its way up.
@@ -218,6 +219,7 @@ impl Hardware {
         };
 
         self.function.start_dma();
+        self.function.mask_line(false);
         self.access(|bar| {
             bar.write_reg(sizes);
             bar.write_reg(ASQ_LOW::from_raw(rings.submissions as u32));

@@ -14,18 +14,44 @@ use super::{
         PAGE_SIZE,
     },
 };
-use kernel::prelude::*;
+use kernel::{
+    prelude::*,
+    time::{delay::fsleep, Delta},
+};
 
 /// The most namespaces that a controller gets disks for, and the highest id that is tried on one
 /// that cannot list them.
 const MAX_NAMESPACES: usize = 4096;
 
+const RETRY_DELAY_MS: u32 = 100;
+const RETRY_PATIENCE_MS: u32 = 1000;
+
 impl Admin {
-    /// The data that `command` returns, or `None` if the drive refuses it.
+    /// The data that `command` returns, or `None` if the drive does not have it.
+    ///
+    /// A passing failure must not be taken for an answer, as that could cost a namespace its disk.
+    /// So it is tried again, and is `EIO` in the end.
     fn fetch(&self, sender: Sender, command: Command, bytes: usize) -> Result<Option<KVec<u8>>> {
         let mut data = KVec::from_elem(0, bytes, GFP_KERNEL)?;
-        let result = self.attempt(sender, command, Data::FromDrive(&mut data))?;
-        Ok(result.map(|_| data))
+        let mut waited_ms: u32 = 0;
+        loop {
+            let status = self
+                .execute(sender, command, Data::FromDrive(&mut data), None)?
+                .status;
+            let patience_ms = match status.fault() {
+                _ if status.is_success() => return Ok(Some(data)),
+                Fault::Unsupported => return Ok(None),
+                _ if !status.may_retry() => return Ok(None),
+                // Not ready yet.
+                Fault::Target => self.timeout_ms,
+                _ => RETRY_PATIENCE_MS,
+            };
+            if waited_ms >= patience_ms {
+                return Err(EIO);
+            }
+            fsleep(Delta::from_millis(RETRY_DELAY_MS.into()));
+            waited_ms = waited_ms.saturating_add(RETRY_DELAY_MS);
+        }
     }
 
     fn identify(&self, sender: Sender, what: Structure, id: u32) -> Result<Option<KVec<u8>>> {
@@ -49,10 +75,8 @@ impl Admin {
 
     /// The Identify Controller structure.
     pub(crate) fn identify_controller(&self) -> Result<KVec<u8>> {
-        let mut data = KVec::from_elem(0, PAGE_SIZE as usize, GFP_KERNEL)?;
-        let command = Command::identify(Structure::Controller, 0);
-        self.require(Sender::Owner, command, Data::FromDrive(&mut data))?;
-        Ok(data)
+        self.identify(Sender::Owner, Structure::Controller, 0)?
+            .ok_or(EIO)
     }
 
     pub(crate) fn range_limits(&self) -> Result<RangeLimits> {
@@ -62,7 +86,11 @@ impl Admin {
 
     /// A log page, or `None` if the drive does not have it.
     pub(crate) fn log(&self, sender: Sender, Page(id, bytes): Page) -> Result<Option<KVec<u8>>> {
-        self.fetch(sender, Command::get_log(id, bytes), bytes.into())
+        match self.fetch(sender, Command::get_log(id, bytes), bytes.into()) {
+            // A drive works without any of its logs.
+            Err(error) if error == EIO => Ok(None),
+            fetched => fetched,
+        }
     }
 
     pub(crate) fn smart(&self, sender: Sender) -> Result<Smart> {
@@ -97,18 +125,9 @@ impl Admin {
         sender: Sender,
         id: u32,
     ) -> Result<Result<Description, Unusable>> {
-        let command = Command::identify(Structure::Namespace, id);
-        let mut data = KVec::from_elem(0, PAGE_SIZE as usize, GFP_KERNEL)?;
-        let status = self
-            .execute(sender, command, Data::FromDrive(&mut data), None)?
-            .status;
-        if !status.is_success() {
-            // A passing failure must not cost a namespace its disk.
-            return match status.fault() {
-                Fault::Unsupported => Ok(Err(Unusable::Inactive)),
-                _ => Err(EIO),
-            };
-        }
+        let data = self
+            .identify(sender, Structure::Namespace, id)?
+            .unwrap_or_default();
         if let Err(Unusable::Inactive) = Description::parse(&data, &[]) {
             return Ok(Err(Unusable::Inactive));
         }

@@ -242,3 +242,18 @@ proptest! {
 fn control_characters_stay_out_of_names() {
     assert_eq!(Text(*b"a\x1b[2J\n\xff \0").to_string(), "a?[2J??");
 }
+
+#[test]
+fn a_wrong_log_neither_hides_a_write_nor_freezes_for_a_read() {
+    let command = |opcode| Command {
+        opcode,
+        ..Command::default()
+    };
+    let merely_supported = [1, 0, 0, 0].repeat(1024);
+    for opcode in [nvm::WRITE, nvm::WRITE_UNCORRECTABLE, nvm::WRITE_ZEROES] {
+        assert!(Effects::of_io(&merely_supported, &command(opcode)).changes_blocks());
+    }
+    for opcode in [admin::IDENTIFY, admin::SECURITY_RECEIVE] {
+        assert!(!Effects::of_admin(&[0xff; 4096], &command(opcode)).is_exclusive());
+    }
+}

@@ -18,6 +18,7 @@ pub mod admin {
     pub const ATTACH_NAMESPACE: u8 = 0x15;
     pub const SHADOW_DOORBELLS: u8 = 0x7c;
     pub const FORMAT: u8 = 0x80;
+    pub const SECURITY_RECEIVE: u8 = 0x82;
     pub const SANITIZE: u8 = 0x84;
 }
 
@@ -27,6 +28,7 @@ pub mod nvm {
     pub const FLUSH: u8 = 0x00;
     pub const WRITE: u8 = 0x01;
     pub const READ: u8 = 0x02;
+    pub const WRITE_UNCORRECTABLE: u8 = 0x04;
     pub const COMPARE: u8 = 0x05;
     pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;

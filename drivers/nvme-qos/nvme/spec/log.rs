@@ -4,7 +4,7 @@
 
 use super::{
     bytes::{u16_at, u32_at, u64_at, u8_at},
-    command::{admin, Command},
+    command::{admin, nvm, Command},
 };
 
 /// A log page and its length in bytes.
@@ -125,12 +125,20 @@ impl Effects {
             admin::MANAGE_NAMESPACE | admin::ATTACH_NAMESPACE => Self::INVENTORY,
             _ => 0,
         };
-        Self(u32_at(log, 4 * usize::from(command.opcode)) | known)
+        match command.opcode {
+            // These only read, whatever drives claim, and are sent while disks are in use.
+            admin::IDENTIFY | admin::SECURITY_RECEIVE => Self(0),
+            opcode => Self(u32_at(log, 4 * usize::from(opcode)) | known),
+        }
     }
 
-    /// Of an I/O command, from [`Page::EFFECTS`], which may be empty.
+    /// Of an I/O command, from [`Page::EFFECTS`], which may be empty, and from what is known.
     pub fn of_io(log: &[u8], command: &Command) -> Self {
-        Self(u32_at(log, 1024 + 4 * usize::from(command.opcode)))
+        let known = match command.opcode {
+            nvm::WRITE | nvm::WRITE_UNCORRECTABLE | nvm::WRITE_ZEROES => Self::BLOCKS,
+            _ => 0,
+        };
+        Self(u32_at(log, 1024 + 4 * usize::from(command.opcode)) | known)
     }
 
     /// Whether the command is supported and changes nothing but the contents of blocks.

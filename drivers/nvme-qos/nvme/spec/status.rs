@@ -68,12 +68,12 @@ impl Status {
     /// The kind of failure.
     pub fn fault(self) -> Fault {
         match self.code() {
-            // Invalid opcode, field or namespace; conflicting attributes.
-            0x001 | 0x002 | 0x00b | 0x180 => Fault::Unsupported,
+            // Invalid opcode, field, namespace or log page; conflicting attributes.
+            0x001 | 0x002 | 0x00b | 0x109 | 0x180 => Fault::Unsupported,
             // Data transfer error; internal error.
             0x004 | 0x006 => Fault::Controller,
-            // Interrupted; block out of range; namespace not ready.
-            0x021 | 0x080 | 0x082 => Fault::Target,
+            // Interrupted; block out of range; namespace not ready; format in progress.
+            0x021 | 0x080 | 0x082 | 0x084 => Fault::Target,
             0x081 => Fault::NoSpace,
             0x083 => Fault::Reservation,
             // Write fault; unrecovered read error.
