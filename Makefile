@@ -6,21 +6,26 @@ MAKEFLAGS += --no-print-directory --no-builtin-rules
 .NOTPARALLEL:
 
 # What the user typed reaches the scripts through the environment, unexpanded.
-unexport CMD KDIR TESTS ROWS DRIVERS PARTS
+unexport CMD KDIR SEED MINUTES TESTS ROWS DRIVERS PARTS
 export USER_CMD := $(value CMD)
 export USER_KDIR := $(value KDIR)
+export USER_SEED := $(value SEED)
+export USER_MINUTES := $(value MINUTES)
 export USER_TESTS := $(value TESTS)
 export USER_ROWS := $(value ROWS)
 export USER_DRIVERS := $(value DRIVERS)
 export USER_PARTS := $(value PARTS)
 
 IN_ROOT := tools/vm/in-root
+SOAK := selftests/soak/run --seed "$$USER_SEED" --minutes "$$USER_MINUTES"
+DEBUG_MACHINE := --kernel build/debug-kernel --iommu
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
 .PHONY: help setup module tools demo vm test lint bench doc modules modules_install clean distclean
+.PHONY: soak debug-kernel debug-test debug-soak
 
 help: ## This list
-	@sed -n 's/^\([a-z_]*\):.*## \(.*\)/\1|\2/p' Makefile | \
+	@sed -n 's/^\([a-z_-]*\):.*## \(.*\)/\1|\2/p' Makefile | \
 		awk -F '|' '{ printf "  make %-16s %s\n", $$1, $$2 }'
 
 demo: module tools ## Show competing jobs' shares of a drive, beside the in-tree driver's
@@ -31,6 +36,18 @@ vm: module tools ## A root shell in the VM with the module loaded, or one comman
 
 test: module tools ## Host tests, then kselftests in the VM; only some kselftests: TESTS='...'
 	@$(IN_ROOT) tools/vm/test "$$USER_TESTS"
+
+soak: module tools ## Random faults and rebinding under a verifying load: MINUTES=30 SEED=...
+	@$(SOAK)
+
+debug-kernel: setup ## A kernel with KASAN, lockdep, kmemleak and fault injection, and the module for it
+	@$(IN_ROOT) tools/vm/build-debug-kernel
+
+debug-test: debug-kernel tools ## The kselftests on that kernel, behind an IOMMU: TESTS='...'
+	@set -f; selftests/run_kselftest.sh $(DEBUG_MACHINE) $$USER_TESTS
+
+debug-soak: debug-kernel tools ## The soak on that kernel, behind an IOMMU
+	@$(SOAK) $(DEBUG_MACHINE)
 
 lint: setup ## rustfmt, clippy and shellcheck
 	@$(IN_ROOT) tools/vm/lint
@@ -60,7 +77,7 @@ modules_install: modules ## Install that module: KDIR=...
 clean: ## Remove what was built, but keep the set-up
 	@rm -f nvme_qos.ko
 	@[ ! -d build ] || find build -mindepth 1 -maxdepth 1 ! -name root ! -name kernel \
-		! -name stamps ! -name cargo -exec rm -rf --one-file-system {} +
+		! -name debug-kernel ! -name stamps ! -name cargo -exec rm -rf --one-file-system {} +
 
 distclean: clean ## Remove the set-up too
 	@rm -rf --one-file-system build

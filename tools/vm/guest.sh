@@ -55,7 +55,7 @@ load_driver() {
 	modprobe nvme "$@" || return
 	# The in-tree driver probes and scans in the background.
 	for device in /sys/bus/pci/devices/0000:??:00.0; do
-		[[ $device != *:00:00.0 ]] || continue
+		[[ $(<"$device/class") == 0x0108* ]] || continue
 		device=${device%:*}
 		wait_for 30 drive_disks $((16#${device##*:} - 1)) >/dev/null || return
 	done

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * passthrough REQUEST [FIELD=NUMBER]...: one NVMe ioctl on descriptor 3.
+ *
+ * Data for the drive comes from standard input, and data from it goes to
+ * standard output. The outcome goes to standard error, as "status S result R"
+ * or as the name of an error. Built on the kernel's nolibc, so that a 32-bit
+ * program needs no 32-bit C library.
+ */
+
+#include <linux/nvme_ioctl.h>
+
+#define DEVICE 3
+#define COUNT(array) (sizeof(array) / sizeof((array)[0]))
+
+static const struct {
+	const char *name;
+	unsigned int number;
+} requests[] = {
+	{ "id", NVME_IOCTL_ID },
+	{ "admin", NVME_IOCTL_ADMIN_CMD },
+	{ "admin64", NVME_IOCTL_ADMIN64_CMD },
+	{ "io", NVME_IOCTL_IO_CMD },
+	{ "io64", NVME_IOCTL_IO64_CMD },
+	{ "vectored", NVME_IOCTL_IO64_CMD_VEC },
+	{ "submit", NVME_IOCTL_SUBMIT_IO },
+	{ "reset", NVME_IOCTL_RESET },
+	{ "rescan", NVME_IOCTL_RESCAN },
+	{ "subsystem-reset", NVME_IOCTL_SUBSYS_RESET },
+};
+
+static const char *const error_names[] = {
+	[EINTR] = "EINTR",   [EIO] = "EIO",	  [EACCES] = "EACCES", [EFAULT] = "EFAULT",
+	[ENODEV] = "ENODEV", [EINVAL] = "EINVAL", [ENOTTY] = "ENOTTY",
+};
+
+static char data[1 << 20] __attribute__((aligned(4096)));
+static char **fields;
+
+/* The value of a FIELD=NUMBER argument, whose `prefix` is "FIELD=", or 0. */
+static unsigned long field(const char *prefix)
+{
+	for (char **argument = fields; *argument; argument++)
+		if (!strncmp(*argument, prefix, strlen(prefix)))
+			return strtoul(*argument + strlen(prefix), NULL, 0);
+	return 0;
+}
+
+/* Calls `move`, which is like read(), until all of `length` is done. */
+#define MOVE_ALL(move, fd, buffer, length)                              \
+	for (ssize_t done = 0, step; done < (length); done += step) {   \
+		step = move(fd, (buffer) + done, (length) - done);      \
+		if (step <= 0)                                          \
+			exit(2);                                        \
+	}
+
+static int send(unsigned int request, void *buffer, unsigned int length, unsigned long *result)
+{
+	struct iovec halves[] = { { buffer, length / 2 }, { buffer + length / 2, length / 2 } };
+	/* A 32-bit kernel would ignore the upper half of an address, so a 64-bit one has to. */
+	__u64 address = (unsigned long)buffer | (__u64)field("upper=") << 32;
+	union {
+		struct nvme_passthru_cmd narrow;
+		struct nvme_passthru_cmd64 wide;
+	} command = { .wide = {
+		.opcode = field("opcode="),
+		.flags = field("flags="),
+		.nsid = field("nsid="),
+		.addr = address,
+		.data_len = length,
+		.cdw10 = field("cdw10="),
+		.cdw11 = field("cdw11="),
+		.cdw12 = field("cdw12="),
+	} };
+	struct nvme_user_io io = {
+		.opcode = command.wide.opcode,
+		.flags = command.wide.flags,
+		.addr = address,
+		.slba = command.wide.cdw10,
+		.nblocks = command.wide.cdw12,
+	};
+	int status;
+
+	if (request == NVME_IOCTL_SUBMIT_IO)
+		return ioctl(DEVICE, request, &io);
+	if (request == NVME_IOCTL_IO64_CMD_VEC) {
+		command.wide.addr = (unsigned long)halves;
+		command.wide.vec_cnt = COUNT(halves);
+	}
+	status = ioctl(DEVICE, request, &command);
+	*result = _IOC_SIZE(request) == sizeof(command.wide) ? command.wide.result :
+							       command.narrow.result;
+	return status;
+}
+
+int main(int argc, char **argv)
+{
+	unsigned long length, result = 0;
+	unsigned int request = 0;
+	int status, to_drive;
+	char *buffer;
+
+	for (size_t i = 0; argc > 1 && i < COUNT(requests); i++)
+		if (!strcmp(argv[1], requests[i].name))
+			request = requests[i].number;
+	fields = argv + 1;
+	length = field("length=");
+	if (!request || length + field("offset=") > sizeof(data)) {
+		fprintf(stderr, "usage: passthrough REQUEST [FIELD=NUMBER]... 3<DEVICE\n");
+		return 2;
+	}
+	buffer = data + field("offset=");
+	to_drive = field("opcode=") & 1;
+
+	if (to_drive)
+		MOVE_ALL(read, STDIN_FILENO, buffer, (ssize_t)length);
+	status = send(request, field("address=") ? (void *)field("address=") : buffer, length, &result);
+	if (status < 0) {
+		if ((size_t)errno < COUNT(error_names) && error_names[errno])
+			fprintf(stderr, "%s\n", error_names[errno]);
+		else
+			fprintf(stderr, "error %d\n", errno);
+		return 1;
+	}
+	if (!to_drive && !status)
+		MOVE_ALL(write, STDOUT_FILENO, buffer, (ssize_t)length);
+	fprintf(stderr, "status 0x%x result 0x%lx\n", status, result);
+	return 0;
+}
