@@ -57,15 +57,15 @@ plan() {
 		test=$(basename "$file" .sh)
 		[[ $test != run_kselftest && $test != lib && $test != *_lib ]] || continue
 		machines=$(test_header "$test" machines)
-		[ -n "$machines" ] || die "selftests/$test.sh has no '# machines:' line"
-		for machine in $machines; do
-			[ -f "$SRC/selftests/machines/$machine" ] ||
-				die "selftests/$test.sh needs selftests/machines/$machine, which does not exist"
+		for machine in ${machines:-unnamed}; do
 			chosen=''
 			for pattern in "${patterns[@]}"; do
 				! matches "$pattern" "$test" "$machine" || chosen=1 used[$pattern]=1
 			done
 			[ -n "$chosen" ] || continue
+			[ -n "$machines" ] || die "selftests/$test.sh has no '# machines:' line"
+			[ -f "$SRC/selftests/machines/$machine" ] ||
+				die "selftests/$test.sh needs selftests/machines/$machine, which does not exist"
 			# A machine's own verdict is one more result.
 			[ -n "${tests_of[$machine]:-}" ] || planned=$((planned + 1))
 			tests_of[$machine]+="$test "
