@@ -76,14 +76,14 @@ impl Device {
             self.reset();
             self.controller.counters.function_resets += 1;
         }
-        self.controller.permissions = self.config.permissions();
+        self.controller.set_permissions(self.config.permissions());
         self.run(now);
     }
 
     /// Resets the whole function, as a reset of the bus does.
     pub fn reset(&mut self) {
         self.config = ConfigSpace::new(&self.controller.profile.controller);
-        self.controller.permissions = self.config.permissions();
+        self.controller.set_permissions(self.config.permissions());
         self.controller.reset_function();
     }
 

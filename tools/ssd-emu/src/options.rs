@@ -22,6 +22,7 @@ impl Options {
     /// Spaces or commas separate the pairs. A value may have a space before its unit.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut pairs: Vec<(String, String)> = Vec::new();
+        let mut separator = ' ';
         let spaced = text.replace('=', " = ").replace(',', " , ");
         let mut words = spaced.split_whitespace().peekable();
         while let Some(word) = words.next() {
@@ -34,11 +35,15 @@ impl Options {
                 continue;
             }
             match pairs.last_mut() {
-                _ if word == "," => {}
+                _ if word == "," => {
+                    separator = ',';
+                    continue;
+                }
                 Some((_, value)) if value.is_empty() => *value = word.into(),
-                Some((_, value)) => *value += &format!(" {word}"),
+                Some((_, value)) => *value += &format!("{separator}{word}"),
                 None => return Err(format!("'{word}' is not KEY=VALUE")),
             }
+            separator = ' ';
         }
         Ok(Self {
             pairs,

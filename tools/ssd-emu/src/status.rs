@@ -75,7 +75,7 @@ impl From<Status> for Failure {
 /// The image file failed, perhaps for lack of space.
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
-        crate::trace::log(format_args!("image file: {error}"));
+        log::warn!("image file: {error}");
         Status::INTERNAL_ERROR.into()
     }
 }

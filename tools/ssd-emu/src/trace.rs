@@ -1,16 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the emulator writes for people: messages, and a line of JSON for each command.
+//! The trace: a line of JSON for each command.
 
 use crate::controller::InFlight;
-use std::fmt::Arguments;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-
-/// Unlike `eprintln!`, survives a closed standard error.
-pub(crate) fn log(message: Arguments<'_>) {
-    let _ = writeln!(io::stderr(), "ssd-emu: {message}");
-}
 
 #[derive(Default)]
 pub(crate) struct Trace(Option<BufWriter<File>>);
@@ -22,7 +16,7 @@ impl Trace {
 
     fn attempt(&mut self, action: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) {
         if let Some(Err(error)) = self.0.as_mut().map(action) {
-            log(format_args!("the trace stops here: {error}"));
+            log::warn!("the trace stops here: {error}");
             self.0 = None;
         }
     }

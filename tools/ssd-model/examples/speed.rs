@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Prints how many requests the model times in a second: random 4 KiB at depth 128, 30% writes.
+//! For the benchmark: requests timed in a second, random 4 KiB at depth 128, 30% writes.
 
 use ssd_model::{Drive, Op, Profile, ProfileError, Request};
 use std::time::Instant;
@@ -23,7 +23,7 @@ fn main() -> Result<(), ProfileError> {
             *slot = drive.submit(*slot, request);
         }
         let rate = REQUESTS as f64 / start.elapsed().as_secs_f64();
-        println!("{name}: {:.1} million requests a second", rate / 1e6);
+        println!(r#"{{"row":"emulator/model","profile":"{name}","rate":{rate:.0}}}"#);
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 
 use super::{Controller, InFlight};
 use crate::commands::Outcome;
+use crate::pci::Permissions;
 use crate::status::Status;
 
 impl Controller {
@@ -39,6 +40,13 @@ impl Controller {
             self.post_while_there_is_room(id);
             self.wake_queues_of(id);
         }
+    }
+
+    /// Takes up what had to wait while the host had bus mastering off.
+    pub(crate) fn set_permissions(&mut self, permissions: Permissions) {
+        self.permissions = permissions;
+        let ids: Vec<u16> = self.session.queues.completion.keys().copied().collect();
+        ids.into_iter().for_each(|id| self.post_backlog(id));
     }
 
     fn wake_queues_of(&mut self, completion_queue: u16) {

@@ -4,7 +4,6 @@
 
 use super::{Controller, InFlight};
 use crate::status::Status;
-use crate::trace::log;
 use serde_json::{json, Value};
 use ssd_model::Op;
 use std::collections::BTreeMap;
@@ -49,7 +48,7 @@ impl Controller {
         self.counters.violations += 1;
         if self.counters.violation_log.len() < LOGGED_VIOLATIONS {
             let seconds = self.now as f64 / 1e9;
-            log(format_args!("violation at {seconds:.6} s: {what}"));
+            log::warn!("violation at {seconds:.6} s: {what}");
             self.counters.violation_log.push(what);
         }
     }

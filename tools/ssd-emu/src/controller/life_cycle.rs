@@ -6,7 +6,6 @@ use super::queues::{CompletionQueue, Ring, SubmissionQueue};
 use super::registers::{Configuration, Registers};
 use super::{Controller, Priority, Session};
 use crate::faults::Cure;
-use crate::trace::log;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum State {
@@ -172,7 +171,7 @@ impl Controller {
     pub(crate) fn lose_power(&mut self) {
         for namespace in self.namespaces.values_mut() {
             if let Err(error) = namespace.lose_power() {
-                log(format_args!("image file: {error}"));
+                log::warn!("image file: {error}");
             }
         }
         self.health.power_cycles += 1;

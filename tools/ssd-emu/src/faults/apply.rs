@@ -16,6 +16,10 @@ impl Controller {
                 "{MAX_FAULTS} faults are in place; clear them first"
             ));
         }
+        let queue = fault.trigger.as_ref().and_then(|trigger| trigger.queue);
+        if let Some(queue) = queue.filter(|&id| id > self.profile.controller.io_queues) {
+            return Err(format!("{}: this drive has no queue {queue}", fault.name));
+        }
         if let Effect::Drive(effect) = &mut fault.effect {
             let checked = self.check_fault(effect);
             checked.map_err(|cause| format!("{}: {cause}", fault.name))?;

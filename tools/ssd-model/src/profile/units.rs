@@ -34,14 +34,18 @@ pub fn normalise(name: &str) -> String {
         .join("_")
 }
 
+fn compact(text: &str) -> Result<String, String> {
+    match text.contains(',') {
+        true => Err(format!(
+            "the comma in '{text}' is ambiguous: write 1.5 or 1500"
+        )),
+        false => Ok(text.trim().replace('_', "").to_lowercase()),
+    }
+}
+
 /// Splits `1.5 ms` into the number and the unit, in lower case.
 fn quantity(text: &str) -> Result<(f64, String), String> {
-    let compact = text.trim().replace('_', "").to_lowercase();
-    if compact.contains(',') {
-        return Err(format!(
-            "the comma in '{text}' is ambiguous: write 1.5 or 1500"
-        ));
-    }
+    let compact = compact(text)?;
     let number_end = compact.trim_end_matches(|c: char| c.is_alphabetic() || c == '%');
     let (number, unit) = compact.split_at(number_end.len());
     match number.trim().parse::<f64>() {
@@ -142,7 +146,7 @@ pub struct Count;
 
 impl<T: TryFrom<i128> + ToString> Notation<T> for Count {
     fn parse(text: &str) -> Result<T, String> {
-        let compact = text.trim().replace('_', "").to_lowercase();
+        let compact = compact(text)?;
         let number = match compact.strip_prefix("0x") {
             Some(digits) => i128::from_str_radix(digits, 16),
             None => compact.strip_suffix(".0").unwrap_or(&compact).parse(),

@@ -3,7 +3,7 @@
 //! The control socket: a line in, a line of JSON out, on any number of connections.
 
 use crate::real_time::RealTime;
-use serde_json::json;
+use serde_json::{json, Value};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
@@ -25,6 +25,22 @@ pub fn serve(listener: &UnixListener, drive: &Arc<RealTime>) -> ! {
     }
 }
 
+/// The memory of the process, less the guest's.
+fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kib = status.split_once("RssAnon:")?.1.split_whitespace().next()?;
+    Some(kib.parse::<u64>().ok()? * 1024)
+}
+
+/// The device's reply, and with its counters the one that only the process knows.
+pub fn answer(drive: &RealTime, request: &str) -> Value {
+    let mut reply = drive.with(|device, now| device.control(now, request));
+    if reply.get("time_ns").is_some() {
+        reply["resident_bytes"] = resident_bytes().into();
+    }
+    reply
+}
+
 fn converse(mut stream: &UnixStream, drive: &RealTime) -> io::Result<()> {
     let mut reader = BufReader::new(stream);
     loop {
@@ -44,7 +60,7 @@ fn converse(mut stream: &UnixStream, drive: &RealTime) -> io::Result<()> {
         } else if request.trim().is_empty() {
             continue;
         } else {
-            drive.with(|device, now| device.control(now, &request))
+            answer(drive, &request)
         };
         stream.write_all(format!("{reply}\n").as_bytes())?;
     }

@@ -5,6 +5,7 @@
 mod arguments;
 mod control_socket;
 mod files;
+mod messages;
 mod real_time;
 mod vfio;
 
@@ -15,7 +16,7 @@ use real_time::RealTime;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use ssd_emu::Device;
-use ssd_model::profile::{preset_names, printable};
+use ssd_model::profile::preset_names;
 use ssd_model::Profile;
 use std::io::{self, Write};
 use std::path::Path;
@@ -31,7 +32,16 @@ const CANNOT_RUN: u8 = 2;
 type Ending = Result<(), String>;
 
 fn main() -> ExitCode {
-    let (status, message) = match run(&Arguments::parse()) {
+    messages::start_logging();
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) if error.use_stderr() => {
+            error.to_string().lines().for_each(messages::print_line);
+            return ExitCode::from(CANNOT_RUN);
+        }
+        Err(help) => help.exit(),
+    };
+    let (status, message) = match run(&arguments) {
         Ok(0) => return ExitCode::SUCCESS,
         Ok(count) => (
             HOST_BROKE_PROTOCOL,
@@ -39,7 +49,7 @@ fn main() -> ExitCode {
         ),
         Err(message) => (CANNOT_RUN, message),
     };
-    let _ = writeln!(io::stderr(), "ssd-emu: {}", printable(&message));
+    log::error!("{message}");
     ExitCode::from(status)
 }
 
@@ -133,10 +143,9 @@ fn serve(arguments: &Arguments, socket: &Path) -> Result<u64, String> {
     });
 
     let result = ended.recv().map_err(|error| error.to_string())?;
-    let (snapshot, violations) =
-        drive.with(|device, now| (device.control(now, "stats"), device.violations()));
+    let snapshot = control_socket::answer(&drive, "stats");
     if let Some(mut file) = stats {
         writeln!(file, "{snapshot}").map_err(|error| format!("--stats: {error}"))?;
     }
-    result.map(|()| violations)
+    result.map(|()| drive.with(|device, _| device.violations()))
 }
