@@ -46,6 +46,7 @@ pub(super) const LINGER: u64 = 2 * SECOND;
 pub(super) struct Solitude {
     /// The tenant that was seen last.
     latest: Option<Tenant>,
+    latest_seen: u64,
     /// Until when some other tenant counts as present.
     company_until: u64,
     alone: bool,
@@ -55,11 +56,20 @@ impl Solitude {
     /// Notes that `tenant` submitted a request, or had one released.
     #[inline]
     pub(super) fn saw(&mut self, now: u64, tenant: Tenant) {
-        // The previous tenant may have been using the bypass unseen until this very moment.
         if self.latest.replace(tenant).is_some_and(|old| old != tenant) {
-            self.company_until = now.saturating_add(LINGER);
+            // A lone tenant may have been using the bypass, unseen, until this very moment.
+            let seen = if self.alone { now } else { self.latest_seen };
+            self.company_until = seen.saturating_add(LINGER);
         }
+        self.latest_seen = now;
         self.alone = now >= self.company_until;
+    }
+
+    /// Shuts the bypass, so that the lone tenant is seen again if it comes back.
+    pub(super) fn idle(&mut self, now: u64) {
+        if core::mem::take(&mut self.alone) {
+            self.latest_seen = now;
+        }
     }
 
     /// The only tenant seen lately.

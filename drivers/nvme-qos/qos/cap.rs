@@ -2,11 +2,16 @@
 
 //! Caps on the rate of a class.
 
+use core::num::NonZeroU64;
+
 use super::math::{MILLISECOND, SECOND};
 
 /// How far a class may fall behind its cap and still catch up. It covers a late timer, and is
 /// under 2% of a three-second measurement.
 const CATCH_UP: u64 = 50 * MILLISECOND;
+
+/// The same for a request that has been waiting all that time, as during a probe of the drive.
+const LONG_CATCH_UP: u64 = 250 * MILLISECOND;
 
 /// How far prompt requests may run ahead of a cap: enough for a journal commit.
 const OVERDRAFT: u64 = SECOND;
@@ -46,16 +51,18 @@ impl Cap {
         self.paid_until.saturating_sub(self.overdrawn_from.max(now)) < OVERDRAFT
     }
 
+    /// Charges a request that has waited since `arrived`.
     #[inline]
-    pub(super) fn charge(&mut self, now: u64, units: u32) {
-        if self.rate == 0 {
+    pub(super) fn charge(&mut self, now: u64, arrived: u64, units: u32) {
+        let Some(rate) = NonZeroU64::new(self.rate) else {
             return;
-        }
+        };
         let within_cap = self.paid_until <= now;
         let owed = (u64::from(units) * SECOND).saturating_add(self.remainder);
-        self.remainder = owed % self.rate;
-        let start = self.paid_until.max(now.saturating_sub(CATCH_UP));
-        self.paid_until = start.saturating_add(owed / self.rate);
+        self.remainder = owed % rate;
+        let behind = now.saturating_sub(arrived).clamp(CATCH_UP, LONG_CATCH_UP);
+        let start = self.paid_until.max(now.saturating_sub(behind));
+        self.paid_until = start.saturating_add(owed / rate);
         if within_cap {
             self.overdrawn_from = self.paid_until;
         }

@@ -3,8 +3,8 @@
 //! What a flush, a discard or a write of zeroes costs.
 //!
 //! Their size does not tell: one drive discards a gigabyte in no time, and the next stops for a
-//! second. So each is charged when it completes, for the reading and writing that the drive would
-//! have done meanwhile and did not.
+//! second. So each is charged what its like cost lately, and on completion that is corrected to
+//! the reading and writing that the drive would have done meanwhile and did not.
 
 use super::{
     io::{Io, Op, Ticket},
@@ -13,6 +13,9 @@ use super::{
 
 /// The usual rate is a mean over about this many commands.
 const MEMORY: u32 = 4096;
+
+/// The first of its kind is charged its size up to this, which fills most windows.
+const FIRST_ESTIMATE: u32 = 1 << 20;
 
 /// Watches how fast data moves while no command without data is in the drive.
 #[derive(Default)]
@@ -30,21 +33,23 @@ pub(super) struct Dataless {
 }
 
 impl Dataless {
-    fn recent(&mut self, op: Op) -> &mut u32 {
-        let [flush, discard, zeroes] = &mut self.recent;
+    fn kind(op: Op) -> usize {
         match op {
-            Op::Discard => discard,
-            Op::WriteZeroes => zeroes,
-            _ => flush,
+            Op::Discard => 1,
+            Op::WriteZeroes => 2,
+            _ => 0,
         }
     }
 
-    /// How much of the window `io` takes: what its like cost, or at first its size.
-    pub(super) fn load(&mut self, io: &Io) -> u32 {
-        match *self.recent(io.op) {
-            0 => io.bytes.max(PAGE),
-            recent => recent.max(PAGE),
-        }
+    /// What `io` is likely to cost, in bytes read.
+    pub(super) fn estimate(&self, io: &Io) -> u32 {
+        let recent = self
+            .recent
+            .get(Self::kind(io.op))
+            .filter(|&&cost| cost != 0);
+        recent
+            .map_or(io.bytes.min(FIRST_ESTIMATE), |&cost| cost)
+            .max(PAGE)
     }
 
     /// Counts a command in, and returns the odometer.
@@ -74,31 +79,33 @@ impl Dataless {
         }
     }
 
+    /// How long the drive usually takes over `bytes`.
+    pub(super) fn usual_time_for(&self, bytes: u32) -> u64 {
+        scale(bytes.into(), self.usual_time, self.usual_bytes)
+    }
+
     /// Counts a command out, and returns the bytes that it displaced.
     ///
-    /// `unloaded` is the latency of one small command, to go by until the usual rate is known.
-    pub(super) fn complete(
-        &mut self,
-        now: u64,
-        ticket: &Ticket,
-        measured: bool,
-        unloaded: u64,
-    ) -> u32 {
+    /// `unloaded` is the latency of a small read, to go by until the usual rate is known.
+    pub(super) fn complete(&mut self, now: u64, ticket: &Ticket, unloaded: u64) -> u32 {
         let company = self.in_flight.max(1);
         self.in_flight = company - 1;
         self.counted_until = now;
         let latency = now.saturating_sub(ticket.issued);
         let usual = match (self.usual_time, unloaded) {
-            _ if !measured => return 0,
             (0, 0) => ticket.load.into(),
             (0, _) => scale(latency, PAGE.into(), unloaded),
             (time, _) => scale(latency, self.usual_bytes, time),
         };
         let moved = u64::from(self.odometer.wrapping_sub(ticket.mark)) * u64::from(PAGE);
-        let displaced = usual.saturating_sub(moved) / u64::from(company);
-        let recent = self.recent(ticket.op);
-        let weight = if *recent == 0 { 1 } else { 4 };
-        *recent = narrow(blend((*recent).into(), displaced, weight)).max(1);
-        narrow(displaced)
+        narrow(scale(usual.saturating_sub(moved), 1, company.into()))
+    }
+
+    /// Notes what a command turned out to cost.
+    pub(super) fn learn(&mut self, op: Op, cost: u32) {
+        if let Some(recent) = self.recent.get_mut(Self::kind(op)) {
+            let weight = if *recent == 0 { 1 } else { 4 };
+            *recent = narrow(blend((*recent).into(), cost.into(), weight)).max(1);
+        }
     }
 }

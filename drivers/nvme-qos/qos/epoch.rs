@@ -21,8 +21,7 @@ const LONG: u64 = 200 * MILLISECOND;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Flow {
     pub(super) bytes: u64,
-    /// Commands whose unloaded latency is known.
-    pub(super) known: u32,
+    pub(super) commands: u32,
     /// Those of them that met no queue in the drive.
     pub(super) unqueued: u32,
 }
@@ -33,17 +32,17 @@ pub(super) struct Epoch {
     pub(super) start: u64,
     /// For how long the drive was empty.
     pub(super) idle: u64,
+    /// For how long commands without data kept it from other work.
+    pub(super) stolen: u64,
     pub(super) commands: u64,
     pub(super) latency: u64,
     /// The latency of the commands of tenants that lag behind their share.
     pub(super) lagging_latency: u64,
     /// The same with each weighed by its size, in bytes times microseconds.
     pub(super) lagging_volume: u64,
-    /// The latency of the commands whose unloaded latency is known.
-    pub(super) known_latency: u64,
-    /// Their bytes.
-    pub(super) known_bytes: u64,
-    /// What their latency would have been without load.
+    /// The latency of the commands whose unloaded latency is a guess.
+    pub(super) guessed_latency: u64,
+    /// What `latency` would have been without load.
     pub(super) unloaded_latency: u64,
     pub(super) reads: Flow,
     pub(super) writes: Flow,
@@ -53,6 +52,8 @@ pub(super) struct Epoch {
     pub(super) guarded: bool,
     /// The most credit that a tenant was seen to leave unused.
     pub(super) standing: Standing,
+    /// The fewest commands in the drive that a tenant had as it lost credit.
+    pub(super) least_depth: Option<u16>,
 }
 
 impl Epoch {
@@ -64,7 +65,12 @@ impl Epoch {
     }
 
     #[inline]
-    pub(super) fn record(&mut self, ticket: &Ticket, latency: u64, unloaded: Option<u64>) {
+    pub(super) fn record(
+        &mut self,
+        ticket: &Ticket,
+        latency: u64,
+        (unloaded, guessed): (u64, bool),
+    ) {
         let flow = if ticket.op == Op::Read {
             &mut self.reads
         } else {
@@ -80,14 +86,22 @@ impl Epoch {
                 (latency / MICROSECOND).saturating_mul(ticket.load.into()),
             );
         }
-        if let Some(unloaded) = unloaded {
-            // Much faster than unloaded is a cache hit, which says nothing about the dies.
-            let unqueued = latency.abs_diff(unloaded) < unloaded / 2;
-            flow.known = flow.known.saturating_add(1);
-            flow.unqueued = flow.unqueued.saturating_add(unqueued.into());
-            add(&mut self.known_latency, latency);
-            add(&mut self.known_bytes, ticket.load.into());
-            add(&mut self.unloaded_latency, unloaded);
+        // Much faster than unloaded is a cache hit, which says nothing about the dies.
+        let unqueued = latency.abs_diff(unloaded) < unloaded / 2;
+        flow.commands = flow.commands.saturating_add(1);
+        flow.unqueued = flow.unqueued.saturating_add(unqueued.into());
+        add(&mut self.unloaded_latency, unloaded);
+        if guessed {
+            add(&mut self.guessed_latency, latency);
+        }
+    }
+
+    /// Notes how a tenant stood that had nothing held and `depth` commands in the drive.
+    #[inline]
+    pub(super) fn saw(&mut self, standing: Standing, depth: u16) {
+        self.standing = self.standing.max(standing);
+        if standing == Standing::Shallow {
+            self.least_depth = Some(depth.min(self.least_depth.unwrap_or(depth)));
         }
     }
 
@@ -107,13 +121,14 @@ impl Epoch {
     /// The percentage of commands that met no queue. Reads count if there are enough of them,
     /// since a write cache answers at once however busy the dies are.
     pub(super) fn unqueued_percent(&self) -> u64 {
-        let enough_reads = self.reads.known >= self.writes.known / 16 && self.reads.known != 0;
+        let enough_reads =
+            self.reads.commands >= self.writes.commands / 16 && self.reads.commands != 0;
         let flow = if enough_reads {
             self.reads
         } else {
             self.writes
         };
-        u64::from(flow.unqueued) * 100 / u64::from(flow.known.max(1))
+        scale(flow.unqueued.into(), 100, flow.commands.into())
     }
 
     /// What the reads would have come to, had nothing held up a few of them for very long.
@@ -122,6 +137,6 @@ impl Epoch {
     /// queue shrinks, and their product stays under 1.5. Garbage collection breaks that.
     pub(super) fn undisturbed_read_bytes(&self) -> u64 {
         let unqueued = scale(self.reads.bytes, self.unqueued_percent(), 150);
-        scale(unqueued, self.known_latency, self.unloaded_latency).max(self.reads.bytes)
+        scale(unqueued, self.latency, self.unloaded_latency).max(self.reads.bytes)
     }
 }

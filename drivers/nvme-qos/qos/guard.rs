@@ -15,14 +15,17 @@ use super::{
 /// A miss is paid off by this many hits, so a rung is kept only at under one miss in this many.
 const HITS_PER_MISS: u16 = 160;
 
+/// A burst of misses is not held against the allowance for longer than this many hits.
+const MAX_DEBT: u16 = 4 * HITS_PER_MISS;
+
 /// Hits before a step up: enough to see the slow end of the distribution.
-const PATIENCE: u16 = 32;
+const PATIENCE: u16 = 64;
 
 /// Hits before a doubling, where all of them took under half the target.
-const HASTE: u16 = 8;
+const HASTE: u16 = 32;
 
 /// Hits before a failed rung is tried again. A trial costs two misses.
-const FIRST_RETRY: u16 = 512;
+const FIRST_RETRY: u16 = 256;
 const LAST_RETRY: u16 = 8192;
 
 /// Whether a target is met is judged over this many requests.
@@ -31,14 +34,19 @@ const REVIEW: u16 = 256;
 /// The top of the ladder, in pages, where it limits nothing: 1 GiB.
 const TOP: u32 = 1 << 18;
 
+/// How far apart the rungs are around `pages`.
+fn spacing(pages: u32) -> u32 {
+    1 << pages.checked_ilog2().unwrap_or(0).saturating_sub(2)
+}
+
 /// The highest rung that is at most `pages`.
 fn rung(pages: u32) -> u32 {
     let pages = pages.clamp(1, TOP);
-    pages & (u32::MAX << pages.ilog2().saturating_sub(2))
+    pages & !(spacing(pages) - 1)
 }
 
 fn rung_above(pages: u32) -> u32 {
-    rung(pages + (1 << pages.ilog2().saturating_sub(2)))
+    rung(pages + spacing(pages))
 }
 
 /// The control loop of one latency target. Times are in nanoseconds.
@@ -52,10 +60,14 @@ pub(super) struct Guard {
     active_until: u64,
     /// Commands issued before this ran under another allowance.
     changed: u64,
+    /// When the last sample came.
+    sampled: u64,
     /// When the next write of a lower class may go.
     writes_ready_at: u64,
     /// The allowance.
     pages: u32,
+    /// The most of it that was used since the last change.
+    used: u32,
     /// The rung that failed last, and how many hits must come before it is tried.
     failed: u32,
     retry: u16,
@@ -65,6 +77,8 @@ pub(super) struct Guard {
     /// Hits still owed for the last miss, and its latency.
     owed: u16,
     miss: u32,
+    /// Hits still owed for all misses. Only without this debt is more risked.
+    debt: u16,
     /// The least latency of the protected class lately, which no allowance improves on.
     base: u32,
     reviewed: u16,
@@ -108,10 +122,15 @@ impl Guard {
         now < self.active_until
     }
 
-    /// Whether the protected class is active but asks too seldom to steer by.
-    pub(super) fn is_short_of_samples(&self, now: u64) -> bool {
-        let quiet = (LINGER / 2).saturating_sub(self.active_until.saturating_sub(now));
-        self.is_active(now) && quiet > self.goal
+    /// Whether the protected class asks so seldom that another's command should stand in for it.
+    /// Samples closer together than this would all see the same queue.
+    pub(super) fn wants_stand_in(&self, now: u64) -> bool {
+        self.is_active(now) && now.saturating_sub(self.sampled) > self.goal / 2
+    }
+
+    /// Notes that lower classes have `bytes` in the drive.
+    pub(super) fn loaded(&mut self, bytes: u64) {
+        self.used = self.used.max(narrow(bytes / u64::from(PAGE)));
     }
 
     /// The bytes that lower classes may have in the drive.
@@ -150,23 +169,27 @@ impl Guard {
         self.reviewed_misses = 0;
     }
 
-    /// Steers by a request that began at `began`, while lower classes have `load` in the drive.
-    pub(super) fn steer(&mut self, now: u64, began: u64, load: u64, may_widen: bool) {
+    /// Steers by a request that began at `began`.
+    pub(super) fn steer(&mut self, now: u64, began: u64, may_widen: bool) {
         if began < self.changed {
             return;
         }
+        self.sampled = now;
         let latency = now.saturating_sub(began);
         if latency <= self.goal {
             self.owed = self.owed.saturating_sub(1);
+            self.debt = self.debt.saturating_sub(1);
             self.peak = self.peak.max(narrow(latency));
             self.hits = self.hits.saturating_add(may_widen.into());
-            self.widen(now);
-        } else if self.owed == 0 {
+            return self.widen(now);
+        }
+        self.debt = (self.debt + HITS_PER_MISS).min(MAX_DEBT);
+        if self.owed == 0 {
             self.owed = HITS_PER_MISS;
             self.miss = narrow(latency);
         } else {
             // The lesser of the two, since one may be a stall that no allowance would have helped.
-            self.cut(now, latency.min(self.miss.into()), load);
+            self.cut(now, latency.min(self.miss.into()));
         }
     }
 
@@ -177,19 +200,20 @@ impl Guard {
         let next = rung_above(self.pages);
         let below_failed = self.pages < self.failed;
         let pages = if below_failed && next >= self.failed {
-            (self.hits >= self.retry).then_some(next)
-        } else if u64::from(self.peak) < self.goal / 2 {
+            (self.hits >= self.retry && self.debt == 0).then_some(next)
+        } else if u64::from(self.peak) < self.goal / 2 && self.pages != self.failed {
             let limit = if below_failed { self.failed - 1 } else { TOP };
             Some(rung((self.pages * 2).min(limit)))
         } else {
-            (self.hits >= PATIENCE && self.owed == 0).then_some(next)
+            let safe = self.debt == 0 || u64::from(self.peak) < self.goal / 4 * 3;
+            (self.hits >= PATIENCE && safe).then_some(next)
         };
         if let Some(pages) = pages {
             self.change(now, pages);
         }
     }
 
-    fn cut(&mut self, now: u64, latency: u64, load: u64) {
+    fn cut(&mut self, now: u64, latency: u64) {
         let base = u64::from(self.base);
         self.owed = 0;
         if self.pages == 1 {
@@ -199,11 +223,9 @@ impl Guard {
             return self.change(now, self.pages);
         }
         // An allowance that is not used up says nothing about the load that caused the miss.
-        let in_use = rung_above(rung(narrow(load / u64::from(PAGE))));
-        let from = if self.binds || load == 0 {
-            self.pages
-        } else {
-            self.pages.min(in_use)
+        let from = match self.used {
+            0 => self.pages,
+            used => self.pages.min(rung(used.max(2))),
         };
         self.retry = match from == self.failed {
             true => (self.retry * 2).min(LAST_RETRY),
@@ -222,6 +244,7 @@ impl Guard {
         self.pages = pages;
         self.changed = now;
         self.hits = 0;
+        self.used = 0;
         self.peak = 0;
         self.binds = false;
     }

@@ -18,8 +18,14 @@ pub(super) const SECOND: u64 = 1_000_000_000;
 pub(super) fn scale(value: u64, numerator: u64, denominator: u64) -> u64 {
     let product = u128::from(value) * u128::from(numerator);
     let excess = u64::BITS.saturating_sub(product.leading_zeros());
-    let quotient = (product >> excess) as u64 / denominator.max(1);
+    let quotient = (product >> excess) as u64;
+    let quotient = quotient.checked_div(denominator).unwrap_or(quotient);
     u64::try_from(u128::from(quotient) << excess).unwrap_or(u64::MAX)
+}
+
+/// One of `parts` equal parts of `whole`. No parts count as one.
+pub(super) fn part(whole: u32, parts: u32) -> u32 {
+    whole.checked_div(parts).unwrap_or(whole)
 }
 
 /// Converts to `u32`, saturating.
@@ -29,7 +35,8 @@ pub(super) fn narrow(value: u64) -> u32 {
 
 /// Moves `mean` by the fraction `1 / weight` of the way to `sample`.
 pub(super) fn blend(mean: u64, sample: u64, weight: u64) -> u64 {
-    (mean - mean / weight).saturating_add(sample / weight)
+    let part = |value: u64| value.checked_div(weight).unwrap_or(value);
+    (mean - part(mean)).saturating_add(part(sample))
 }
 
 /// Adds to a counter, saturating.

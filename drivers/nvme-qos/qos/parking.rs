@@ -8,6 +8,7 @@
 
 use super::{
     io::{Fifo, Tags},
+    math::part,
     seat::{RefillList, Seat, SeatId},
 };
 
@@ -28,7 +29,7 @@ pub(super) struct Backlog {
 impl Backlog {
     /// One tenant's part of `budget`. In a crowd it is 0, and tenants take turns to hold one.
     fn quota(&self, budget: u32) -> u32 {
-        budget / self.busy_seats.max(1)
+        part(budget, self.busy_seats)
     }
 
     /// Whether a request that has to wait should do so without its tag.

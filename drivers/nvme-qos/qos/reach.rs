@@ -8,7 +8,8 @@
 //! between `1 / (2 * reach)` and `1 / reach` of the time, as service goes from regular to erratic.
 
 use super::{
-    math::{blend, ONE, SECOND},
+    epoch::Epoch,
+    math::{blend, MILLISECOND, ONE, SECOND},
     rotation::Standing,
 };
 
@@ -27,13 +28,19 @@ const SHALLOW_LINGER: u64 = SECOND;
 /// For how long tenants that turned out to want no more are left alone.
 const CONTENT_LINGER: u64 = 4 * SECOND;
 
+/// A tenant has to lose credit in every epoch for this long before the reach goes under `SHORT`.
+/// One that comes in bursts catches up in between.
+const PROOF: u64 = 250 * MILLISECOND;
+
 /// The reach, in fixed point.
 pub(super) struct Reach {
     value: u64,
     shallow_until: u64,
-    content_until: u64,
-    /// The commands that lagging tenants have in the drive, now and at the short reach.
+    /// When deep tenants will have been losing credit for long enough.
+    proven_at: u64,
+    /// The commands that lagging tenants have in the drive.
     depth: u64,
+    /// What `depth` was when the reach went under `SHORT`.
     depth_at_short: u64,
 }
 
@@ -42,7 +49,7 @@ impl Default for Reach {
         Self {
             value: LONG / 2,
             shallow_until: 0,
-            content_until: 0,
+            proven_at: 0,
             depth: 0,
             depth_at_short: 0,
         }
@@ -60,26 +67,38 @@ impl Reach {
     }
 
     /// Adapts to an epoch in which lagging tenants had `depth` commands in the drive on average.
-    pub(super) fn adapt(&mut self, now: u64, standing: Standing, depth: u64, parallelism: u64) {
-        if standing == Standing::Shallow {
+    pub(super) fn adapt(&mut self, now: u64, epoch: &Epoch, depth: u64, parallelism: u64) {
+        let standing = epoch.standing;
+        let losing = standing == Standing::Shallow;
+        if losing {
             self.depth = if self.depth == 0 {
                 depth
             } else {
                 blend(self.depth, depth, 4)
             };
-            if self.value >= SHORT {
-                self.depth_at_short = self.depth;
-            } else if self.depth < self.depth_at_short / 3 * 2 {
-                // Shorter queues made them ask for less at once, not for more a second.
-                self.content_until = now.saturating_add(CONTENT_LINGER);
-            }
         }
         // With fewer commands than this, their share would leave half the drive idle.
-        let deep =
-            depth.max(self.depth) > (parallelism / 4 * 3).max(2 * ONE) && now >= self.content_until;
-        if standing == Standing::Shallow && !deep {
+        let enough = (parallelism / 4 * 3).max(2 * ONE);
+        let deep = self.depth > enough;
+        if epoch
+            .least_depth
+            .is_some_and(|least| u64::from(least) * ONE < enough)
+        {
             self.shallow_until = now.saturating_add(SHALLOW_LINGER);
         }
+        let under_short = if self.value >= SHORT {
+            self.depth_at_short = self.depth;
+            if !(losing && deep) {
+                self.proven_at = self.proven_at.max(now.saturating_add(PROOF));
+            }
+            now >= self.proven_at
+        } else if self.depth < self.depth_at_short / 3 * 2 {
+            // Shorter queues made them ask for less at once, not for more a second.
+            self.proven_at = now.saturating_add(CONTENT_LINGER);
+            false
+        } else {
+            true
+        };
         // Down faster than up, so that a lagging tenant catches up before it loses credit.
         let wanted = match standing {
             Standing::Shallow => self.value * 3 / 4,
@@ -87,7 +106,7 @@ impl Reach {
             Standing::Owed => self.value * 33 / 32,
             Standing::Served => self.value * 9 / 8,
         };
-        let least = if deep { SHORTEST } else { SHORT };
+        let least = if under_short { SHORTEST } else { SHORT };
         let most = if now < self.shallow_until {
             SHORT
         } else {

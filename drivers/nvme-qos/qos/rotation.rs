@@ -10,6 +10,7 @@
 use super::{
     class::{DEFAULT_LEVEL, LEVELS},
     io::Fifo,
+    math::part,
     seat::{Seat, SeatId, TurnList},
 };
 
@@ -99,7 +100,9 @@ impl Rotation {
 
     /// Whether `seat` is less than `cost` ahead of its share.
     pub(super) fn owes_under<Q: Fifo>(&self, seat: &Seat<Q>, cost: u32) -> bool {
-        self.credit(seat.served) > -ticks(cost, seat.tenant.level())
+        self.credit(seat.served)
+            .saturating_add(ticks(cost, seat.tenant.level()))
+            > 0
     }
 
     /// Opens the account of a tenant whose first request costs `cost`.
@@ -107,17 +110,17 @@ impl Rotation {
         let one = ticks(cost, DEFAULT_LEVEL);
         let credit = self.credit(self.newcomers);
         let credit = credit.clamp(0, one * i64::from(MAX_FAVOURS));
-        seat.served = self.clock.wrapping_add_signed(-credit.min(one));
+        seat.served = self.clock.wrapping_sub(credit.min(one) as u64);
         self.newcomers = self.clock.wrapping_add_signed((one - credit).min(0));
     }
 
     /// Cuts the credit of a tenant to its part of `limit`, a cost, among `others`.
     #[inline]
     pub(super) fn settle<Q: Fifo>(&self, seat: &mut Seat<Q>, limit: u32, others: u32) -> Standing {
-        let part = limit / others.saturating_add(1).max(2);
-        let limit = ticks(part.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL);
+        let limit = part(limit, others.saturating_add(1).max(2));
+        let limit = ticks(limit.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL);
         let credit = self.credit(seat.served);
-        seat.served = self.clock.wrapping_add_signed(-credit.min(limit));
+        seat.served = self.clock.wrapping_sub(credit.min(limit) as u64);
         Standing::of(credit, limit)
     }
 
@@ -129,9 +132,11 @@ impl Rotation {
         self.largest = cost.max(self.largest.saturating_sub(cost / 16));
     }
 
-    /// Charges a tenant for a command that has completed.
-    pub(super) fn charge_late<Q: Fifo>(&self, seat: &mut Seat<Q>, cost: u32) {
-        let debt = ticks(cost, seat.tenant.level()).saturating_sub(self.credit(seat.served));
+    /// Corrects what a command was `charged` to what it turned out to `cost`.
+    pub(super) fn correct<Q: Fifo>(&self, seat: &mut Seat<Q>, charged: u32, cost: u32) {
+        let level = seat.tenant.level();
+        let debt =
+            (ticks(cost, level) - ticks(charged, level)).saturating_sub(self.credit(seat.served));
         seat.served = self
             .clock
             .wrapping_add_signed(debt.clamp(-MAX_DEBT, MAX_DEBT / 2));
@@ -151,7 +156,7 @@ impl Rotation {
             .get(usize::from(id))
             .map(|seat| self.credit(seat.served))
         {
-            Some(credit @ ..=0) => self.defer(seats, id, -credit),
+            Some(credit @ ..=0) => self.defer(seats, id, credit.saturating_neg()),
             _ => self.favoured.push(seats, id),
         }
     }
@@ -187,7 +192,7 @@ impl Rotation {
                 return Some(id);
             }
             self.this_round.pop(seats);
-            self.defer(seats, id, -credit);
+            self.defer(seats, id, credit.saturating_neg());
         }
     }
 
@@ -230,7 +235,7 @@ impl Rotation {
         };
         match self.credit(seat.served) {
             _ if seat.held == 0 => {}
-            credit @ ..=0 => self.defer(seats, id, -credit),
+            credit @ ..=0 => self.defer(seats, id, credit.saturating_neg()),
             _ => self.this_round.push(seats, id),
         }
     }

@@ -39,6 +39,8 @@ pub struct Seat<Q: Fifo> {
     pub(super) held: u32,
     /// How much of the request at the front has gone out in slices.
     pub(super) sliced: u32,
+    /// Its commands in the drive.
+    pub(super) in_flight: u16,
     turn_link: SeatId,
     refill_link: SeatId,
     /// It has had a tenant.
@@ -76,7 +78,7 @@ pub(super) fn find<Q: Fifo>(
 ) -> Option<(SeatId, bool)> {
     // Fibonacci hashing spreads consecutive process ids evenly.
     let hash = tenant.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let home = (hash >> (u64::BITS - SEATS_PER_CLASS.ilog2())) as usize;
+    let home = (hash >> const { u64::BITS - SEATS_PER_CLASS.ilog2() }) as usize;
     let first = tenant.class().index() * SEATS_PER_CLASS;
     let ways = (0..WAYS).map(|way| first + (home ^ way));
 

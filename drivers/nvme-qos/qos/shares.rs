@@ -8,6 +8,7 @@
 
 use super::{
     class::{Class, PerClass},
+    math::part,
     rotation::Standing,
     settings::Settings,
 };
@@ -42,12 +43,14 @@ impl Shares {
         let weights = Class::ALL.map(|class| settings.weight(class));
         let mut shares = Self {
             weight: PerClass(weights.map(|weight| weight as u16)),
-            stride: PerClass(weights.map(|weight| UNIT / weight)),
-            joint_stride: UNIT
-                / WEIGHTED
+            stride: PerClass(weights.map(|weight| part(UNIT, weight))),
+            joint_stride: part(
+                UNIT,
+                WEIGHTED
+                    .into_iter()
                     .map(|class| settings.weight(class))
-                    .iter()
-                    .sum::<u32>(),
+                    .sum(),
+            ),
             ..Self::default()
         };
         shares.weigh_urgent(&PerClass([true; 4]));
@@ -94,7 +97,7 @@ impl Shares {
         // Whoever waits out another's turn must not lose by it.
         let limit = (i64::from(limit) * i64::from(self.joint_stride)).max(4 * self.longest_turn);
         let credit = self.lead[class].saturating_neg();
-        self.lead[class] = -credit.min(limit);
+        self.lead[class] = credit.min(limit).saturating_neg();
         Standing::of(credit, limit)
     }
 
@@ -121,5 +124,11 @@ impl Shares {
     #[inline]
     pub(super) fn charge(&mut self, class: Class, cost: u32) {
         self.lead[class] = self.lead[class].saturating_add(self.ticks(class, cost));
+    }
+
+    /// Corrects what a command was `charged` to what it turned out to `cost`.
+    pub(super) fn correct(&mut self, class: Class, charged: u32, cost: u32) {
+        let error = self.ticks(class, cost) - self.ticks(class, charged);
+        self.lead[class] = self.lead[class].saturating_add(error);
     }
 }

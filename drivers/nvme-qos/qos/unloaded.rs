@@ -8,7 +8,7 @@
 
 use super::{
     io::{Op, Ticket},
-    math::{add, blend, narrow, MILLISECOND, PAGE, SECOND},
+    math::{blend, narrow, MILLISECOND, PAGE, SECOND},
 };
 
 /// Sizes are told apart by powers of two from 4 KiB to 1 MiB.
@@ -29,52 +29,73 @@ const ROUTINE_RARITY: u64 = 512;
 /// The unloaded latency of each kind of command, in nanoseconds.
 #[derive(Default)]
 pub(super) struct Unloaded {
-    /// Reads and writes by size. 0 where unknown.
-    latency: [[u32; SIZES]; 2],
-    /// A bit for each kind that has had just one sample.
-    unconfirmed: u32,
+    /// Reads by size, then writes by size. All 0 before the first sample.
+    latency: [u32; 2 * SIZES],
+    /// A bit for each kind that has had a sample. The others are guessed.
+    sampled: u32,
+    /// A bit for each kind that has had two.
+    confirmed: u32,
 }
 
 impl Unloaded {
     #[inline]
-    fn kind(ticket: &Ticket) -> (usize, usize) {
+    fn kind(ticket: &Ticket) -> usize {
         let size = (ticket.load / PAGE).checked_ilog2().unwrap_or(0) as usize;
-        ((ticket.op == Op::Write).into(), size.min(SIZES - 1))
+        usize::from(ticket.op == Op::Write) * SIZES + size.min(SIZES - 1)
     }
 
-    /// The unloaded latency of a read or write like this one.
+    fn of_kind(&self, kind: usize) -> u32 {
+        self.latency.get(kind).copied().unwrap_or(0)
+    }
+
+    /// The unloaded latency of a read or write like this one, and whether that is a guess.
     #[inline]
-    pub(super) fn of(&self, ticket: &Ticket) -> Option<u64> {
-        let (op, size) = Self::kind(ticket);
-        let latency = *self.latency.get(op)?.get(size)?;
-        (latency != 0).then_some(latency.into())
+    pub(super) fn of(&self, ticket: &Ticket) -> (u64, bool) {
+        let kind = Self::kind(ticket);
+        (self.of_kind(kind).into(), self.sampled & (1 << kind) == 0)
     }
 
-    /// That of the smallest reads known, or failing those of the smallest writes, or 0.
+    /// That of the smallest read, or 0 before the first sample.
     pub(super) fn least(&self) -> u64 {
-        let mut kinds = self.latency.iter().flatten();
-        kinds
-            .find(|&&known| known != 0)
-            .map_or(0, |&known| known.into())
+        self.of_kind(0).into()
     }
 
     pub(super) fn learn(&mut self, ticket: &Ticket, sample: u64) {
-        let (op, size) = Self::kind(ticket);
-        let Some(known) = self.latency.get_mut(op).and_then(|op| op.get_mut(size)) else {
-            return;
-        };
-        let (old, bit) = (u64::from(*known), 1 << (op * SIZES + size));
+        let kind = Self::kind(ticket);
+        let old = u64::from(self.of_kind(kind));
+        let bit = 1 << kind;
         // A stall of the host or the drive can make any one sample far too long.
-        let new = if old == 0 {
-            self.unconfirmed |= bit;
-            sample
-        } else if self.unconfirmed & bit != 0 {
-            self.unconfirmed &= !bit;
-            sample.min(old)
-        } else {
-            blend(old, sample.min(3 * old), 4)
+        let new = match (self.sampled & bit, self.confirmed & bit) {
+            (0, _) => sample,
+            (_, 0) => sample.min(old),
+            _ => blend(old, sample.min(3 * old), 4),
         };
-        *known = narrow(new).max(1);
+        self.confirmed |= self.sampled & bit;
+        self.sampled |= bit;
+        for other in 0..2 * SIZES {
+            let latency = if other == kind {
+                narrow(new)
+            } else if self.sampled & (1 << other) == 0 {
+                self.guess(other, kind, narrow(new))
+            } else {
+                continue;
+            };
+            if let Some(slot) = self.latency.get_mut(other) {
+                *slot = latency.max(1);
+            }
+        }
+    }
+
+    /// Guesses at kind `wanted` from the `latency` of kind `known`. Too low a guess is safer than
+    /// too high, since the window's trim makes up for it.
+    fn guess(&self, wanted: usize, known: usize, latency: u32) -> u32 {
+        let own_op = ((1 << SIZES) - 1) << (wanted / SIZES * SIZES);
+        if wanted / SIZES != known / SIZES && self.sampled & own_op != 0 {
+            return self.of_kind(wanted);
+        }
+        // A smaller command is as slow on a wide drive, and faster in proportion on a narrow one.
+        let halvings = (known % SIZES).saturating_sub(wanted % SIZES);
+        latency >> halvings.div_ceil(2)
     }
 }
 
@@ -131,11 +152,13 @@ impl Probe {
     pub(super) fn finish(&mut self, now: u64) {
         if let Some(give_up_at) = self.give_up_at.take() {
             self.last_length = now.min(give_up_at).saturating_sub(self.started);
-            self.paid_until = self.paid_until.max(self.started);
-            add(
-                &mut self.paid_until,
-                self.last_length.saturating_mul(RARITY),
-            );
+            let price = self.last_length.saturating_mul(RARITY);
+            // Long probes of a drive that was slower then are not held against it now.
+            let debt = self
+                .paid_until
+                .saturating_sub(self.started)
+                .min(price.saturating_mul(2));
+            self.paid_until = self.started.saturating_add(debt).saturating_add(price);
         }
     }
 }

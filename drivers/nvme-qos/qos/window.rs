@@ -8,7 +8,7 @@
 //! such collisions, hence
 //!
 //! ```text
-//! window = (2 + reach * (parallelism - 1)) * mean size * trim
+//! window = (1 + reach * (parallelism - 1)) * mean size * trim
 //! ```
 //!
 //! A window that is too narrow grows by this rule, since the parallelism seen is then all of it.
@@ -66,6 +66,7 @@ pub(super) struct Window {
     /// The parallelism once it had settled after the last probe.
     probed_parallelism: u64,
     epochs_since_probe: u8,
+    epochs_adrift: u8,
     reach: Reach,
     trim: u64,
     /// The fraction of time for which the drive is empty.
@@ -92,6 +93,7 @@ impl Default for Window {
             parallelism: ONE,
             probed_parallelism: 0,
             epochs_since_probe: 0,
+            epochs_adrift: 0,
             reach: Reach::default(),
             trim: ONE,
             idleness: 0,
@@ -209,7 +211,7 @@ impl Window {
     fn adapt(&mut self, now: u64, epoch: &Epoch) {
         let length = now.saturating_sub(epoch.start);
         let busy = length.saturating_sub(epoch.idle);
-        let size = epoch.bytes() / epoch.commands.max(1);
+        let size = scale(epoch.bytes(), 1, epoch.commands);
         self.mean_size = narrow(blend(self.mean_size.into(), size, 2)).max(PAGE);
         let size = u64::from(self.mean_size);
         let credit = scale(epoch.bytes(), CREDIT_TIME, busy).max(CREDIT_COMMANDS * size);
@@ -219,11 +221,10 @@ impl Window {
         self.idleness = blend(self.idleness, scale(epoch.idle, ONE, length).min(ONE), 8);
 
         let mean_in_flight = scale(epoch.latency, ONE, busy);
-        let informed = epoch.known_latency > epoch.latency / 2;
-        let queueing = epoch.known_latency / 2 > epoch.unloaded_latency;
+        let informed = self.unloaded.least() != 0;
+        let queueing = epoch.latency / 2 > epoch.unloaded_latency && epoch.stolen <= busy / 8;
         if informed {
             let seen = scale(epoch.unloaded_latency, ONE, busy);
-            let seen = scale(seen, epoch.bytes(), epoch.known_bytes);
             // Without queueing the drive may be able to do more than it was asked to.
             if queueing {
                 self.parallelism = blend(self.parallelism, seen, 4);
@@ -234,14 +235,15 @@ impl Window {
         }
         let lagging_depth = scale(epoch.lagging_latency, ONE, length);
         self.reach
-            .adapt(now, epoch.standing, lagging_depth, self.parallelism);
+            .adapt(now, epoch, lagging_depth, self.parallelism);
 
         let collisions = scale(self.parallelism.saturating_sub(ONE), self.reach.get(), ONE);
-        let commands = collisions.saturating_add(u64::from(MIN_COMMANDS) * ONE);
+        let commands = collisions.saturating_add(ONE);
         if informed {
             self.learned = scale(commands, size * self.trim, ONE * ONE);
         }
-        if self.idleness > ONE / 8 {
+        let host_bound = self.idleness > ONE / 8;
+        if host_bound {
             self.learned = self.learned.max(scale(epoch.bytes(), HOST_BATCH, busy));
         }
         self.reserved = match epoch.standing {
@@ -251,11 +253,13 @@ impl Window {
             _ => 0,
         };
 
-        let contended =
-            epoch.window_full || epoch.standing >= Standing::Lagging && mean_in_flight > 4 * ONE;
-        let suspect = !informed || queueing && self.has_drifted() || self.probe.is_stale(now);
+        let contended = epoch.window_full
+            || epoch.standing >= Standing::Lagging && mean_in_flight > 4 * ONE && !host_bound;
+        let suspect = epoch.guessed_latency > epoch.latency / 2
+            || queueing && self.has_drifted()
+            || self.probe.is_stale(now);
         if contended && suspect && !epoch.guarded {
-            self.start_probe(now, epoch.latency / epoch.commands.max(1));
+            self.start_probe(now, scale(epoch.latency, 1, epoch.commands));
         }
     }
 
@@ -268,7 +272,14 @@ impl Window {
             self.probed_parallelism = self.parallelism;
         }
         let (now, then) = (self.parallelism, self.probed_parallelism);
-        now.abs_diff(then) > now.min(then) / 2
+        let differs = now.abs_diff(then) > now.min(then) / 2;
+        // A garbage collection passes; a change stays.
+        self.epochs_adrift = if differs {
+            self.epochs_adrift.saturating_add(1)
+        } else {
+            0
+        };
+        self.epochs_adrift >= SETTLING_EPOCHS
     }
 
     fn start_probe(&mut self, now: u64, latency: u64) {
@@ -282,7 +293,7 @@ impl Window {
     fn adapt_trim(&mut self, epoch: &Epoch) {
         let unqueued = epoch.unqueued_percent();
         // Twice what the reach should give, and a margin for chance.
-        let too_many = 15 + 200 * ONE / self.reach.get();
+        let too_many = 15 + scale(200, ONE, self.reach.get());
         let lagging = self.reach.is_short();
         self.trim = if unqueued > too_many && epoch.window_full && epoch.commands >= 16 {
             (self.trim * 5 / 4).min(MAX_TRIM)

@@ -25,7 +25,7 @@ const MAX_PERCENT: u32 = 50_000;
 const MAX_EXCUSED_PERCENT: u64 = 6;
 
 /// Garbage collection narrows the window, so a pause shows readers about this much too slow.
-const COLLECTION_MARGIN_PERCENT: u64 = 8;
+const COLLECTION_MARGIN_PERCENT: u64 = 5;
 
 /// The cost is a mean over about this long, to span several garbage collections.
 const MEMORY: u64 = 2 * SECOND;
@@ -49,7 +49,7 @@ const RARITY_FOR_CAUSE: u64 = 8;
 #[derive(Default)]
 pub(super) struct WriteCost {
     percent: u32,
-    /// Bytes a second that the readers get by themselves.
+    /// Bytes a second that the readers get by themselves, or 0 if that is out of date.
     solo_rate: u64,
     /// Sums since the last pause, or over the current stretch of one.
     time: u64,
@@ -70,6 +70,10 @@ pub(super) struct WriteCost {
     first_percent: u32,
     reads_in_flight: u32,
     last_read: u64,
+    /// When the readers last asked for anything like as much as in the pause.
+    last_eager: u64,
+    /// The most reads in the drive during the last pause.
+    solo_depth: u32,
     /// The cost of the writes that may go before a reader is next seen to keep up.
     headroom: u32,
 }
@@ -107,9 +111,18 @@ impl WriteCost {
         };
     }
 
-    pub(super) fn read_issued(&mut self, now: u64) {
+    pub(super) fn read_issued(&mut self, now: u64, waited: bool) {
         self.reads_in_flight = self.reads_in_flight.saturating_add(1);
         self.last_read = now;
+        if self.paused {
+            self.solo_depth = self.solo_depth.max(self.reads_in_flight);
+        }
+        if waited || self.reads_in_flight > self.solo_depth / 4 {
+            self.last_eager = now;
+        } else if now.saturating_sub(self.last_eager) > 2 * STRETCH {
+            self.solo_rate = 0;
+            self.displaces = false;
+        }
     }
 
     pub(super) fn read_completed(&mut self, now: u64) {
@@ -203,7 +216,9 @@ impl WriteCost {
         let percent = scale(shortfall, 100, scale(self.written, SECOND, self.time));
         let percent = narrow(percent).min(MAX_PERCENT);
         self.displaces = percent > MIN_PERCENT;
-        self.percent = percent;
+        if self.solo_rate != 0 {
+            self.percent = percent;
+        }
         if self.first_percent == 0 && self.time > MEMORY / 2 {
             self.first_percent = self.percent();
         }
@@ -215,8 +230,9 @@ impl WriteCost {
         } else {
             RARITY
         };
-        if now.saturating_sub(self.paused_at) / rarity >= self.pause_length {
+        if now.saturating_sub(self.paused_at) >= self.pause_length.saturating_mul(rarity) {
             self.paused = true;
+            self.solo_depth = 0;
             self.paused_at = now;
             self.solo_rate = 0;
             self.restart_sums();

@@ -8,7 +8,7 @@ use super::super::{
     class::Class,
     guard::Guard,
     io::{Fifo, Op, Ticket},
-    math::{narrow, MICROSECOND},
+    math::{add, narrow, MICROSECOND, PAGE},
     seat::{self, Seat},
     settings::Policy,
 };
@@ -31,6 +31,9 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             .saturating_sub(ticket.is(Ticket::EXPRESS).into());
         self.slices = self.slices.saturating_sub(ticket.is(Ticket::SLICE).into());
         self.window.leave(now, &ticket);
+        if let Some(seat) = self.seats.get_mut(usize::from(ticket.seat)) {
+            seat.in_flight = seat.in_flight.saturating_sub(1);
+        }
         if self.shares_time && ticket.op == Op::Read {
             self.write_cost.read_completed(now);
         }
@@ -63,8 +66,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if !ticket.op.moves_data() {
             return;
         }
+        let probing = self.window.deadline().is_some();
         for protected in Class::ALL.into_iter().take(class.index() + 1) {
-            let load = self.load_below(protected);
             let is_idle = self.lanes[protected].is_idle();
             let Some(guard) = self.guards.get_mut(protected.index()) else {
                 return;
@@ -73,11 +76,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 let waited = u64::from(ticket.waited_us) * MICROSECOND;
                 let began = ticket.issued.saturating_sub(waited);
                 guard.review(now.saturating_sub(began));
-                guard.steer(now, began, load, true);
-            } else if is_idle && guard.is_short_of_samples(now) {
+                if !probing {
+                    guard.steer(now, began, true);
+                };
+            } else if is_idle && !probing && guard.wants_stand_in(now) {
                 // A protected request would have met the queue that this one did. A fast write
                 // proves nothing, though.
-                guard.steer(now, ticket.issued, load, ticket.op == Op::Read);
+                guard.steer(now, ticket.issued, ticket.op == Op::Read);
             }
         }
     }
@@ -86,17 +91,26 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn charge_dataless(&mut self, now: u64, class: Class, ticket: &Ticket, measured: bool) {
         let mut cost = self
             .dataless
-            .complete(now, ticket, measured, self.window.unloaded.least());
-        if self.settings.policy == Policy::Wrr || self.is_open(class) {
+            .complete(now, ticket, self.window.unloaded.least());
+        if !measured || !self.window.accounts_for(ticket) {
             return;
         }
+        add(
+            &mut self.window.epoch.stolen,
+            self.dataless.usual_time_for(cost),
+        );
         if ticket.op == Op::Flush {
             // Most of what a flush writes out is usually somebody else's.
             cost = cost.min(narrow(self.window.bytes()));
         }
-        self.shares.charge(class, cost);
+        self.dataless.learn(ticket.op, cost);
+        if self.settings.policy == Policy::Wrr {
+            return;
+        }
+        let (charged, cost) = (ticket.load, cost.max(PAGE));
+        self.shares.correct(class, charged, cost);
         if let Some(seat) = self.seats.get_mut(usize::from(ticket.seat)) {
-            self.lanes[class].rotation.charge_late(seat, cost);
+            self.lanes[class].rotation.correct(seat, charged, cost);
         }
     }
 }

@@ -7,7 +7,7 @@ use core::ops::DerefMut;
 use super::super::{
     class::Class,
     io::{Fifo, Io, Op, Ticket},
-    math::{add, narrow, MICROSECOND, PAGE},
+    math::{add, narrow, part, MICROSECOND, PAGE},
     seat::{Seat, SeatId},
     settings::Policy,
 };
@@ -32,10 +32,11 @@ impl Extent {
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// What a command is charged at its issue. The unit is a byte read.
     #[inline]
-    pub(super) fn cost(&self, op: Op, extent: Extent) -> u32 {
-        match (self.settings.policy, op) {
+    pub(super) fn cost(&self, io: &Io, extent: Extent) -> u32 {
+        match (self.settings.policy, io.op) {
             (Policy::Wrr, _) if extent.offset != 0 => 0,
-            (Policy::Wrr, _) | (_, Op::Flush | Op::Discard | Op::WriteZeroes) => PAGE,
+            (Policy::Wrr, _) => PAGE,
+            (_, Op::Flush | Op::Discard | Op::WriteZeroes) => self.dataless.estimate(io),
             (Policy::Time, Op::Write) => narrow(
                 u64::from(extent.bytes.max(PAGE)) * u64::from(self.write_cost_percent()) / 100,
             ),
@@ -78,7 +79,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             }
             let allowance = guard.allowance();
             let granule = io.granule.max(PAGE);
-            let slice = (allowance / 2 / granule).max(1) * granule;
+            let slice = part(allowance / 2, granule).max(1) * granule;
             if io.granule != 0 && bytes > slice {
                 bytes = slice;
                 guard.binds = true;
@@ -86,7 +87,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             let size = if io.op.moves_data() {
                 bytes
             } else {
-                self.dataless.load(io)
+                self.dataless.estimate(io)
             };
             guard.binds |=
                 io.op == Op::Write && guard.writes_ready_at() > now.saturating_sub(MICROSECOND);
@@ -95,6 +96,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 self.window.epoch.guarded = true;
                 return None;
             }
+            guard.loaded(load.saturating_add(size.into()));
         }
         Some(Extent { offset, bytes })
     }
@@ -105,10 +107,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let class = io.tenant.class();
         let lane = &mut self.lanes[class];
         if io.op.moves_data() {
-            lane.bps.charge(now, extent.bytes);
+            lane.bps.charge(now, io.arrived, extent.bytes);
         }
         if extent.offset == 0 {
-            lane.iops.charge(now, 1);
+            lane.iops.charge(now, io.arrived, 1);
         }
         if io.op != Op::Write {
             return;
@@ -136,7 +138,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     ) -> Ticket {
         let (load, mark) = match io.op.moves_data() {
             true => (bytes.max(PAGE), 0),
-            false => (self.dataless.load(io), self.dataless.issue()),
+            false => (self.dataless.estimate(io), self.dataless.issue()),
         };
         let alone = self
             .window
@@ -156,8 +158,11 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             .express
             .saturating_add(ticket.is(Ticket::EXPRESS).into());
         self.slices += usize::from(ticket.is(Ticket::SLICE));
+        if let Some(seat) = self.seats.get_mut(usize::from(seat)) {
+            seat.in_flight = seat.in_flight.saturating_add(1);
+        }
         if self.shares_time && io.op == Op::Read {
-            self.write_cost.read_issued(now);
+            self.write_cost.read_issued(now, now > io.arrived);
         }
         ticket
     }

@@ -16,6 +16,7 @@ use super::{
     guard::Guard,
     io::{ClassStats, Fifo},
     lane::Lane,
+    math::part,
     parking::TAG_BUDGET,
     seat::Seat,
     settings::{Enforcement, Policy, Settings},
@@ -113,6 +114,12 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.lone_tenant().map_or(Bypass::NOBODY, Bypass::only)
     }
 
+    /// Notes that the drive has had no command for a while. It ends the bypass of a lone tenant,
+    /// so that a later one need not wait to find out whether the first is still there.
+    pub fn idle(&mut self, now: u64) {
+        self.solitude.idle(now);
+    }
+
     /// When [`Self::release`] must be called even if nothing completes.
     pub fn deadline(&self) -> Option<u64> {
         self.deadline
@@ -204,6 +211,6 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             .0
             .iter()
             .filter(|lane| lane.backlog.busy_seats != 0);
-        TAG_BUDGET / busy.count().max(1) as u32
+        part(TAG_BUDGET, busy.count() as u32)
     }
 }

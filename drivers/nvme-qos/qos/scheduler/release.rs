@@ -77,7 +77,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             return None;
         }
 
-        let cost = self.cost(io.op, extent);
+        let cost = self.cost(&io, extent);
         if class == Class::Urgent {
             self.shares.weigh_urgent(waiting);
         }

@@ -7,7 +7,7 @@ use core::ops::DerefMut;
 use super::super::{
     class::Class,
     io::{Fifo, Io, Op, Tags, Ticket, Verdict},
-    math::narrow,
+    math::{narrow, part},
     rotation::Standing,
     seat::{self, Seat, SeatId},
 };
@@ -36,7 +36,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if let Some(guard) = self.guards.get_mut(class.index()) {
             guard.touch(now);
         }
-        let cost = self.cost(io.op, Extent::whole(&io));
+        let cost = self.cost(&io, Extent::whole(&io));
         let seated = if self.is_open(class) {
             None
         } else {
@@ -133,12 +133,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let seat = self.seats.get_mut(usize::from(id))?;
         let in_class = lane.rotation.settle(seat, credit, lane.backlog.busy_seats);
         let mut standing = in_class;
+        let depth = seat.in_flight;
         if lane.backlog.busy_seats == 0 {
             standing = standing.max(self.shares.settle(class, credit));
         }
         // A cap, not the window, is what keeps a capped class from its share.
         if lane.ready_at() <= now {
-            self.window.epoch.standing = self.window.epoch.standing.max(standing);
+            self.window.epoch.saw(standing, depth);
         }
         if self.shares_time && io.op == Op::Read {
             self.write_cost.reader_seen(standing, credit);
@@ -167,7 +168,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn has_express_room(&self, class: Class) -> bool {
         let express = self.lanes[class].express;
         express < EXPRESS_COMMANDS
-            || express < narrow(self.window.bytes()) / self.window.mean_size()
+            || express < part(narrow(self.window.bytes()), self.window.mean_size())
     }
 
     #[inline]
