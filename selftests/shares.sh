@@ -13,6 +13,8 @@
 
 use_drive 1
 
+# gets_due_shares ROW [JQ_FILTER_THAT_CHANGES_THE_DUES]
+#
 # A host that stalls the guest leaves the drive without a queue, and so without
 # shares. A longer window outweighs a stall, but not an unfair scheduler.
 gets_due_shares() {
@@ -20,7 +22,7 @@ gets_due_shares() {
 	need_our_driver
 	for seconds in 2 6 12; do
 		result=$(measure_row "$1" "$DRIVE" "$seconds" |
-			bench_jq -r 'judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1)), window \(.window_kb) KiB"')
+			bench_jq -r "${2:-.}"' | judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1)), window \(.window_kb) KiB"')
 		note "$1 over $seconds s: ${result#* }"
 		[ "${result%% *}" = false ] || return 0
 	done
@@ -35,12 +37,9 @@ takes_unused_shares() {
 }
 
 follows_new_weights() {
-	local result
 	with_qos high/weight 8
 	with_qos low/weight 32
-	result=$(measure_row hard/two-cpus "$DRIVE" 2 | jq '.bytes[1] / .bytes[0] * 10 | round')
-	expect "tenths of low's bytes to high's" "$result" -ge 30
-	expect "tenths of low's bytes to high's" "$result" -le 50
+	gets_due_shares hard/two-cpus '.tenants = "high,1 low,4"'
 }
 
 if [ "$(drive_kind "$DRIVE")" = emu ]; then
