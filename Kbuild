@@ -1,14 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0
 
-ifneq ($(CONFIG_RUST),y)
-ifeq ($(filter clean,$(MAKECMDGOALS)),)
-ifdef CONFIG_MODULES
+ifneq ($(filter %/Makefile.clean,$(MAKEFILE_LIST)),)
+# kbuild cleans by pattern, and would gut the test kernel and its modules.
+ifneq ($(wildcard build/root),)
+$(error build/ holds the test set-up, which kbuild would damage: run `make distclean` first)
+endif
+else ifneq ($(CONFIG_RUST),y)
 $(error nvme-qos needs a kernel built with CONFIG_RUST=y, and this one has no Rust support)
-endif
-endif
-endif
-
-ifeq ($(CONFIG_RUST)$(wildcard $(objtree)/rust/libkernel.rmeta),y)
+else ifeq ($(wildcard $(objtree)/rust/libkernel.rmeta),)
 $(error this kernel tree lacks its Rust metadata, rust/libkernel.rmeta: distribution headers leave it out, so build against a source tree after `make modules_prepare`)
 endif
 
