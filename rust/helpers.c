@@ -8,6 +8,7 @@
 #include <linux/blk-mq-dma.h>
 #include <linux/blk-mq.h>
 #include <linux/cgroup.h>
+#include <linux/compat.h>
 #include <linux/hdreg.h>
 #include <linux/hwmon.h>
 #include <linux/ioprio.h>
@@ -56,6 +57,21 @@ bool nvme_qos_helper_blk_rq_dma_unmap(struct request *rq, struct device *dev,
 				      struct dma_iova_state *state, size_t len)
 {
 	return blk_rq_dma_unmap(rq, dev, state, len, PCI_P2PDMA_MAP_NONE);
+}
+
+struct bio_vec nvme_qos_helper_req_bvec(struct request *rq)
+{
+	return req_bvec(rq);
+}
+
+phys_addr_t nvme_qos_helper_bvec_phys(const struct bio_vec *bvec)
+{
+	return bvec_phys(bvec);
+}
+
+int nvme_qos_helper_dma_mapping_error(struct device *dev, dma_addr_t address)
+{
+	return dma_mapping_error(dev, address);
 }
 
 bool nvme_qos_helper_bdev_is_partition(struct block_device *bdev)
@@ -111,6 +127,11 @@ int nvme_qos_helper_get_current_ioprio(void)
 bool nvme_qos_helper_in_task(void)
 {
 	return in_task();
+}
+
+bool nvme_qos_helper_in_compat_syscall(void)
+{
+	return in_compat_syscall();
 }
 
 void nvme_qos_helper_cond_resched(void)

@@ -8,7 +8,7 @@ use core::mem::MaybeUninit;
 ///
 /// # Invariants
 ///
-/// Exactly the `items` from `taken` up to `filled` are initialised.
+/// `taken <= filled <= N`, and exactly the `items` from `taken` up to `filled` are initialised.
 pub(crate) struct InlineVec<T, const N: usize> {
     items: [MaybeUninit<T>; N],
     taken: usize,
@@ -46,12 +46,19 @@ impl<T, const N: usize> InlineVec<T, N> {
         Ok(())
     }
 
+    /// The oldest value.
+    #[inline]
+    pub(crate) fn front(&self) -> Option<&T> {
+        // SAFETY: The item is within the array and initialised, by the type invariants.
+        (!self.is_empty())
+            .then(|| unsafe { self.items.get_unchecked(self.taken).assume_init_ref() })
+    }
+
     /// Removes the oldest value.
     #[inline]
     pub(crate) fn pop_front(&mut self) -> Option<T> {
-        let item = self.items.get(self.taken..self.filled)?.first()?;
-        // SAFETY: The item is initialised, and stops counting as such below.
-        let value = unsafe { item.assume_init_read() };
+        // SAFETY: The item stops counting as initialised below.
+        let value = unsafe { core::ptr::read(self.front()?) };
         self.taken += 1;
         if self.is_empty() {
             (self.taken, self.filled) = (0, 0);

@@ -44,6 +44,16 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// The pointer in a 64-bit field of the current system call. Of a 32-bit program's only the lower
+/// half counts, as on a 32-bit kernel.
+pub(crate) fn user_pointer(address: u64) -> UserPtr {
+    // SAFETY: This only reads the current task.
+    UserPtr::from_addr(match unsafe { bindings::in_compat_syscall() } {
+        true => address as u32 as usize,
+        false => address as usize,
+    })
+}
+
 /// Lets other tasks run if they are due.
 pub(crate) fn yield_if_due() {
     // SAFETY: This has no requirement but that the caller may sleep.

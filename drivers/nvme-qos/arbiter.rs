@@ -20,7 +20,7 @@ use crate::{
         SEATS,
     },
     queue::{Harvest, BATCH},
-    request::{Part, Request, RequestList, Transfer},
+    request::{Order, Part, Request, RequestList},
 };
 use kernel::{
     new_spinlock_irq,
@@ -37,7 +37,7 @@ use kernel::{
 const PATIENCE_NS: (u64, u64) = (250_000, 2_000_000);
 
 /// Commands on their way from the scheduler to the queues.
-pub(crate) type Released = InlineVec<Transfer, BATCH>;
+pub(crate) type Released = InlineVec<Order, BATCH>;
 
 impl Fifo for RequestList {
     type Request = Request;
@@ -118,7 +118,7 @@ impl Inner {
 
     /// Offers a request to the scheduler, and returns its command if that is to go at once.
     #[inline]
-    fn submit(&mut self, now: u64, mut request: Request, returning: bool) -> Option<Transfer> {
+    fn submit(&mut self, now: u64, mut request: Request, returning: bool) -> Option<Order> {
         let held_tags = self.held_tags.get_mut(request.hardware_queue())?;
         let tags = if returning {
             request.data_mut().io.tenant = self.returning;
@@ -134,7 +134,7 @@ impl Inner {
         request.data_mut().io.arrived = now;
 
         match self.scheduler.submit(now, request, tags) {
-            Verdict::Issue(request, ticket) => return Some(Transfer::whole(request, Some(ticket))),
+            Verdict::Issue(request, ticket) => return Some(Order::whole(request, Some(ticket))),
             Verdict::Held => *held_tags = held_tags.saturating_add(1),
             Verdict::Park(request, seat) => {
                 let parked = request.into_bios(self.parked.get_mut(seat)?);
@@ -145,13 +145,18 @@ impl Inner {
     }
 
     #[inline]
-    fn release(&mut self, now: u64) -> Option<Transfer> {
+    fn release(&mut self, now: u64) -> Option<Order> {
         let grant = self.scheduler.release(now)?;
-        let transfer = Transfer::new(grant.part, grant.offset, grant.bytes, Some(grant.ticket));
-        if let Some(held_tags) = self.held_tags.get_mut(transfer.part.hardware_queue()) {
-            *held_tags = held_tags.saturating_sub(transfer.is_last().into());
+        let order = Order {
+            part: grant.part,
+            offset: grant.offset,
+            bytes: grant.bytes,
+            ticket: Some(grant.ticket),
+        };
+        if let Some(held_tags) = self.held_tags.get_mut(order.part.hardware_queue()) {
+            *held_tags = held_tags.saturating_sub(order.is_last().into());
         }
-        Some(transfer)
+        Some(order)
     }
 
     /// When the arbiter must run though nothing arrives or completes.
@@ -232,6 +237,22 @@ impl Arbiter {
         self.inner.lock().scheduler.write_cost_percent()
     }
 
+    /// Tells the scheduler that nobody has used the bypass lately, which it cannot see.
+    pub(crate) fn note_idle(&self) {
+        let mut inner = self.inner.lock();
+        inner.scheduler.idle(clock::now_ns());
+        self.publish(&inner);
+    }
+
+    /// Writes the shared line only if there is news.
+    #[inline]
+    fn publish(&self, inner: &Inner) {
+        let bypass = inner.scheduler.bypass();
+        if bypass != self.bypass() {
+            self.published.bypass.store(bypass.to_bits(), Relaxed);
+        }
+    }
+
     pub(crate) fn is_watched(&self) -> bool {
         self.inner.lock().watched
     }
@@ -274,24 +295,21 @@ impl Controller {
                 .saturating_sub(self.is_poll_queue(receipt.hardware_queue).into());
         }
         while !released.is_full() {
-            let transfer = match arrivals.pop() {
+            let order = match arrivals.pop() {
                 Some(request) => inner.submit(now, request, returning),
                 None => match inner.release(now) {
                     None => break,
                     granted => granted,
                 },
             };
-            if let Some(transfer) = transfer {
-                let is_polled = self.is_poll_queue(transfer.part.hardware_queue());
+            if let Some(order) = order {
+                let is_polled = self.is_poll_queue(order.part.hardware_queue());
                 inner.polled = inner.polled.saturating_add(is_polled.into());
-                kernel::warn_on!(released.push(transfer).is_err());
+                kernel::warn_on!(released.push(order).is_err());
             }
         }
 
-        let bypass = inner.scheduler.bypass();
-        if bypass != arbiter.bypass() {
-            arbiter.published.bypass.store(bypass.to_bits(), Relaxed);
-        }
+        arbiter.publish(inner);
         if let Some(deadline) = inner.deadline(now) {
             if inner.alarm.is_none_or(|alarm| deadline < alarm) {
                 inner.alarm = Some(deadline);

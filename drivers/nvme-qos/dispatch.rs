@@ -14,13 +14,46 @@ use crate::{
     nvme::admin::Admin,
     qos::Bypass,
     queue::Harvest,
-    request::{self, Outcome, Request, RequestData, RequestList, Transfer},
+    request::{self, Order, Outcome, Request, RequestData, RequestList},
 };
 use kernel::{
     irq::{self, IrqReturn},
     prelude::*,
     sync::{atomic::Relaxed, Arc},
 };
+
+/// What is to go to the drive, in order.
+trait Orders {
+    /// The hardware queue of the next order's request.
+    fn next_origin(&self) -> Option<usize>;
+
+    fn take(&mut self) -> Option<Order>;
+}
+
+/// Requests that bypass the scheduler.
+impl Orders for RequestList {
+    #[inline(always)]
+    fn next_origin(&self) -> Option<usize> {
+        self.front().map(|request| request.hardware_queue())
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Option<Order> {
+        self.pop().map(|request| Order::whole(request, None))
+    }
+}
+
+impl Orders for Released {
+    #[inline(always)]
+    fn next_origin(&self) -> Option<usize> {
+        self.front().map(|order| order.part.hardware_queue())
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Option<Order> {
+        self.pop_front()
+    }
+}
 
 impl block::Operations for Controller {
     type RequestData = RequestData;
@@ -47,7 +80,7 @@ impl block::Operations for Controller {
         }
 
         let mut harvest = Harvest::new();
-        self.issue(&mut harvest, || Some(Transfer::whole(direct.pop()?, None)));
+        self.issue(&mut direct, &mut harvest);
         if !contended.is_empty() {
             self.schedule(&mut contended, returning, &mut harvest);
         }
@@ -98,38 +131,30 @@ impl Controller {
         None
     }
 
-    /// Sends the commands that `next` yields, with one doorbell write for each run of them.
-    #[inline]
-    fn issue(&self, harvest: &mut Harvest, mut next: impl FnMut() -> Option<Transfer>) {
-        let threaded = self.pollers.are_enabled();
-        let mut upcoming = next();
-        while let Some(first) = upcoming.take() {
-            let origin = first.part.hardware_queue();
+    /// Sends all `orders`, with one doorbell write for each run of them.
+    #[inline(always)]
+    fn issue(&self, orders: &mut impl Orders, harvest: &mut Harvest) {
+        while let Some(origin) = orders.next_origin() {
+            let threaded = self.pollers.are_enabled();
             let index = if threaded {
                 self.pollers.queue_for(origin)
             } else {
                 origin
             };
             let Some(queue) = self.queues.get(index) else {
-                harvest.add(first, Outcome::Refused);
-                upcoming = next();
+                orders
+                    .take()
+                    .into_iter()
+                    .for_each(|order| harvest.reject(order, Outcome::Refused));
                 continue;
             };
 
             let mut books = queue.books.lock();
             let had_poller = books.needs_poller();
-            let mut transfer = first;
-            loop {
-                transfer.threaded = threaded;
-                books.submit(transfer, harvest);
-                match next() {
-                    Some(following) if following.part.hardware_queue() == origin => {
-                        transfer = following;
-                    }
-                    other => {
-                        upcoming = other;
-                        break;
-                    }
+            while let Some(order) = orders.take() {
+                books.submit(order, threaded, harvest);
+                if orders.next_origin() != Some(origin) {
+                    break;
                 }
             }
             books.set.announce(self.hardware());
@@ -153,7 +178,7 @@ impl Controller {
         loop {
             self.arbitrate(arrivals, returning, harvest, &mut released);
             let may_have_more = released.is_full();
-            self.issue(harvest, || released.pop_front());
+            self.issue(&mut released, harvest);
             // A command that could not be sent has left a receipt.
             if !may_have_more && harvest.receipts.is_empty() {
                 return;

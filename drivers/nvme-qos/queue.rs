@@ -17,7 +17,7 @@ use crate::{
         spec::{command::Priority, layout::Place, status::Completion},
     },
     qos::{Class, PerClass, Ticket, MAX_SLICES},
-    request::{Outcome, RequestList, Transfer},
+    request::{Order, Outcome, RequestList, Transfer},
 };
 use kernel::{
     device::{Bound, Device},
@@ -60,24 +60,30 @@ impl Harvest {
         }
     }
 
-    /// Ends a command. There must be room for its receipt.
-    #[inline]
-    pub(crate) fn add(&mut self, transfer: Transfer, outcome: Outcome) {
-        match transfer.ticket {
-            None => self.bypassed = self.bypassed.saturating_add(1),
+    /// Ends an order. There must be room for its receipt.
+    #[inline(always)]
+    fn add(&mut self, order: Order, outcome: Outcome, measured: bool) {
+        match order.ticket {
+            None => self.bypassed = self.bypassed.wrapping_add(1),
             Some(ticket) => {
                 let added = self.receipts.push(Receipt {
                     ticket,
-                    measured: matches!(outcome, Outcome::Success) && !transfer.interrupted,
-                    hardware_queue: transfer.part.hardware_queue(),
+                    measured,
+                    hardware_queue: order.part.hardware_queue(),
                 });
                 kernel::warn_on!(added.is_err());
             }
         }
-        if let Some((mut request, outcome)) = transfer.part.done(outcome.pack()) {
+        if let Some((mut request, outcome)) = order.part.done(outcome.pack()) {
             request.data_mut().outcome = outcome;
             self.requests.push(request);
         }
+    }
+
+    /// Ends an order that was never sent.
+    #[cold]
+    pub(crate) fn reject(&mut self, order: Order, outcome: Outcome) {
+        self.add(order, outcome, false);
     }
 }
 
@@ -94,16 +100,16 @@ pub(crate) struct Counters {
 
 impl Counters {
     /// Counts a command that succeeded. A sliced request counts once.
-    #[inline]
-    fn count(&mut self, transfer: &Transfer) {
-        let (requests, sectors) = match transfer.part.op() {
+    #[inline(always)]
+    fn count(&mut self, order: &Order) {
+        let (requests, sectors) = match order.part.op() {
             Op::Read => (&mut self.reads, Some(&mut self.read_sectors)),
             Op::Write => (&mut self.writes, Some(&mut self.written_sectors)),
             _ => (&mut self.others, None),
         };
-        *requests = requests.wrapping_add((transfer.offset == 0).into());
+        *requests = requests.wrapping_add((order.offset == 0).into());
         if let Some(sectors) = sectors {
-            *sectors = sectors.wrapping_add((transfer.bytes >> SECTOR_SHIFT).into());
+            *sectors = sectors.wrapping_add((order.bytes >> SECTOR_SHIFT).into());
         }
     }
 
@@ -161,34 +167,36 @@ impl Books {
     }
 
     /// Queues a command, or ends it if that cannot be done.
-    #[inline]
-    pub(crate) fn submit(&mut self, mut transfer: Transfer, harvest: &mut Harvest) {
+    #[inline(always)]
+    pub(crate) fn submit(&mut self, order: Order, threaded: bool, harvest: &mut Harvest) {
         // Checked under the lock, so that nothing slips in behind an eviction.
-        if self.set.flow() == Flow::Closed || transfer.part.disk().is_stale() {
-            return harvest.add(transfer, Outcome::Refused);
+        if self.set.flow() == Flow::Closed || order.part.disk().is_stale() {
+            return harvest.reject(order, Outcome::Refused);
         }
-        if let Err(obstacle) = transfer.prepare(&self.pools) {
-            return harvest.add(transfer, obstacle.into());
+        if !self.set.has_free_slot() {
+            return harvest.reject(order, Outcome::Busy);
         }
-        let (class, threaded) = (transfer.part.data().io.tenant.class(), transfer.threaded);
-        match self.set.submit(priority(class), transfer) {
-            Ok(()) => {
-                self.counters[class].in_drive += 1;
-                self.threaded += u32::from(threaded);
-            }
-            Err(transfer) => harvest.add(transfer, Outcome::Busy),
-        }
+        let pointer = match order.pointer(&self.pools) {
+            Ok(pointer) => pointer,
+            Err(obstacle) => return harvest.reject(order, obstacle.into()),
+        };
+        let class = order.class();
+        self.counters[class].in_drive += 1;
+        self.threaded += u32::from(threaded);
+        self.set
+            .submit(priority(class), Transfer::new(order, pointer, threaded));
     }
 
-    #[inline]
+    #[inline(always)]
     fn end(&mut self, transfer: Transfer, outcome: Outcome, harvest: &mut Harvest) {
-        let counters = &mut self.counters[transfer.part.data().io.tenant.class()];
+        let counters = &mut self.counters[transfer.order.class()];
         counters.in_drive -= 1;
-        if let Outcome::Success = outcome {
-            counters.count(&transfer);
+        let succeeded = matches!(outcome, Outcome::Success);
+        if succeeded {
+            counters.count(&transfer.order);
         }
         self.threaded -= u32::from(transfer.threaded);
-        harvest.add(transfer, outcome);
+        harvest.add(transfer.order, outcome, succeeded && !transfer.interrupted);
     }
 
     /// Takes completions for as long as the harvest has room, and returns how many.
@@ -204,7 +212,7 @@ impl Books {
                 self.watch.stray = Some(completion);
                 continue;
             };
-            let outcome = match &transfer.part.data().passthrough {
+            let outcome = match &transfer.order.part.data().passthrough {
                 None if !completion.status.is_success() => Outcome::Error(completion.status),
                 None => Outcome::Success,
                 // The status is the user's to judge.
@@ -223,7 +231,7 @@ impl Books {
     /// whether there may be more. The harvest must be empty.
     pub(crate) fn evict(&mut self, harvest: &mut Harvest) -> bool {
         let closed = self.set.flow() == Flow::Closed;
-        let is_refused = |transfer: &Transfer| closed || transfer.part.disk().is_stale();
+        let is_refused = |transfer: &Transfer| closed || transfer.order.part.disk().is_stale();
         let mut evicted = InlineVec::<Transfer, { BATCH / 4 }>::new();
         let more = self.set.evict(
             BATCH / 4,

@@ -17,7 +17,7 @@ use crate::{
             status::{Fault, Status},
         },
     },
-    qos::{Io, Ticket},
+    qos::{Class, Io, Ticket},
 };
 use kernel::sync::Arc;
 
@@ -94,14 +94,85 @@ impl From<Obstacle> for Outcome {
     }
 }
 
-/// One command: a request, or a slice of one.
-pub(crate) struct Transfer {
+/// A request, or a slice of one, that is to go to the drive.
+pub(crate) struct Order {
     pub(crate) part: Part,
     pub(crate) offset: u32,
     pub(crate) bytes: u32,
     /// Unless it bypassed the scheduler.
     pub(crate) ticket: Option<Ticket>,
-    pub(crate) pointer: Pointer,
+}
+
+impl Order {
+    #[inline(always)]
+    pub(crate) fn whole(request: Request, ticket: Option<Ticket>) -> Self {
+        Self {
+            offset: 0,
+            bytes: request.bytes(),
+            part: request.into_part(),
+            ticket,
+        }
+    }
+
+    /// Whether no slice of the request comes after this one.
+    #[inline]
+    pub(crate) fn is_last(&self) -> bool {
+        self.offset.saturating_add(self.bytes) >= self.part.bytes()
+    }
+
+    #[inline(always)]
+    pub(crate) fn class(&self) -> Class {
+        self.part.data().io.tenant.class()
+    }
+
+    /// The first block and the number of blocks.
+    #[inline(always)]
+    fn blocks(&self) -> (u64, u32) {
+        let shift = self.part.disk().block_shift();
+        let start = (self.part.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
+        (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
+    }
+
+    /// Sets up the data pointer.
+    #[inline(always)]
+    pub(crate) fn pointer(&self, pools: &Pools) -> Result<Pointer, Obstacle> {
+        match self.part.segments() {
+            [] if self.part.op() == Op::Discard => {
+                let (first, count) = self.blocks();
+                pools.discard_range(first, count)
+            }
+            [] => Ok(Pointer::default()),
+            segments => {
+                let segments = segments
+                    .iter()
+                    .map(|segment| (segment.address, segment.bytes));
+                pools.point_to(segments, self.offset, self.bytes, Wait::Never)
+            }
+        }
+    }
+
+    /// The command for anything but a read or a write.
+    #[inline(never)]
+    fn rare_command(&self) -> Command {
+        let (request, namespace) = (&self.part, self.part.disk());
+        match (request.op(), &request.data().passthrough) {
+            (Op::Discard, _) => Command::discard(namespace.id),
+            (Op::WriteZeroes, _) => {
+                let (first, count) = self.blocks();
+                let unmap = request.may_unmap() && namespace.zeroes_may_unmap();
+                Command::write_zeroes(namespace.id, first, count, unmap, request.is_fua())
+            }
+            (Op::Driver, Some(passthrough)) => passthrough.command,
+            // Requests that are none of these are refused on arrival.
+            _ => Command::flush(namespace.id),
+        }
+    }
+}
+
+/// An [`Order`] while it has a slot in a queue.
+pub(crate) struct Transfer {
+    pub(crate) order: Order,
+    pointer: Pointer,
     /// A polling thread is to reap it.
     pub(crate) threaded: bool,
     /// It sat through a reset, so its latency says nothing about the drive.
@@ -113,60 +184,21 @@ pub(crate) struct Transfer {
 }
 
 impl Transfer {
-    #[inline]
-    pub(crate) fn new(part: Part, offset: u32, bytes: u32, ticket: Option<Ticket>) -> Self {
+    #[inline(always)]
+    pub(crate) fn new(order: Order, pointer: Pointer, threaded: bool) -> Self {
         Self {
-            part,
-            offset,
-            bytes,
-            ticket,
-            pointer: Pointer::default(),
-            threaded: false,
+            order,
+            pointer,
+            threaded,
             interrupted: false,
             overdue: false,
             strikes: 0,
         }
     }
 
-    #[inline]
-    pub(crate) fn whole(request: Request, ticket: Option<Ticket>) -> Self {
-        let bytes = request.bytes();
-        Self::new(request.into_part(), 0, bytes, ticket)
-    }
-
-    /// Whether no slice of the request comes after this one.
-    #[inline]
-    pub(crate) fn is_last(&self) -> bool {
-        self.offset.saturating_add(self.bytes) >= self.part.bytes()
-    }
-
-    /// The first block and the number of blocks.
-    #[inline]
-    fn blocks(&self) -> (u64, u32) {
-        let shift = self.part.disk().block_shift();
-        let start = (self.part.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
-        (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
-    }
-
-    /// Sets up the data pointer.
-    #[inline]
-    pub(crate) fn prepare(&mut self, pools: &Pools) -> Result<(), Obstacle> {
-        let segments = self.part.segments();
-        if !segments.is_empty() {
-            let segments = segments
-                .iter()
-                .map(|segment| (segment.address, segment.bytes));
-            self.pointer = pools.point_to(segments, self.offset, self.bytes, Wait::Never)?;
-        } else if self.part.op() == Op::Discard {
-            let (first, count) = self.blocks();
-            self.pointer = pools.discard_range(first, count)?;
-        }
-        Ok(())
-    }
-
     /// Whether a command that was cut off by a reset must not be sent again.
     pub(crate) fn is_spent(&self) -> bool {
-        let request = &self.part;
+        let request = &self.order.part;
         self.strikes > crate::module_parameters::max_retries.value()
             || self.overdue && request.is_fail_fast()
             // A user's own command need not be repeatable.
@@ -175,23 +207,16 @@ impl Transfer {
 }
 
 impl Payload for Transfer {
-    #[inline]
-    fn command(&self) -> Command {
-        let (request, namespace) = (&self.part, self.part.disk());
-        let (id, (first, count), fua) = (namespace.id, self.blocks(), request.is_fua());
-        let command = match (request.op(), &request.data().passthrough) {
-            (Op::Read, _) => Command::transfer(nvm::READ, id, first, count, fua),
-            (Op::Write, _) => Command::transfer(nvm::WRITE, id, first, count, fua),
-            (Op::Discard, _) => Command::discard(id),
-            (Op::WriteZeroes, _) => {
-                let unmap = request.may_unmap() && namespace.zeroes_may_unmap();
-                Command::write_zeroes(id, first, count, unmap, fua)
-            }
-            (Op::Driver, Some(passthrough)) => passthrough.command,
-            // Requests that are none of these are refused on arrival.
-            (Op::Flush | Op::Driver | Op::Unsupported, _) => Command::flush(id),
+    #[inline(always)]
+    fn send(&self, send: impl FnOnce(&Command)) {
+        let (request, data) = (&self.order.part, self.pointer.get());
+        let opcode = match request.op() {
+            Op::Read => nvm::READ,
+            Op::Write => nvm::WRITE,
+            _ => return send(&self.order.rare_command().with_data(data)),
         };
-        command.with_data(self.pointer.get())
+        let (id, (first, count)) = (request.disk().id, self.order.blocks());
+        send(&Command::transfer(opcode, id, first, count, request.is_fua()).with_data(data));
     }
 }
 

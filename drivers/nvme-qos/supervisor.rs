@@ -128,7 +128,7 @@ impl Rounds<'_> {
             return;
         }
         books.set.find_overdue(
-            |transfer| transfer.part.timeout(),
+            |transfer| transfer.order.part.timeout(),
             |transfer, overdue| {
                 transfer.overdue = true;
                 match overdue {
@@ -258,14 +258,16 @@ impl Rounds<'_> {
             self.recover(&mut life, trouble);
             return true;
         }
-        self.owes_event_request
+        let mut queues = controller.queues.iter();
+        let has_io =
+            controller.arbiter.is_watched() || queues.any(|queue| queue.books.lock().watch.active);
+        if !has_io {
+            controller.arbiter.note_idle();
+        }
+        has_io
+            || self.owes_event_request
             || self.paused_since.is_some()
             || controller.health.has_report()
-            || controller.arbiter.is_watched()
-            || controller
-                .queues
-                .iter()
-                .any(|queue| queue.books.lock().watch.active)
     }
 }
 

@@ -97,12 +97,14 @@ impl<T: Operations> DiskRef<T> {
     /// Sends a request of the driver's own through its queues and waits for it.
     ///
     /// The request reaches [`Operations::queue`] with `data`. A `timeout_jiffies`
-    /// of zero means the disk's.
+    /// of zero means the disk's. First `check` gets the size of the buffer in bytes;
+    /// from then on the disk's limits cannot change.
     pub(crate) fn execute(
         &self,
         data: T::RequestData,
         buffer: &UserBuffer,
         timeout_jiffies: u32,
+        check: impl FnOnce(u32) -> Result,
     ) -> Result {
         let op = match buffer.to_device {
             true => bindings::req_op_REQ_OP_DRV_OUT,
@@ -133,11 +135,13 @@ impl<T: Operations> DiskRef<T> {
         // it leaves its bio to be unmapped.
         unsafe {
             let bio = (*request).bio;
-            *(*Payload::<T>::of(request)).data_mut() = data;
-            (*request).timeout = timeout_jiffies;
-            let status = bindings::blk_execute_rq(request, false);
-            let copied = to_result(bindings::blk_rq_unmap_user(bio));
-            to_result(bindings::blk_status_to_errno(status)).and(copied)
+            let executed = check((*request).__data_len).and_then(|()| {
+                *(*Payload::<T>::of(request)).data_mut() = data;
+                (*request).timeout = timeout_jiffies;
+                let status = bindings::blk_execute_rq(request, false);
+                to_result(bindings::blk_status_to_errno(status))
+            });
+            executed.and(to_result(bindings::blk_rq_unmap_user(bio)))
         }
     }
 }

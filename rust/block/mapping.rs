@@ -55,6 +55,15 @@ impl Mapper {
     }
 }
 
+#[inline(always)]
+fn direction(flags: bindings::blk_opf_t) -> bindings::dma_data_direction {
+    // The operations that write to the device are the odd ones.
+    match flags & 1 {
+        0 => bindings::dma_data_direction::DMA_FROM_DEVICE,
+        _ => bindings::dma_data_direction::DMA_TO_DEVICE,
+    }
+}
+
 /// The DMA mapping of one request.
 ///
 /// # Invariants
@@ -94,6 +103,62 @@ impl Mapping {
         if most == 0 || !self.segments().is_empty() {
             return Ok(());
         }
+        if most == 1 {
+            // SAFETY: The request is ours and has data.
+            let (first, bytes) = unsafe { (bindings::req_bvec(request), (*request).__data_len) };
+            if first.bv_len == bytes {
+                // SAFETY: By the caller's guarantee, and `first` is all of the data.
+                return unsafe { self.map_single(request, &first, mapper) };
+            }
+        }
+        // SAFETY: By the caller's guarantee.
+        unsafe { self.map_each(request, most, mapper) }
+    }
+
+    /// Spares the commonest request the iterator. No tag set takes peer-to-peer memory.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::map`]. Nothing may be mapped, and `data` must be all of the request's.
+    #[inline(always)]
+    unsafe fn map_single(
+        &mut self,
+        request: *mut bindings::request,
+        data: &bindings::bio_vec,
+        mapper: &Mapper,
+    ) -> Result<(), MapError> {
+        let (device, bytes) = (raw_device(&mapper.device), data.bv_len);
+        // SAFETY: The request keeps its pages until it ends, and it is unmapped before that.
+        let address = unsafe {
+            let direction = direction((*request).cmd_flags);
+            let address = bindings::dma_map_phys(
+                device,
+                bindings::bvec_phys(data),
+                bytes as usize,
+                direction,
+                0,
+            );
+            if bindings::dma_mapping_error(device, address) != 0 {
+                return Err(MapError::Busy);
+            }
+            address
+        };
+        let [first, _] = &mut self.inline;
+        (*first, self.inline_count, self.iova) =
+            (Segment { address, bytes }, 1, pin_init::zeroed());
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::map`]. Nothing may be mapped, and the request must have `most` segments.
+    #[inline(never)]
+    unsafe fn map_each(
+        &mut self,
+        request: *mut bindings::request,
+        most: usize,
+        mapper: &Mapper,
+    ) -> Result<(), MapError> {
         if most > INLINE_SEGMENTS {
             self.spill(most, mapper)?;
         }
@@ -182,11 +247,7 @@ impl Mapping {
     ///
     /// Each segment must have been mapped on its own for `device`, for a request with `flags`.
     unsafe fn unmap_segments(&self, device: *mut bindings::device, flags: bindings::blk_opf_t) {
-        // The operations that write to the device are the odd ones.
-        let direction = match flags & 1 {
-            0 => bindings::dma_data_direction::DMA_FROM_DEVICE,
-            _ => bindings::dma_data_direction::DMA_TO_DEVICE,
-        };
+        let direction = direction(flags);
         for segment in self.segments() {
             let bytes = segment.bytes as usize;
             // SAFETY: By the caller's guarantee.

@@ -430,7 +430,7 @@ impl Batch {
     /// Calls `fill` and then ends the requests that it added.
     #[inline]
     pub(crate) fn scope<R>(fill: impl FnOnce(&mut Self) -> R) -> R {
-        let mut batch = Self(bindings::io_comp_batch::default());
+        let mut batch = Self(pin_init::zeroed());
         let result = fill(&mut batch);
         if !batch.0.req_list.head.is_null() {
             // SAFETY: Only `Request::succeed` adds to a batch, and what it adds is ready to end.

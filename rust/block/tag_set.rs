@@ -234,7 +234,7 @@ impl<T: Operations> Callbacks<T> {
 
     unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
         // SAFETY: The list is ours to empty.
-        let mut next = unsafe { core::mem::take(&mut *list).head };
+        let mut next = unsafe { list.replace(pin_init::zeroed()).head };
         if next.is_null() {
             return;
         }

@@ -98,7 +98,7 @@ impl Pools {
     }
 
     /// Points to `bytes` from `offset` into `segments`, which are addresses with lengths.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn point_to(
         &self,
         segments: impl Iterator<Item = (u64, u32)>,
@@ -115,6 +115,7 @@ impl Pools {
         Ok(Pointer { first, second })
     }
 
+    #[inline(never)]
     fn list(
         &self,
         entries: Entries<impl Iterator<Item = (u64, u32)>>,

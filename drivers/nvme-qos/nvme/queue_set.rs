@@ -19,6 +19,7 @@ use super::{
     },
 };
 use crate::abstractions::clock;
+use core::mem;
 use kernel::{
     device::{Bound, Device},
     prelude::*,
@@ -36,7 +37,8 @@ const LANE_ENTRIES: u16 = 256;
 
 /// What a slot keeps for its command.
 pub(crate) trait Payload {
-    fn command(&self) -> Command;
+    /// Passes the command to `send`, which lets the common ones be built straight into the ring.
+    fn send(&self, send: impl FnOnce(&Command));
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -186,23 +188,28 @@ impl<P: Payload> QueueSet<P> {
         self.completions.entries.saturating_sub(1)
     }
 
-    /// Takes a command, or gives it back if there is no free slot. [`Self::announce`] must follow.
     #[inline]
-    pub(crate) fn submit(&mut self, priority: Priority, payload: P) -> Result<(), P> {
+    pub(crate) fn has_free_slot(&self) -> bool {
+        self.first_free != NONE
+    }
+
+    /// Takes a command, for which there must be a free slot. [`Self::announce`] must follow.
+    #[inline(always)]
+    pub(crate) fn submit(&mut self, priority: Priority, payload: P) {
         let index = self.first_free;
         let lane = self.place.lane(priority);
         let Some(slot) = self.slots.get_mut(usize::from(index)) else {
-            return Err(payload);
+            return;
         };
         self.first_free = slot.next;
         slot.lane = lane as u8;
-        slot.payload = Some(payload);
+        // A free slot has no payload to drop.
+        mem::forget(slot.payload.replace(payload));
 
         let overtakes = self.waiting != 0 && self.first_waiting(lane.into()) != NONE;
         if overtakes || !self.try_issue(index) {
             self.enqueue(index);
         }
-        Ok(())
     }
 
     fn first_waiting(&self, lane: usize) -> u16 {
@@ -210,7 +217,7 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Writes a slot's command to its ring, if the set runs and there is room.
-    #[inline]
+    #[inline(always)]
     fn try_issue(&mut self, index: u16) -> bool {
         let room = self.flow == Flow::Running && self.in_drive < self.completion_room();
         let Some(slot) = self.slots.get_mut(usize::from(index)).filter(|_| room) else {
@@ -227,13 +234,17 @@ impl<P: Payload> QueueSet<P> {
         slot.id = slot.id.wrapping_add(1 << SLOT_BITS);
         slot.stage = Stage::InDrive;
         slot.since = clock::jiffies();
-        lane.ring.push(&payload.command(), slot.id);
+        payload.send(
+            #[inline(always)]
+            |command| lane.ring.push(command, slot.id),
+        );
         lane.in_drive += 1;
         self.in_drive += 1;
         true
     }
 
     /// Appends a slot to its lane's waiting list.
+    #[inline(never)]
     fn enqueue(&mut self, index: u16) {
         let Some(slot) = self.slots.get_mut(usize::from(index)) else {
             return;
@@ -243,7 +254,7 @@ impl<P: Payload> QueueSet<P> {
         let Some(lane) = self.lanes.get_mut(usize::from(slot.lane)) else {
             return;
         };
-        let last = core::mem::replace(&mut lane.last_waiting, index);
+        let last = mem::replace(&mut lane.last_waiting, index);
         match self.slots.get_mut(usize::from(last)) {
             Some(last) if lane.first_waiting != NONE => last.next = index,
             _ => lane.first_waiting = index,
@@ -252,6 +263,7 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Issues waiting commands, one lane after the other, until none fits.
+    #[inline(never)]
     fn issue_waiting(&mut self) {
         let mut stuck = 0;
         let mut lane = self.turn;
@@ -295,13 +307,13 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Takes the next completion, with its command's payload unless it matches no command.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reap(&mut self) -> Option<(Completion, Option<P>)> {
         let completion = self.completions.pop()?;
         Some((completion, self.claim(&completion)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim(&mut self, completion: &Completion) -> Option<P> {
         let index = completion.id & SLOT_MASK;
         let slot = self.slots.get_mut(usize::from(index))?;
@@ -312,7 +324,7 @@ impl<P: Payload> QueueSet<P> {
             return None;
         }
         slot.stage = Stage::Waiting;
-        slot.next = core::mem::replace(&mut self.first_free, index);
+        slot.next = mem::replace(&mut self.first_free, index);
         lane.in_drive -= 1;
         self.in_drive -= 1;
         slot.payload.take()
@@ -338,7 +350,7 @@ impl<P: Payload> QueueSet<P> {
                 continue;
             }
             let queue = self.place.first_lane.saturating_add(slot.lane.into());
-            let overdue = match core::mem::replace(&mut slot.stage, Stage::Aborting) {
+            let overdue = match mem::replace(&mut slot.stage, Stage::Aborting) {
                 Stage::Aborting => Overdue::Lost,
                 _ => Overdue::Abort(Command::abort(queue, slot.id)),
             };
@@ -377,7 +389,7 @@ impl<P: Payload> QueueSet<P> {
         let mut count = 0;
         self.waiting = 0;
         for lane in 0..self.lanes.len() {
-            let take = |lane: &mut Lane| core::mem::replace(&mut lane.first_waiting, NONE);
+            let take = |lane: &mut Lane| mem::replace(&mut lane.first_waiting, NONE);
             let mut index = self.lanes.get_mut(lane).map_or(NONE, take);
             while let Some(slot) = self.slots.get_mut(usize::from(index)) {
                 let next = slot.next;
@@ -386,7 +398,7 @@ impl<P: Payload> QueueSet<P> {
                     .take_if(|payload| count < most && unwanted(payload))
                 {
                     Some(payload) => {
-                        slot.next = core::mem::replace(&mut self.first_free, index);
+                        slot.next = mem::replace(&mut self.first_free, index);
                         count += 1;
                         evicted(payload);
                     }

@@ -12,7 +12,7 @@ use super::{
 };
 use kernel::{
     device::{Bound, Device},
-    dma::Coherent,
+    dma::{Coherent, CoherentView},
     io::{io_project, io_read, io_write, Io},
     prelude::*,
     sync::barrier::{dma_mb, Read},
@@ -68,13 +68,13 @@ impl SubmissionRing {
         self.memory.dma_address()
     }
 
-    #[inline]
-    fn store(&self, entry: [u64; 8]) -> Result {
-        io_project!(self.memory, [try: usize::from(self.tail.position)]).copy_write(entry);
+    #[inline(always)]
+    fn store(&self, words: [u64; 8]) -> Result {
+        io_project!(self.memory, [try: usize::from(self.tail.position)]).copy_write(words);
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, command: &Command, id: u16) {
         // The tail is always within the ring.
         let _ = self.store(command.encode(id));
@@ -121,27 +121,34 @@ impl CompletionRing {
         self.memory.dma_address()
     }
 
-    #[inline]
-    fn dword<const INDEX: usize>(&self) -> Result<u32> {
-        let head = usize::from(self.head.position);
-        Ok(u32::from_le(io_read!(self.memory, [try: head][try: INDEX])))
+    #[inline(always)]
+    fn entry(&self) -> Result<CoherentView<'_, [u32; 4]>> {
+        Ok(io_project!(self.memory, [try: usize::from(self.head.position)]))
     }
 
-    #[inline]
+    #[inline(always)]
+    fn is_new(&self, last_dword: u32) -> bool {
+        (last_dword & Self::PHASE != 0) == self.phase
+    }
+
+    #[inline(always)]
     pub(super) fn is_pending(&self) -> bool {
-        self.dword::<3>()
-            .is_ok_and(|last| (last & Self::PHASE != 0) == self.phase)
+        self.entry()
+            .is_ok_and(|entry| self.is_new(u32::from_le(io_read!(entry, [build: 3]))))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<Completion> {
-        if !self.is_pending() {
+        let entry = self.entry().ok()?;
+        let last = u32::from_le(io_read!(entry, [build: 3]));
+        if !self.is_new(last) {
             return None;
         }
         // The entry, and the data of its command, are valid only once the phase tag has been seen.
         dma_mb(Read);
-        let (low, high) = (self.dword::<0>().ok()?, self.dword::<1>().ok()?);
-        let (source, last) = (self.dword::<2>().ok()?, self.dword::<3>().ok()?);
+        let low = u32::from_le(io_read!(entry, [build: 0]));
+        let high = u32::from_le(io_read!(entry, [build: 1]));
+        let source = u32::from_le(io_read!(entry, [build: 2]));
         self.phase ^= self.head.advance(self.entries);
         Some(Completion {
             result: u64::from(low) | (u64::from(high) << 32),
