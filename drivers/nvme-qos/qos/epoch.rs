@@ -54,6 +54,9 @@ pub(super) struct Epoch {
     pub(super) standing: Standing,
     /// The fewest commands in the drive that a tenant had as it lost credit.
     pub(super) least_depth: Option<u16>,
+    /// Requests of lagging tenants, and how many each had in the drive with that one, summed.
+    pub(super) lagging_requests: u32,
+    pub(super) lagging_depths: u32,
 }
 
 impl Epoch {
@@ -100,6 +103,10 @@ impl Epoch {
     #[inline]
     pub(super) fn saw(&mut self, standing: Standing, depth: u16) {
         self.standing = self.standing.max(standing);
+        if standing >= Standing::Lagging {
+            self.lagging_requests = self.lagging_requests.saturating_add(1);
+            self.lagging_depths = self.lagging_depths.saturating_add(u32::from(depth) + 1);
+        }
         if standing == Standing::Shallow {
             self.least_depth = Some(depth.min(self.least_depth.unwrap_or(depth)));
         }

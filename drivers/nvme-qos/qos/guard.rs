@@ -12,7 +12,10 @@ use super::{
     math::{narrow, scale, MICROSECOND, PAGE},
 };
 
-/// A miss is paid off by this many hits, so a rung is kept only at under one miss in this many.
+/// Two misses with fewer hits than this between them fail a rung: that is the 99th percentile.
+const CLOSE: u16 = 100;
+
+/// A miss is paid off by this many hits, which keeps trials well inside the 1% of misses.
 const HITS_PER_MISS: u16 = 160;
 
 /// A burst of misses is not held against the allowance for longer than this many hits.
@@ -21,8 +24,11 @@ const MAX_DEBT: u16 = 4 * HITS_PER_MISS;
 /// Hits before a step up: enough to see the slow end of the distribution.
 const PATIENCE: u16 = 64;
 
-/// Hits before a doubling, where all of them took under half the target.
+/// Hits before a leap of several rungs, where all of them were well within the target.
 const HASTE: u16 = 32;
+
+/// Hits that end the first, steep search.
+const FOUND: u16 = 8;
 
 /// Hits before a failed rung is tried again. A trial costs two misses.
 const FIRST_RETRY: u16 = 256;
@@ -66,7 +72,7 @@ pub(super) struct Guard {
     writes_ready_at: u64,
     /// The allowance.
     pages: u32,
-    /// The most of it that was used since the last change.
+    /// The most of it that was used lately, or 0 if none was since the last change.
     used: u32,
     /// The rung that failed last, and how many hits must come before it is tried.
     failed: u32,
@@ -74,13 +80,15 @@ pub(super) struct Guard {
     /// Hits since the last change, and the slowest of them.
     hits: u16,
     peak: u32,
-    /// Hits still owed for the last miss, and its latency.
+    /// Hits to go until the last miss is forgotten, and its latency.
     owed: u16,
     miss: u32,
     /// Hits still owed for all misses. Only without this debt is more risked.
     debt: u16,
     /// The least latency of the protected class lately, which no allowance improves on.
     base: u32,
+    /// Some allowance has been seen to work. Until then a single miss counts, and in full.
+    found: bool,
     reviewed: u16,
     reviewed_misses: u16,
     /// The allowance has held something back since the last change.
@@ -129,8 +137,13 @@ impl Guard {
     }
 
     /// Notes that lower classes have `bytes` in the drive.
-    pub(super) fn loaded(&mut self, bytes: u64) {
-        self.used = self.used.max(narrow(bytes / u64::from(PAGE)));
+    pub(super) fn loaded(&mut self, now: u64, bytes: u64) {
+        if self.used == 0 {
+            // Only now has what went out under the old allowance drained.
+            self.changed = now;
+        }
+        let pages = narrow(bytes / u64::from(PAGE)).max(1);
+        self.used = pages.max(self.used - self.used / 8);
     }
 
     /// The bytes that lower classes may have in the drive.
@@ -171,7 +184,7 @@ impl Guard {
 
     /// Steers by a request that began at `began`.
     pub(super) fn steer(&mut self, now: u64, began: u64, may_widen: bool) {
-        if began < self.changed {
+        if began < self.changed || self.used == 0 {
             return;
         }
         self.sampled = now;
@@ -181,11 +194,14 @@ impl Guard {
             self.debt = self.debt.saturating_sub(1);
             self.peak = self.peak.max(narrow(latency));
             self.hits = self.hits.saturating_add(may_widen.into());
+            self.found |= self.hits >= FOUND;
             return self.widen(now);
         }
         self.debt = (self.debt + HITS_PER_MISS).min(MAX_DEBT);
-        if self.owed == 0 {
-            self.owed = HITS_PER_MISS;
+        if !self.found && latency / 2 > self.goal {
+            self.cut(now, latency);
+        } else if self.owed == 0 {
+            self.owed = CLOSE;
             self.miss = narrow(latency);
         } else {
             // The lesser of the two, since one may be a stall that no allowance would have helped.
@@ -198,12 +214,15 @@ impl Guard {
             return;
         }
         let next = rung_above(self.pages);
+        // Where the slowest hit would have taken seven eighths of the goal.
+        let fitting = scale(self.pages.into(), self.goal / 8 * 7, self.peak.into());
+        let fitting = rung(narrow(fitting).min(self.pages * 2));
         let below_failed = self.pages < self.failed;
         let pages = if below_failed && next >= self.failed {
             (self.hits >= self.retry && self.debt == 0).then_some(next)
-        } else if u64::from(self.peak) < self.goal / 2 && self.pages != self.failed {
+        } else if fitting > next && self.pages != self.failed {
             let limit = if below_failed { self.failed - 1 } else { TOP };
-            Some(rung((self.pages * 2).min(limit)))
+            Some(rung(fitting.min(limit)))
         } else {
             let safe = self.debt == 0 || u64::from(self.peak) < self.goal / 4 * 3;
             (self.hits >= PATIENCE && safe).then_some(next)
@@ -223,10 +242,7 @@ impl Guard {
             return self.change(now, self.pages);
         }
         // An allowance that is not used up says nothing about the load that caused the miss.
-        let from = match self.used {
-            0 => self.pages,
-            used => self.pages.min(rung(used.max(2))),
-        };
+        let from = self.pages.min(rung(self.used.max(2)));
         self.retry = match from == self.failed {
             true => (self.retry * 2).min(LAST_RETRY),
             false => FIRST_RETRY,
@@ -236,7 +252,11 @@ impl Guard {
         let base = base.min(self.goal / 3);
         let fitting = scale(from.into(), self.goal - base, latency - base);
         // One rung above the estimate: going down again is quicker than coming back up.
-        let pages = rung_above(rung(narrow(fitting).max(from / 4)));
+        let pages = rung_above(rung(narrow(fitting).max(if self.found {
+            from / 4
+        } else {
+            1
+        })));
         self.change(now, pages.min(rung(from - 1)));
     }
 

@@ -21,6 +21,10 @@ pub(super) struct Lane {
     pub(super) load: u64,
     /// Its commands in the drive that went out of turn.
     pub(super) express: u32,
+    /// When its next discard or write of zeroes may go.
+    pub(super) erases_ready_at: u64,
+    /// When a read or write of it last completed.
+    pub(super) moved_data_at: u64,
     waited: u64,
     wait_ns: u64,
     scheduled: u64,

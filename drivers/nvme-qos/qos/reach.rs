@@ -9,7 +9,7 @@
 
 use super::{
     epoch::Epoch,
-    math::{blend, MILLISECOND, ONE, SECOND},
+    math::{blend, scale, MILLISECOND, ONE, SECOND},
     rotation::Standing,
 };
 
@@ -25,12 +25,12 @@ const SHORTEST: u64 = 5 * ONE / 4;
 /// For how long after a shallow tenant's request the reach stays short.
 const SHALLOW_LINGER: u64 = SECOND;
 
-/// For how long tenants that turned out to want no more are left alone.
-const CONTENT_LINGER: u64 = 4 * SECOND;
-
 /// A tenant has to lose credit in every epoch for this long before the reach goes under `SHORT`.
 /// One that comes in bursts catches up in between.
 const PROOF: u64 = 250 * MILLISECOND;
+
+/// For how long that is not tried again on tenants that turned out to want no more.
+const CONTENT_LINGER: u64 = 10 * SECOND;
 
 /// The reach, in fixed point.
 pub(super) struct Reach {
@@ -38,7 +38,7 @@ pub(super) struct Reach {
     shallow_until: u64,
     /// When deep tenants will have been losing credit for long enough.
     proven_at: u64,
-    /// The commands that lagging tenants have in the drive.
+    /// The commands that a lagging tenant has in the drive when it submits.
     depth: u64,
     /// What `depth` was when the reach went under `SHORT`.
     depth_at_short: u64,
@@ -66,52 +66,55 @@ impl Reach {
         self.value <= SHORT
     }
 
-    /// Adapts to an epoch in which lagging tenants had `depth` commands in the drive on average.
-    pub(super) fn adapt(&mut self, now: u64, epoch: &Epoch, depth: u64, parallelism: u64) {
-        let standing = epoch.standing;
-        let losing = standing == Standing::Shallow;
-        if losing {
-            self.depth = if self.depth == 0 {
-                depth
-            } else {
-                blend(self.depth, depth, 4)
-            };
+    /// Adapts to an epoch in which lagging tenants had `lagging` commands in the drive together.
+    pub(super) fn adapt(&mut self, now: u64, epoch: &Epoch, lagging: u64, parallelism: u64) {
+        if epoch.lagging_requests != 0 {
+            let depth = scale(
+                epoch.lagging_depths.into(),
+                ONE,
+                epoch.lagging_requests.into(),
+            );
+            self.depth = blend(self.depth, depth, 2);
         }
         // With fewer commands than this, their share would leave half the drive idle.
         let enough = (parallelism / 4 * 3).max(2 * ONE);
-        let deep = self.depth > enough;
         if epoch
             .least_depth
             .is_some_and(|least| u64::from(least) * ONE < enough)
         {
             self.shallow_until = now.saturating_add(SHALLOW_LINGER);
         }
-        let under_short = if self.value >= SHORT {
-            self.depth_at_short = self.depth;
-            if !(losing && deep) {
-                self.proven_at = self.proven_at.max(now.saturating_add(PROOF));
-            }
-            now >= self.proven_at
-        } else if self.depth < self.depth_at_short / 3 * 2 {
-            // Shorter queues made them ask for less at once, not for more a second.
-            self.proven_at = now.saturating_add(CONTENT_LINGER);
-            false
+        let starved = epoch.standing == Standing::Shallow && lagging > enough;
+        let least = if self.may_go_under_short(now, starved) {
+            SHORTEST
         } else {
-            true
+            SHORT
         };
-        // Down faster than up, so that a lagging tenant catches up before it loses credit.
-        let wanted = match standing {
-            Standing::Shallow => self.value * 3 / 4,
-            Standing::Lagging => self.value * 7 / 8,
-            Standing::Owed => self.value * 33 / 32,
-            Standing::Served => self.value * 9 / 8,
-        };
-        let least = if under_short { SHORTEST } else { SHORT };
         let most = if now < self.shallow_until {
             SHORT
         } else {
             LONG
         };
+        // Down faster than up, so that a lagging tenant catches up before it loses credit.
+        let wanted = match epoch.standing {
+            Standing::Shallow if self.value > SHORT => self.value * 3 / 4,
+            Standing::Shallow | Standing::Lagging => self.value * 7 / 8,
+            Standing::Owed => self.value * 33 / 32,
+            Standing::Served => self.value * 9 / 8,
+        };
         self.value = wanted.clamp(least, most);
+    }
+
+    fn may_go_under_short(&mut self, now: u64, starved: bool) -> bool {
+        if self.value >= SHORT {
+            self.depth_at_short = self.depth;
+            if !starved {
+                self.proven_at = self.proven_at.max(now.saturating_add(PROOF));
+            }
+        } else if self.depth < self.depth_at_short / 4 * 3 {
+            // Shorter queues made them ask for less at once, not for more a second.
+            self.proven_at = now.saturating_add(CONTENT_LINGER);
+        }
+        now >= self.proven_at
     }
 }

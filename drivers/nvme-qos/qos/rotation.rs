@@ -62,7 +62,7 @@ pub(super) struct Rotation {
     favoured: TurnList,
     this_round: TurnList,
     next_round: TurnList,
-    /// Tenants whose turn came while their write could not go. They keep nobody else waiting.
+    /// Tenants whose turn came while their request could not go. They keep nobody else waiting.
     benched: TurnList,
     /// The least debt in `next_round`.
     least_debt: i64,
@@ -87,8 +87,8 @@ impl Rotation {
         self.favoured.is_empty() && self.this_round.is_empty() && self.next_round.is_empty()
     }
 
-    pub(super) fn has_benched(&self) -> bool {
-        !self.benched.is_empty()
+    pub(super) fn first_benched(&self) -> Option<SeatId> {
+        self.benched.front()
     }
 
     fn credit(&self, served: u64) -> i64 {

@@ -55,6 +55,8 @@ pub(super) struct Window {
     /// Else others would take their room between a completion and their next request.
     lagging_load: u64,
     reserved: u64,
+    /// The part of `in_flight` that belongs to lagging tenants.
+    lagging: u32,
     /// When the drive last ran empty.
     emptied: u64,
     /// Commands issued before this shared the drive with some that the scheduler never saw.
@@ -85,6 +87,7 @@ impl Default for Window {
             in_flight: 0,
             lagging_load: 0,
             reserved: 0,
+            lagging: 0,
             emptied: 0,
             unseen_until: 0,
             epoch: Epoch::default(),
@@ -139,7 +142,8 @@ impl Window {
             (None, _) => {
                 self.probe.finish(now);
                 let unclaimed = self.reserved.saturating_sub(self.lagging_load);
-                self.load.saturating_add(unclaimed) < self.learned || self.in_flight < MIN_COMMANDS
+                self.load.saturating_add(unclaimed) < self.learned
+                    || self.in_flight < MIN_COMMANDS + self.lagging.min(1)
             }
         }
     }
@@ -166,6 +170,7 @@ impl Window {
         add(&mut self.load, load.into());
         if lagging {
             add(&mut self.lagging_load, load.into());
+            self.lagging = self.lagging.saturating_add(1);
         }
         // A drive that was idle by itself may be asleep, or have saved up a burst.
         empty && (waited || self.probe.give_up_at.is_some())
@@ -177,6 +182,7 @@ impl Window {
         self.load = self.load.saturating_sub(ticket.load.into());
         if ticket.is(Ticket::LAGGING) {
             self.lagging_load = self.lagging_load.saturating_sub(ticket.load.into());
+            self.lagging = self.lagging.saturating_sub(1);
         }
         self.emptied = now;
     }

@@ -8,11 +8,14 @@ use super::super::{
     class::Class,
     guard::Guard,
     io::{Fifo, Op, Ticket},
-    math::{add, narrow, MICROSECOND, PAGE},
+    math::{add, narrow, scale, MICROSECOND, PAGE, SECOND},
     seat::{self, Seat},
     settings::Policy,
 };
 use super::Scheduler;
+
+/// The longest that an erase waits because of earlier ones.
+const LONGEST_PAUSE: u64 = 5 * SECOND;
 
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Takes back the ticket of a finished command. Unless `measured`, its latency is ignored.
@@ -46,6 +49,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if !ticket.op.moves_data() {
             self.charge_dataless(now, class, &ticket, measured);
         } else if measured {
+            self.lanes[class].moved_data_at = now;
             self.dataless.data_moved(now, &ticket);
             let epoch = self.window.measure(now, &ticket, latency);
             if let Some(epoch) = epoch.filter(|_| self.shares_time) {
@@ -95,10 +99,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if !measured || !self.window.accounts_for(ticket) {
             return;
         }
-        add(
-            &mut self.window.epoch.stolen,
-            self.dataless.usual_time_for(cost),
-        );
+        let stolen = self.dataless.usual_time_for(cost);
+        add(&mut self.window.epoch.stolen, stolen);
         if ticket.op == Op::Flush {
             // Most of what a flush writes out is usually somebody else's.
             cost = cost.min(narrow(self.window.bytes()));
@@ -107,10 +109,29 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if self.settings.policy == Policy::Wrr {
             return;
         }
+        if ticket.op != Op::Flush {
+            self.make_up_for(now, class, ticket, stolen);
+        }
         let (charged, cost) = (ticket.load, cost.max(PAGE));
         self.shares.correct(class, charged, cost);
         if let Some(seat) = self.seats.get_mut(usize::from(ticket.seat)) {
             self.lanes[class].rotation.correct(seat, charged, cost);
         }
+    }
+
+    /// Leaves the drive to the others for their share of the time that an erase has `stolen`.
+    /// Debt alone would not do: it is written off at any moment when they have nothing held.
+    fn make_up_for(&mut self, now: u64, class: Class, ticket: &Ticket, stolen: u64) {
+        let rivals = Class::ALL.into_iter().filter(|&other| {
+            let lane = &self.lanes[other];
+            lane.moved_data_at >= ticket.issued || other != class && !lane.is_idle()
+        });
+        let weight: u32 = rivals.map(|other| self.settings.weight(other)).sum();
+        let pause = scale(stolen, weight.into(), self.settings.weight(class).into());
+        let ready_at = &mut self.lanes[class].erases_ready_at;
+        *ready_at = now
+            .max(*ready_at)
+            .saturating_add(pause)
+            .min(now.saturating_add(LONGEST_PAUSE));
     }
 }

@@ -51,9 +51,18 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         below.fold(0, |sum, lane| sum.saturating_add(lane.load))
     }
 
-    /// When the next write of `class` may go.
+    /// When the next `op` of `class` may go, caps aside.
     #[inline]
-    pub(super) fn writes_ready_at(&self, now: u64, class: Class) -> u64 {
+    pub(super) fn op_ready_at(&self, now: u64, class: Class, op: Op) -> u64 {
+        match op {
+            Op::Read | Op::Flush => 0,
+            Op::Write => self.writes_ready_at(now, class),
+            Op::Discard | Op::WriteZeroes => self.lanes[class].erases_ready_at,
+        }
+    }
+
+    #[inline]
+    fn writes_ready_at(&self, now: u64, class: Class) -> u64 {
         let mut ready_at = self.write_cost.writes_ready_at();
         if self.has_targets {
             let above = self.guards.iter().take(class.index());
@@ -96,7 +105,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 self.window.epoch.guarded = true;
                 return None;
             }
-            guard.loaded(load.saturating_add(size.into()));
+            guard.loaded(now, load.saturating_add(size.into()));
         }
         Some(Extent { offset, bytes })
     }

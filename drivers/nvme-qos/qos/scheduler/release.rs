@@ -46,7 +46,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Releases a request of a class that has no reason to wait, free of charge.
     #[cold]
     fn release_freely(&mut self, now: u64, class: Class) -> Option<Grant<Q::Part>> {
-        let (id, io) = self.next_request(class, true)?;
+        let (id, io) = self.next_request(now, class, true)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let bytes = io.bytes.saturating_sub(offset);
         self.grant(now, &io, id, Extent { offset, bytes }, 0)
@@ -65,12 +65,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             self.wake_at(ready_at);
             return None;
         }
-        let writes_ready_at = self.writes_ready_at(now, class);
-        let next = self.next_request(class, writes_ready_at <= now);
-        if writes_ready_at > now && self.lanes[class].rotation.has_benched() {
-            self.wake_at(writes_ready_at);
-        }
-        let (id, io) = next?;
+        let (id, io) = self.next_request(now, class, false)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let extent = self.guarded_extent(now, &io, offset)?;
         if self.slices >= MAX_SLICES && offset + extent.bytes < io.bytes {
@@ -96,20 +91,35 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// Finds the tenant of `class` whose turn it is, and its request.
     #[inline]
-    fn next_request(&mut self, class: Class, may_write: bool) -> Option<(SeatId, Io)> {
-        let lane = &mut self.lanes[class];
-        if may_write && lane.rotation.has_benched() {
-            lane.rotation
-                .recall(&mut self.seats, self.window.credit, lane.backlog.busy_seats);
+    fn next_request(&mut self, now: u64, class: Class, freely: bool) -> Option<(SeatId, Io)> {
+        let ready_at = |this: &Self, io: &Io| {
+            if freely {
+                0
+            } else {
+                this.op_ready_at(now, class, io.op)
+            }
+        };
+        if let Some(id) = self.lanes[class].rotation.first_benched() {
+            if ready_at(self, &self.front(id)?) <= now {
+                let lane = &mut self.lanes[class];
+                lane.rotation
+                    .recall(&mut self.seats, self.window.credit, lane.backlog.busy_seats);
+            }
         }
-        loop {
-            let id = lane.rotation.next(&mut self.seats)?;
-            let io = self.seats.get(usize::from(id))?.queue.front()?;
-            if may_write || io.op != Op::Write {
+        while let Some(id) = self.lanes[class].rotation.next(&mut self.seats) {
+            let io = self.front(id)?;
+            if ready_at(self, &io) <= now {
                 return Some((id, io));
             }
-            lane.rotation.bench(&mut self.seats);
+            self.lanes[class].rotation.bench(&mut self.seats);
         }
+        let io = self.front(self.lanes[class].rotation.first_benched()?)?;
+        self.wake_at(ready_at(self, &io));
+        None
+    }
+
+    fn front(&self, id: SeatId) -> Option<Io> {
+        self.seats.get(usize::from(id))?.queue.front()
     }
 
     /// Takes `extent` of the request that [`Self::next_request`] named off its queue.

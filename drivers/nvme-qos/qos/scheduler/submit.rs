@@ -105,7 +105,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn way_for_idle_tenant(&mut self, now: u64, io: &Io, in_class: Standing) -> Option<Way> {
         let class = io.tenant.class();
         if self.lanes[class].ready_at() > now
-            || io.op == Op::Write && self.writes_ready_at(now, class) > now
+            || self.op_ready_at(now, class, io.op) > now
             || self.guarded_extent(now, io, 0)?.bytes != io.bytes
         {
             return None;
