@@ -68,7 +68,7 @@ impl RealTime {
 
 /// Asks Linux not to round this thread's timers up, nor to queue it behind the guest's CPUs.
 /// Without the privilege for the second, completions are late when the host is busy.
-fn wake_punctually() {
+pub fn wake_punctually() {
     // SAFETY: this option takes one integer, and changes only the calling thread's timer slack.
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
     let lowest = libc::sched_param { sched_priority: 1 };
