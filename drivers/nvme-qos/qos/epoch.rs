@@ -3,9 +3,9 @@
 //! What the drive did over a stretch long enough to average over.
 
 use super::{
+    credit::Standing,
     io::{Op, Ticket},
     math::{add, scale, MICROSECOND, MILLISECOND},
-    rotation::Standing,
 };
 
 /// Fewer completions than this make too noisy a rate.
@@ -52,9 +52,9 @@ pub(super) struct Epoch {
     pub(super) guarded: bool,
     /// The most credit that a tenant was seen to leave unused.
     pub(super) standing: Standing,
-    /// The fewest commands in the drive that a tenant had as it lost credit.
+    /// The least usual depth of a tenant that lost credit.
     pub(super) least_depth: Option<u16>,
-    /// Requests of lagging tenants, and how many each had in the drive with that one, summed.
+    /// Requests of lagging tenants, and the sum of the usual depth of their tenants.
     pub(super) lagging_requests: u32,
     pub(super) lagging_depths: u32,
 }
@@ -99,7 +99,7 @@ impl Epoch {
         }
     }
 
-    /// Notes how a tenant stood that had nothing held and `depth` commands in the drive.
+    /// Notes how a tenant stood that had nothing held, and usually `depth` commands in the drive.
     #[inline]
     pub(super) fn saw(&mut self, standing: Standing, depth: u16) {
         self.standing = self.standing.max(standing);
@@ -108,7 +108,7 @@ impl Epoch {
             self.lagging_depths = self.lagging_depths.saturating_add(u32::from(depth) + 1);
         }
         if standing == Standing::Shallow {
-            self.least_depth = Some(depth.min(self.least_depth.unwrap_or(depth)));
+            self.least_depth = Some(depth.min(self.least_depth.unwrap_or(u16::MAX)));
         }
     }
 

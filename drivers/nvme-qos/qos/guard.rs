@@ -9,7 +9,7 @@
 
 use super::{
     bypass::LINGER,
-    math::{narrow, scale, MICROSECOND, PAGE},
+    math::{blend, narrow, scale, MICROSECOND, PAGE},
 };
 
 /// Two misses with fewer hits than this between them fail a rung: that is the 99th percentile.
@@ -89,6 +89,9 @@ pub(super) struct Guard {
     base: u32,
     /// Some allowance has been seen to work. Until then a single miss counts, and in full.
     found: bool,
+    /// The longest time without any completion since the last sample, and its mean over hits.
+    silence: u32,
+    usual_silence: u32,
     reviewed: u16,
     reviewed_misses: u16,
     /// The allowance has held something back since the last change.
@@ -182,20 +185,40 @@ impl Guard {
         self.reviewed_misses = 0;
     }
 
+    /// Notes that the drive completed nothing for `time`.
+    #[inline]
+    pub(super) fn heard_after(&mut self, time: u64) {
+        self.silence = self.silence.max(narrow(time));
+    }
+
+    /// Whether a miss is down to the host or the drive standing still, which no allowance helps.
+    /// After writes it may be garbage collection, though, and fewer writes do help that.
+    fn is_stall(&self, now: u64, latency: u64, silence: u32) -> bool {
+        self.hits >= FOUND
+            && silence / 2 > self.usual_silence
+            && latency.saturating_sub(silence.into()) <= self.goal
+            && (self.writes_ready_at == 0 || now.saturating_sub(self.writes_ready_at) > LINGER)
+    }
+
     /// Steers by a request that began at `began`.
     pub(super) fn steer(&mut self, now: u64, began: u64, may_widen: bool) {
+        let silence = core::mem::take(&mut self.silence);
         if began < self.changed || self.used == 0 {
             return;
         }
         self.sampled = now;
         let latency = now.saturating_sub(began);
         if latency <= self.goal {
+            self.usual_silence = narrow(blend(self.usual_silence.into(), silence.into(), 4));
             self.owed = self.owed.saturating_sub(1);
             self.debt = self.debt.saturating_sub(1);
             self.peak = self.peak.max(narrow(latency));
             self.hits = self.hits.saturating_add(may_widen.into());
             self.found |= self.hits >= FOUND;
             return self.widen(now);
+        }
+        if self.is_stall(now, latency, silence) {
+            return;
         }
         self.debt = (self.debt + HITS_PER_MISS).min(MAX_DEBT);
         if !self.found && latency / 2 > self.goal {

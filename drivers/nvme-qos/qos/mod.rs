@@ -8,6 +8,7 @@
 mod bypass;
 mod cap;
 mod class;
+mod credit;
 mod dataless;
 mod epoch;
 mod guard;

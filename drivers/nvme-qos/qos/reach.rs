@@ -8,9 +8,9 @@
 //! between `1 / (2 * reach)` and `1 / reach` of the time, as service goes from regular to erratic.
 
 use super::{
+    credit::Standing,
     epoch::Epoch,
     math::{blend, scale, MILLISECOND, ONE, SECOND},
-    rotation::Standing,
 };
 
 /// While nobody lags: 95 to 97% busy.
@@ -25,7 +25,7 @@ const SHORTEST: u64 = 5 * ONE / 4;
 /// For how long after a shallow tenant's request the reach stays short.
 const SHALLOW_LINGER: u64 = SECOND;
 
-/// A tenant has to lose credit in every epoch for this long before the reach goes under `SHORT`.
+/// A tenant has to lag in every epoch for this long before the reach goes under `SHORT`.
 /// One that comes in bursts catches up in between.
 const PROOF: u64 = 250 * MILLISECOND;
 
@@ -36,7 +36,7 @@ const CONTENT_LINGER: u64 = 10 * SECOND;
 pub(super) struct Reach {
     value: u64,
     shallow_until: u64,
-    /// When deep tenants will have been losing credit for long enough.
+    /// When deep tenants will have been lagging for long enough.
     proven_at: u64,
     /// The commands that a lagging tenant has in the drive when it submits.
     depth: u64,
@@ -84,7 +84,7 @@ impl Reach {
         {
             self.shallow_until = now.saturating_add(SHALLOW_LINGER);
         }
-        let starved = epoch.standing == Standing::Shallow && lagging > enough;
+        let starved = epoch.standing >= Standing::Lagging && lagging > enough;
         let least = if self.may_go_under_short(now, starved) {
             SHORTEST
         } else {

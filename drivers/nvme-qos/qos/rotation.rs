@@ -9,6 +9,7 @@
 
 use super::{
     class::{DEFAULT_LEVEL, LEVELS},
+    credit::Standing,
     io::Fifo,
     math::part,
     seat::{Seat, SeatId, TurnList},
@@ -27,31 +28,6 @@ const MAX_FAVOURS: u8 = 16;
 fn ticks(cost: u32, level: u8) -> i64 {
     let stride = STRIDES.get(usize::from(level)).copied().unwrap_or(1);
     i64::from(cost) * i64::from(stride)
-}
-
-/// How a tenant or class that has nothing waiting stands against its share.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
-    /// It has had its share.
-    #[default]
-    Served,
-    /// It has some credit.
-    Owed,
-    /// It has over half the credit that it can keep.
-    Lagging,
-    /// It uses so little that it loses credit.
-    Shallow,
-}
-
-impl Standing {
-    pub(super) fn of(credit: i64, limit: i64) -> Self {
-        match credit {
-            ..=0 => Self::Served,
-            _ if credit > limit => Self::Shallow,
-            _ if credit > limit / 2 => Self::Lagging,
-            _ => Self::Owed,
-        }
-    }
 }
 
 /// The tenants of one class that have requests held.
@@ -119,9 +95,9 @@ impl Rotation {
     pub(super) fn settle<Q: Fifo>(&self, seat: &mut Seat<Q>, limit: u32, others: u32) -> Standing {
         let limit = part(limit, others.saturating_add(1).max(2));
         let limit = ticks(limit.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL);
-        let credit = self.credit(seat.served);
-        seat.served = self.clock.wrapping_sub(credit.min(limit) as u64);
-        Standing::of(credit, limit)
+        let (credit, standing) = seat.ceiling.apply(self.credit(seat.served), limit);
+        seat.served = self.clock.wrapping_sub(credit as u64);
+        standing
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 //! The table of tenants, and lists threaded through it.
 
-use super::{class::Class, io::Fifo, tenant::Tenant};
+use super::{class::Class, credit::Ceiling, io::Fifo, tenant::Tenant};
 
 /// Each class has seats of its own, so that no crowd can unseat another class.
 const SEATS_PER_CLASS: usize = 1024;
@@ -12,6 +12,9 @@ pub const SEATS: usize = SEATS_PER_CLASS * Class::ALL.len();
 
 /// A tenant sits in one of this many neighbouring seats, which bounds the search for it.
 const WAYS: usize = 8;
+
+/// With fewer commands than this, a tenant runs low on them in the ordinary course of things.
+const DEEP: u16 = 4;
 
 /// The index of a seat.
 pub(super) type SeatId = u16;
@@ -41,6 +44,9 @@ pub struct Seat<Q: Fifo> {
     pub(super) sliced: u32,
     /// Its commands in the drive.
     pub(super) in_flight: u16,
+    /// The most that it has had there lately.
+    pub(super) depth: u16,
+    pub(super) ceiling: Ceiling,
     turn_link: SeatId,
     refill_link: SeatId,
     /// It has had a tenant.
@@ -55,6 +61,15 @@ impl<Q: Fifo> Seat<Q> {
     /// Whether it has work waiting, held or parked.
     pub(super) fn is_busy(&self) -> bool {
         self.held != 0 || self.parked
+    }
+
+    /// Updates `depth` for a new request, and says whether a deep tenant is back from a stall.
+    #[inline]
+    pub(super) fn track_depth(&mut self) -> bool {
+        self.depth = self
+            .in_flight
+            .max(self.depth.saturating_sub(1 + self.depth / 128));
+        self.depth >= DEEP && self.in_flight < self.depth / 2
     }
 
     fn link(&mut self, refill: bool) -> &mut SeatId {
@@ -104,6 +119,7 @@ pub(super) fn find<Q: Fifo>(
     let seat = seats.get_mut(id)?;
     seat.tenant = tenant;
     seat.taken = true;
+    seat.depth = 0;
     Some((id as SeatId, true))
 }
 

@@ -8,8 +8,8 @@
 
 use super::{
     class::{Class, PerClass},
+    credit::{Ceiling, Standing},
     math::part,
-    rotation::Standing,
     settings::Settings,
 };
 
@@ -31,6 +31,7 @@ pub(super) struct Shares {
     last_turn: PerClass<i64>,
     /// The most that a turn has added lately.
     longest_turn: i64,
+    pub(super) ceiling: PerClass<Ceiling>,
     weight: PerClass<u16>,
     /// Ticks for one unit of cost.
     stride: PerClass<u32>,
@@ -96,9 +97,10 @@ impl Shares {
     pub(super) fn settle(&mut self, class: Class, limit: u32) -> Standing {
         // Whoever waits out another's turn must not lose by it.
         let limit = (i64::from(limit) * i64::from(self.joint_stride)).max(4 * self.longest_turn);
-        let credit = self.lead[class].saturating_neg();
-        self.lead[class] = credit.min(limit).saturating_neg();
-        Standing::of(credit, limit)
+        let (credit, standing) =
+            self.ceiling[class].apply(self.lead[class].saturating_neg(), limit);
+        self.lead[class] = credit.saturating_neg();
+        standing
     }
 
     /// Whether `class` has taken less than `cost` out of turn beyond its share.

@@ -68,7 +68,7 @@ impl Unloaded {
         let new = match (self.sampled & bit, self.confirmed & bit) {
             (0, _) => sample,
             (_, 0) => sample.min(old),
-            _ => blend(old, sample.min(3 * old), 4),
+            _ => blend(old, sample.min(2 * old), 4),
         };
         self.confirmed |= self.sampled & bit;
         self.sampled |= bit;

@@ -16,11 +16,11 @@
 //! queue.
 
 use super::{
+    credit::Standing,
     epoch::Epoch,
     io::Ticket,
     math::{add, blend, narrow, scale, MICROSECOND, MILLISECOND, ONE, PAGE},
     reach::Reach,
-    rotation::Standing,
     unloaded::{Probe, Unloaded},
 };
 
@@ -32,6 +32,9 @@ const MIN_TRIM: u64 = 2 * ONE / 5;
 
 /// Enough for a drive whose dies spend most of their time collecting garbage.
 const MAX_TRIM: u64 = 64 * ONE;
+
+/// A drive that is empty for more of the time than this is waiting for the host.
+const HOST_BOUND: u64 = ONE / 8;
 
 /// Where the drive often runs empty the host is the bottleneck, and a window would only break up
 /// its batches. The window then covers this much of the drive's time.
@@ -57,14 +60,16 @@ pub(super) struct Window {
     reserved: u64,
     /// The part of `in_flight` that belongs to lagging tenants.
     lagging: u32,
-    /// When the drive last ran empty.
-    emptied: u64,
+    /// When a command last completed.
+    last_completion: u64,
     /// Commands issued before this shared the drive with some that the scheduler never saw.
     unseen_until: u64,
     pub(super) epoch: Epoch,
     pub(super) unloaded: Unloaded,
     probe: Probe,
     parallelism: u64,
+    /// `(parallelism - 1) * mean size`, averaged as a whole since a new mix changes both.
+    breadth: u64,
     /// The parallelism once it had settled after the last probe.
     probed_parallelism: u64,
     epochs_since_probe: u8,
@@ -88,12 +93,13 @@ impl Default for Window {
             lagging_load: 0,
             reserved: 0,
             lagging: 0,
-            emptied: 0,
+            last_completion: 0,
             unseen_until: 0,
             epoch: Epoch::default(),
             unloaded: Unloaded::default(),
             probe: Probe::default(),
             parallelism: ONE,
+            breadth: 0,
             probed_parallelism: 0,
             epochs_since_probe: 0,
             epochs_adrift: 0,
@@ -120,6 +126,10 @@ impl Window {
 
     pub(super) fn mean_size(&self) -> u32 {
         self.mean_size
+    }
+
+    pub(super) fn last_completion(&self) -> u64 {
+        self.last_completion
     }
 
     /// When a probe must be given up.
@@ -163,7 +173,7 @@ impl Window {
         if empty {
             add(
                 &mut self.epoch.idle,
-                now.saturating_sub(self.emptied.max(self.epoch.start)),
+                now.saturating_sub(self.last_completion.max(self.epoch.start)),
             );
         }
         self.in_flight = self.in_flight.saturating_add(1);
@@ -184,7 +194,7 @@ impl Window {
             self.lagging_load = self.lagging_load.saturating_sub(ticket.load.into());
             self.lagging = self.lagging.saturating_sub(1);
         }
-        self.emptied = now;
+        self.last_completion = now;
     }
 
     /// Notes that the drive has been working on commands that the scheduler never saw.
@@ -216,56 +226,62 @@ impl Window {
     #[cold]
     fn adapt(&mut self, now: u64, epoch: &Epoch) {
         let length = now.saturating_sub(epoch.start);
-        let busy = length.saturating_sub(epoch.idle);
+        let mean_latency = scale(epoch.latency, 1, epoch.commands);
+        // Completions that were reaped late stand for a longer time than the epoch took.
+        let busy = length.saturating_sub(epoch.idle).max(mean_latency);
         let size = scale(epoch.bytes(), 1, epoch.commands);
         self.mean_size = narrow(blend(self.mean_size.into(), size, 2)).max(PAGE);
-        let size = u64::from(self.mean_size);
-        let credit = scale(epoch.bytes(), CREDIT_TIME, busy).max(CREDIT_COMMANDS * size);
-        // It shrinks slowly, or a stall of the drive would wipe out what tenants have saved.
-        let weight = if credit > self.credit.into() { 4 } else { 64 };
-        self.credit = narrow(blend(self.credit.into(), credit, weight));
         self.idleness = blend(self.idleness, scale(epoch.idle, ONE, length).min(ONE), 8);
+        self.adapt_credit(scale(epoch.bytes(), CREDIT_TIME, busy));
+        let lagging = scale(epoch.lagging_latency, ONE, length.max(mean_latency));
+        self.reach.adapt(now, epoch, lagging, self.parallelism);
 
-        let mean_in_flight = scale(epoch.latency, ONE, busy);
-        let informed = self.unloaded.least() != 0;
         let queueing = epoch.latency / 2 > epoch.unloaded_latency && epoch.stolen <= busy / 8;
-        if informed {
-            let seen = scale(epoch.unloaded_latency, ONE, busy);
-            // Without queueing the drive may be able to do more than it was asked to.
-            if queueing {
-                self.parallelism = blend(self.parallelism, seen, 4);
-            } else if seen > self.parallelism {
-                self.parallelism = seen;
-            }
+        if self.unloaded.least() != 0 {
+            self.adapt_parallelism(scale(epoch.unloaded_latency, ONE, busy), size, queueing);
             self.adapt_trim(epoch);
+            let bytes =
+                scale(self.breadth, self.reach.get(), ONE).saturating_add(self.mean_size.into());
+            self.learned = scale(bytes, self.trim, ONE);
         }
-        let lagging_depth = scale(epoch.lagging_latency, ONE, length);
-        self.reach
-            .adapt(now, epoch, lagging_depth, self.parallelism);
-
-        let collisions = scale(self.parallelism.saturating_sub(ONE), self.reach.get(), ONE);
-        let commands = collisions.saturating_add(ONE);
-        if informed {
-            self.learned = scale(commands, size * self.trim, ONE * ONE);
-        }
-        let host_bound = self.idleness > ONE / 8;
+        let host_bound = self.idleness > HOST_BOUND;
         if host_bound {
             self.learned = self.learned.max(scale(epoch.bytes(), HOST_BATCH, busy));
         }
         self.reserved = match epoch.standing {
             Standing::Shallow => {
-                scale(epoch.lagging_volume, 1, length / MICROSECOND).min(self.learned / 8 * 7)
+                scale(epoch.lagging_volume, MICROSECOND, length).min(self.learned / 8 * 7)
             }
             _ => 0,
         };
 
-        let contended = epoch.window_full
-            || epoch.standing >= Standing::Lagging && mean_in_flight > 4 * ONE && !host_bound;
+                                                                                                                                                                                                                                                                                                                                                                                                                              // Tenants may lag under a window that is too wide ever to fill.
+        let crowded =
+            epoch.standing >= Standing::Lagging && epoch.latency / 4 > busy && !host_bound;
         let suspect = epoch.guessed_latency > epoch.latency / 2
             || queueing && self.has_drifted()
             || self.probe.is_stale(now);
-        if contended && suspect && !epoch.guarded {
-            self.start_probe(now, scale(epoch.latency, 1, epoch.commands));
+        if (epoch.window_full || crowded) && suspect && !epoch.guarded {
+            self.start_probe(now, mean_latency);
+        }
+    }
+
+    fn adapt_credit(&mut self, wanted: u64) {
+        let wanted = wanted.max(CREDIT_COMMANDS * u64::from(self.mean_size));
+        // It shrinks slowly, or a stall of the drive would wipe out what tenants have saved.
+        let weight = if wanted > self.credit.into() { 4 } else { 64 };
+        self.credit = narrow(blend(self.credit.into(), wanted, weight));
+    }
+
+    fn adapt_parallelism(&mut self, seen: u64, size: u64, queueing: bool) {
+        let breadth = scale(seen.saturating_sub(ONE), size, ONE);
+        if queueing {
+            self.parallelism = blend(self.parallelism, seen, 4);
+            self.breadth = blend(self.breadth, breadth, 4);
+        } else {
+            // The drive may be able to do more than it was asked to.
+            self.parallelism = self.parallelism.max(seen);
+            self.breadth = self.breadth.max(breadth);
         }
     }
 
@@ -301,10 +317,14 @@ impl Window {
         // Twice what the reach should give, and a margin for chance.
         let too_many = 15 + scale(200, ONE, self.reach.get());
         let lagging = self.reach.is_short();
-        self.trim = if unqueued > too_many && epoch.window_full && epoch.commands >= 16 {
+        self.trim = if unqueued > too_many
+            && self.idleness <= HOST_BOUND
+            && epoch.window_full
+            && epoch.commands >= 16
+        {
             (self.trim * 5 / 4).min(MAX_TRIM)
         } else if self.trim > ONE && unqueued < too_many / 2 {
-            (self.trim * 7 / 8).max(ONE)
+            (self.trim * if unqueued < too_many / 4 { 5 } else { 7 } / 8).max(ONE)
         } else if self.trim <= ONE && lagging && unqueued == 0 {
             (self.trim * 7 / 8).max(MIN_TRIM)
         } else if self.trim < ONE {

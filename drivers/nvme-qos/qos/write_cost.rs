@@ -10,9 +10,9 @@
 //! they wait for a reader that lags behind its share, even if the window has room.
 
 use super::{
+    credit::Standing,
     epoch::Epoch,
     math::{add, blend, narrow, scale, MILLISECOND, ONE, SECOND},
-    rotation::Standing,
 };
 
 /// A write costs at least what a read does.

@@ -19,6 +19,8 @@ pub struct Host {
     pub stall_ns: u64,
     /// The mean time between two such stops.
     pub stall_every_ns: u64,
+    /// Whether interrupts are still handled meanwhile, as when another task has the CPU.
+    pub stalls_spare_interrupts: bool,
 }
 
 impl Default for Host {
@@ -31,6 +33,7 @@ impl Default for Host {
             refill_ns: 50 * MICROSECOND,
             stall_ns: 0,
             stall_every_ns: 0,
+            stalls_spare_interrupts: false,
         }
     }
 }
@@ -45,6 +48,15 @@ impl Host {
             stall_ns: 3 * MILLISECOND,
             stall_every_ns: 30 * MILLISECOND,
             ..Self::default()
+        }
+    }
+
+    /// Such a guest when its CPUs are now and then taken away for whole time slices.
+    pub fn overloaded() -> Self {
+        Self {
+            stall_ns: 100 * MILLISECOND,
+            stall_every_ns: 1000 * MILLISECOND,
+            ..Self::noisy()
         }
     }
 }
@@ -73,7 +85,10 @@ impl Cpu {
 
     /// Returns when an interrupt raised at `now` is handled. It takes its time from the tasks.
     pub(crate) fn interrupt(&mut self, host: &Host, random: &mut fastrand::Rng, now: u64) -> u64 {
-        let start = self.after_stall(host, random, now.max(self.interrupt_done));
+        let mut start = now.max(self.interrupt_done);
+        if !host.stalls_spare_interrupts {
+            start = self.after_stall(host, random, start);
+        }
         self.interrupt_done = start + host.batch_ns;
         self.tasks_done = self.tasks_done.max(start) + host.batch_ns;
         self.interrupt_done

@@ -70,6 +70,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if !ticket.op.moves_data() {
             return;
         }
+        let silence = now.saturating_sub(self.window.last_completion().max(ticket.issued));
+        self.guards
+            .iter_mut()
+            .for_each(|guard| guard.heard_after(silence));
         let probing = self.window.deadline().is_some();
         for protected in Class::ALL.into_iter().take(class.index() + 1) {
             let is_idle = self.lanes[protected].is_idle();

@@ -169,6 +169,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.slices += usize::from(ticket.is(Ticket::SLICE));
         if let Some(seat) = self.seats.get_mut(usize::from(seat)) {
             seat.in_flight = seat.in_flight.saturating_add(1);
+            seat.depth = seat.depth.max(seat.in_flight - 1);
         }
         if self.shares_time && io.op == Op::Read {
             self.write_cost.read_issued(now, now > io.arrived);

@@ -6,9 +6,9 @@ use core::ops::DerefMut;
 
 use super::super::{
     class::Class,
+    credit::Standing,
     io::{Fifo, Io, Op, Tags, Ticket, Verdict},
     math::{narrow, part},
-    rotation::Standing,
     seat::{self, Seat, SeatId},
 };
 use super::{issue::Extent, Scheduler};
@@ -131,9 +131,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let credit = self.window.credit;
         let lane = &self.lanes[class];
         let seat = self.seats.get_mut(usize::from(id))?;
+        if seat.track_depth() {
+            seat.ceiling.raise();
+            self.shares.ceiling[class].raise();
+        }
         let in_class = lane.rotation.settle(seat, credit, lane.backlog.busy_seats);
         let mut standing = in_class;
-        let depth = seat.in_flight;
+        let depth = seat.depth;
         if lane.backlog.busy_seats == 0 {
             standing = standing.max(self.shares.settle(class, credit));
         }
