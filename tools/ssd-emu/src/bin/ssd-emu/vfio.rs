@@ -45,14 +45,15 @@ fn irq(index: u32, vectors: u32) -> IrqInfo {
 
 /// Serves one client until it hangs up.
 pub fn serve(listener: UnixListener, drive: &RealTime) -> Result<(), String> {
-    // Preempted while it holds the device, this thread would hold the completions up too.
-    wake_punctually();
     let (bar_size, vectors) =
         drive.with(|device, _| (device.bar_size(), device.interrupts().vectors()));
     let irqs = (0..VFIO_PCI_NUM_IRQS).map(|index| irq(index, vectors));
     let regions = (0..VFIO_PCI_NUM_REGIONS).map(|index| region(index, bar_size));
     let server = Server::from_owned_fd(listener.into(), true, irqs.collect(), regions.collect());
-    match server.run(&mut Backend(drive)) {
+    match server.run(&mut Backend {
+        drive,
+        is_punctual: false,
+    }) {
         // A QEMU that exits with replies unread resets the connection.
         Err(Error::ReceiveWithFd(error)) if error.errno() == libc::ECONNRESET => Ok(()),
         Err(Error::StreamWrite(error)) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -86,11 +87,14 @@ fn set_irqs(
     }
 }
 
-struct Backend<'a>(&'a RealTime);
+struct Backend<'a> {
+    drive: &'a RealTime,
+    is_punctual: bool,
+}
 
 impl ServerBackend for Backend<'_> {
     fn region_read(&mut self, region: u32, offset: u64, data: &mut [u8]) -> io::Result<()> {
-        self.0.with(|device, now| match region {
+        self.drive.with(|device, now| match region {
             VFIO_PCI_BAR0_REGION_INDEX => device.read_bar(now, offset, data),
             VFIO_PCI_CONFIG_REGION_INDEX => device.read_config(offset, data),
             _ => data.fill(0xff),
@@ -99,11 +103,19 @@ impl ServerBackend for Backend<'_> {
     }
 
     fn region_write(&mut self, region: u32, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.0.with(|device, now| match region {
-            VFIO_PCI_BAR0_REGION_INDEX => device.write_bar(now, offset, data),
-            VFIO_PCI_CONFIG_REGION_INDEX => device.write_config(now, offset, data),
-            _ => {}
+        let has_deadline = self.drive.with(|device, now| {
+            match region {
+                VFIO_PCI_BAR0_REGION_INDEX => device.write_bar(now, offset, data),
+                VFIO_PCI_CONFIG_REGION_INDEX => device.write_config(now, offset, data),
+                _ => {}
+            }
+            device.next_deadline().is_some()
         });
+        // Preempted while it holds the device, this thread would hold completions up. A drive with
+        // no delays is better off without the priority: its doorbells then come in batches.
+        if has_deadline && !std::mem::replace(&mut self.is_punctual, true) {
+            wake_punctually();
+        }
         Ok(())
     }
 
@@ -121,7 +133,7 @@ impl ServerBackend for Backend<'_> {
             true => Access::Write,
             false => Access::Read,
         };
-        self.0
+        self.drive
             .with(|device, _| device.memory().map(address, size, file, offset, access))
     }
 
@@ -132,13 +144,13 @@ impl ServerBackend for Backend<'_> {
             true => (0, u64::MAX),
             false => (address, size),
         };
-        self.0
+        self.drive
             .with(|device, _| device.memory().unmap(address, size));
         Ok(())
     }
 
     fn reset(&mut self) -> io::Result<()> {
-        self.0.with(|device, _| device.reset());
+        self.drive.with(|device, _| device.reset());
         Ok(())
     }
 
@@ -150,7 +162,7 @@ impl ServerBackend for Backend<'_> {
         count: u32,
         fds: Vec<File>,
     ) -> io::Result<()> {
-        self.0.with(|device, now| {
+        self.drive.with(|device, now| {
             set_irqs(device.interrupts(), index, flags, (start, count), fds);
             device.run(now);
         });
