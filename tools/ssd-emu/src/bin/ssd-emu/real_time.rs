@@ -75,3 +75,10 @@ pub fn wake_punctually() {
     // SAFETY: the call only reads `lowest`, which outlives it.
     unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) };
 }
+
+/// Asks Linux not to let this thread's wake-ups interrupt the guest, so that its work piles up.
+pub fn wake_lazily() {
+    let none = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the call only reads `none`, which outlives it.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &none) };
+}

@@ -2,7 +2,7 @@
 
 //! The vfio-user server, through which QEMU reaches the device.
 
-use crate::real_time::{wake_punctually, RealTime};
+use crate::real_time::{wake_lazily, wake_punctually, RealTime};
 use ssd_emu::{Access, Interrupts, CONFIG_SIZE};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -45,6 +45,7 @@ fn irq(index: u32, vectors: u32) -> IrqInfo {
 
 /// Serves one client until it hangs up.
 pub fn serve(listener: UnixListener, drive: &RealTime) -> Result<(), String> {
+    wake_lazily();
     let (bar_size, vectors) =
         drive.with(|device, _| (device.bar_size(), device.interrupts().vectors()));
     let irqs = (0..VFIO_PCI_NUM_IRQS).map(|index| irq(index, vectors));
