@@ -8,7 +8,8 @@ use crate::{
     abstractions::{
         block::{DiskRef, UserBuffer},
         chardev::Ioctl,
-        clock, task,
+        clock,
+        task::{self, user_pointer},
     },
     controller::Controller,
     drive::Drive,
@@ -113,10 +114,6 @@ fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
         .map_err(|_| EINVAL)
 }
 
-fn user_pointer(address: u64) -> UserPtr {
-    UserPtr::from_addr(address as usize)
-}
-
 impl UserCommand {
     fn read(ioctl: Ioctl) -> Result<Self> {
         let mut this: Self = read_user(ioctl, size_of::<Self>())?;
@@ -193,6 +190,19 @@ fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
     }
 }
 
+/// How much data an I/O command moves, if that is known.
+fn transfer_bytes(command: &Command, block_shift: u32) -> Option<u64> {
+    let [cdw10, _, cdw12, ..] = command.dwords;
+    match command.opcode {
+        nvm::READ | nvm::WRITE | nvm::COMPARE => {
+            Some((u64::from(cdw12 as u16) + 1).wrapping_shl(block_shift))
+        }
+        nvm::DATASET_MANAGEMENT => Some((u64::from(cdw10 as u8) + 1) * 16),
+        // The two lowest bits of an opcode give the direction of its data, if it has any.
+        opcode => (opcode & 3 == 0).then_some(0),
+    }
+}
+
 impl Drive {
     fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
         let controller = &self.controller;
@@ -233,32 +243,10 @@ impl Drive {
         reply(ioctl, completion.status.0.into(), completion.result)
     }
 
-    fn check_io_command(
-        &self,
-        disk: &DiskRef<Controller>,
-        command: &Command,
-        ioctl: Ioctl,
-        buffer: &UserBuffer,
-    ) -> Result {
+    fn check_io_command(&self, command: &Command, ioctl: Ioctl) -> Result {
         let effects = Effects::of_io(&self.controller.facts.effects, command);
         let writes = command.sends_data() || effects.changes_blocks();
-
-        // The drive transfers what the command says, whatever the size of the buffer.
-        let [cdw10, _, cdw12, ..] = command.dwords;
-        let needed = match command.opcode {
-            nvm::READ | nvm::WRITE | nvm::COMPARE => {
-                Some((u64::from(cdw12 as u16) + 1).wrapping_shl(disk.data().block_shift()))
-            }
-            nvm::DATASET_MANAGEMENT => Some((u64::from(cdw10 as u8) + 1) * 16),
-            // The two lowest bits of an opcode give the direction of its data, if it has any.
-            opcode => (opcode & 3 == 0).then_some(0),
-        };
-        let is_bounded = !buffer.vectored && needed.is_some();
-        if is_bounded && needed > Some(buffer.length as u64) {
-            return Err(EINVAL);
-        }
-
-        let is_harmless = is_bounded
+        let is_harmless = transfer_bytes(command, 0).is_some()
             && !ioctl.on_partition
             && command.opcode < FIRST_UNKNOWN_OPCODE
             && effects.is_plain_io()
@@ -266,7 +254,10 @@ impl Drive {
         if !is_harmless {
             require_admin()?;
         }
-        Ok(())
+        match writes && self.controller.health.is_isolated() {
+            true => Err(EIO),
+            false => Ok(()),
+        }
     }
 
     /// Sends a command through the scheduler, at the cost of the caller's class.
@@ -278,7 +269,7 @@ impl Drive {
         buffer: UserBuffer,
         timeout_ms: u32,
     ) -> Result<i32> {
-        self.check_io_command(disk, &command, ioctl, &buffer)?;
+        self.check_io_command(&command, ioctl)?;
         let passthrough = Passthrough {
             command,
             status: Atomic::new(0),
@@ -299,7 +290,12 @@ impl Drive {
             passthrough: Some(passthrough.clone()),
             ..RequestData::default()
         };
-        disk.execute(data, &buffer, clock::ms_to_jiffies(timeout_ms))?;
+        // The drive transfers what the command says, whatever the size of the buffer.
+        let fits = |bytes: u32| {
+            let needed = transfer_bytes(&command, disk.data().block_shift());
+            (needed <= Some(bytes.into())).then_some(()).ok_or(EINVAL)
+        };
+        disk.execute(data, &buffer, clock::ms_to_jiffies(timeout_ms), fits)?;
         reply(
             ioctl,
             passthrough.status.load(Relaxed),
