@@ -284,8 +284,9 @@ impl<'a> Binding<'a> {
             "nvmeq{number}: {}, {interrupting} interrupt and {polled} poll queue sets\n",
             format_args!("{model}")
         );
-        // A drive that fails now is the supervisor's to recover, and is then scanned again.
-        let _ = drive.scan();
+        if drive.scan().is_err() {
+            controller.scanner.signal();
+        }
 
         Ok(Self {
             _scanner: scanner,

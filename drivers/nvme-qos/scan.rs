@@ -27,6 +27,9 @@ use crate::{
 };
 use kernel::{prelude::*, sync::Arc};
 
+/// A scan that fails is repeated after each of these, as the drive announces a change only once.
+const RETRY_DELAYS_MS: [u32; 3] = [1000, 5000, 30_000];
+
 /// A controller's disks.
 #[derive(Default)]
 pub(crate) struct Disks {
@@ -189,18 +192,22 @@ impl Drive {
             .for_each(Namespace::mark_stale);
         self.remove_disks(disks, is_unlisted);
 
+        let mut result = Ok(());
         for &id in &ids {
             match self.scan_namespace(disks, id, on_change) {
                 Ok(()) => {}
                 // The reset that these mean is followed by another scan.
                 Err(error) if [EINTR, ETIMEDOUT, ENODEV].contains(&error) => return Err(error),
-                Err(error) => dev_err!(
-                    controller.device(),
-                    "cannot set up namespace {id}: {error:?}\n"
-                ),
+                Err(error) => {
+                    dev_err!(
+                        controller.device(),
+                        "cannot set up namespace {id}: {error:?}\n"
+                    );
+                    result = Err(error);
+                }
             }
         }
-        Ok(())
+        result
     }
 
     /// Adds, changes and removes disks to match the namespaces.
@@ -234,7 +241,9 @@ impl Drive {
         } else {
             OnChange::Replace
         };
-        let _ = self.scan_disks(&mut disks, on_change);
+        if self.scan_disks(&mut disks, on_change).is_err() {
+            self.controller.scanner.signal();
+        }
         result
     }
 
@@ -265,13 +274,17 @@ pub(crate) struct Scanner(pub(crate) Arc<Drive>);
 
 impl Job for Scanner {
     fn run(&self, stop: &Stop) {
+        let mut delays = RETRY_DELAYS_MS.into_iter();
+        let mut delay_ms = None;
         loop {
-            self.0.controller.scanner.idle(None);
+            self.0.controller.scanner.idle(delay_ms);
             if stop.requested() {
                 return;
             }
-            // A scan fails only on a drive that is being reset or is gone; both lead to another.
-            let _ = self.0.scan();
+            delay_ms = self.0.scan().err().and_then(|_| delays.next());
+            if delay_ms.is_none() {
+                delays = RETRY_DELAYS_MS.into_iter();
+            }
         }
     }
 
