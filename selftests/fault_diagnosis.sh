@@ -1,0 +1,139 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Errors are retried within bounds, and blamed on the media or on the controller.
+#
+# machines: faults
+# driver: nvme_qos io_timeout=2 admin_timeout=2
+# timeout: 600
+# shellcheck source=selftests/fault_lib.sh
+. "$(dirname "$0")/fault_lib.sh"
+
+MAX_RETRIES=5
+# Aborted for no stated reason: neither the media's nor the controller's fault.
+PASSING_ERROR=0x21
+
+expect_health() {
+	await_value "$CONTROLLER/health" "$1"
+}
+
+passing_errors_are_retried() {
+	begin
+	start_load
+	inject error status=$PASSING_ERROR every=17 count=20
+	await_count faults_fired = 20
+	stop_load
+	expect_count resets = 0
+	expect_health good
+}
+
+# tries COUNT FAULT_OPTION...: a read that always fails reaches the drive so often.
+tries() {
+	begin
+	inject error on=read count=all status=$PASSING_ERROR "${@:2}"
+	expect_error "error reading" read_block
+	expect_count faults_fired = "$1" resets = 0
+}
+
+# The block layer marks read-ahead as fail-fast.
+fail_fast_is_tried_once() {
+	begin
+	inject error on=read count=all status=$PASSING_ERROR
+	# Closing the disk waits for its locked pages, and so for the request.
+	xfs_io -r -c "fadvise -w 16m 4k" "$DEV"
+	expect_count faults_fired = 1
+}
+
+deadly_command_is_given_up() {
+	begin
+	inject fatal on=write count=all
+	expect_error "timed out" write_at 20
+	expect_count faults_fired = $((MAX_RETRIES + 1))
+	read_block
+}
+
+link_errors_lead_to_reset() {
+	begin
+	start_load
+	inject error status=0x4 count=all
+	await_log "though the media is sound"
+	tell_drive clear
+	stop_load
+	expect_count resets -ge 1
+	expect_health recovered
+}
+
+bad_block_fails_alone() {
+	begin
+	start_load
+	inject media-error lba=$((20 * 2048)) blocks=8
+	expect_error "No data available" read_at 20
+	expect_error "No data available" write_at 20
+	read_at 21
+	expect_health media-errors
+	stop_load
+	expect_count resets = 0
+}
+
+watch_uevents() {
+	stdbuf -oL udevadm monitor --kernel --property >"$SCRATCH/uevents" &
+	wait_for 60 grep -qs "^KERNEL - " "$SCRATCH/uevents"
+}
+
+# failed_drive_is_isolated WARNING
+failed_drive_is_isolated() {
+	begin
+	write_random "$SCRATCH/data" 1 20
+	watch_uevents
+	start_load
+	inject failing warning="$1"
+	expect_health failed
+	expect_load_to_fail
+	mark
+	expect_error "Input/output error" write_at 20
+	expect_error "Input/output error" busybox blkdiscard -o $((20 * MIB)) -l "$MIB" "$DEV"
+	expect_error "Input/output error" nvme write "$DEV" -s $((20 * 2048)) -z 512 -d /dev/zero --force
+	expect_count writes = 0
+	echo 1 >"$CONTROLLER/reset_controller"
+	expect_error "Input/output error" write_at 20
+	expect_data "$SCRATCH/data" 20
+	wait_for 60 grep -qx NVME_QOS_HEALTH=failed "$SCRATCH/uevents"
+}
+
+isolation_can_be_turned_off() {
+	begin
+	inject failing
+	rmmod nvme_qos
+	load_driver nvme_qos
+	expect_error "Input/output error" write_at 20
+	rmmod nvme_qos
+	load_driver nvme_qos isolate_failed=0
+	expect_health failed
+	write_at 20
+}
+
+temperature_is_in_hwmon() {
+	local sensor
+	begin
+	sensor=$(echo "$CONTROLLER"/hwmon*)
+	start_load
+	expect "name, temperature and alarm" "$(cat "$sensor"/{name,temp1_input,temp1_alarm} | xargs)" = "nvme 34850 0"
+	inject temperature celsius=80
+	expect_health warning
+	expect "temperature and alarm" "$(cat "$sensor"/temp1_{input,alarm} | xargs)" = "79850 1"
+	inject failing warning=spare
+	stop_load
+	expect_health warning
+}
+
+check "passing errors are retried" passing_errors_are_retried
+check "retries are bounded" tries $((MAX_RETRIES + 1))
+check "do-not-retry is honoured" tries 1 dnr=yes
+check "so is fail-fast" fail_fast_is_tried_once
+check "a command that kills the controller each time fails in the end" deadly_command_is_given_up
+check "transfer errors on sound media lead to a reset and a replay" link_errors_lead_to_reset
+check "a bad block fails its request alone" bad_block_fails_alone
+check "temperature is in hwmon, and a warning stops nothing" temperature_is_in_hwmon
+check "an unreliable drive is isolated" failed_drive_is_isolated reliability
+check "so is one that has become read-only" failed_drive_is_isolated read-only
+check "one that has failed before probe too, unless isolate_failed=0" isolation_can_be_turned_off
