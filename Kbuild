@@ -40,3 +40,5 @@ export NVME_QOS_BINDINGS := $(abspath $(obj))/rust/bindings_generated.rs
 
 # The helpers are declared by bindgen, for Rust alone.
 CFLAGS_rust/helpers.o := -Wno-missing-prototypes -Wno-missing-declarations
+# They stand in for inline functions, which are not traced either.
+CFLAGS_REMOVE_rust/helpers.o := $(CC_FLAGS_FTRACE)

@@ -13,11 +13,11 @@ use crate::{
     nvme::{
         hardware::Hardware,
         pointer::Pools,
-        queue_set::{Flow, QueueSet},
+        queue_set::{Claimed, Flow, QueueSet},
         spec::{command::Priority, layout::Place, status::Completion},
     },
     qos::{Class, PerClass, Ticket, MAX_SLICES},
-    request::{Order, Outcome, RequestList, Transfer},
+    request::{Order, Outcome, Part, RequestList, Transfer},
 };
 use kernel::{
     device::{Bound, Device},
@@ -60,21 +60,25 @@ impl Harvest {
         }
     }
 
-    /// Ends an order. There must be room for its receipt.
+    /// Notes that an order has ended. There must be room for its receipt.
     #[inline(always)]
-    fn add(&mut self, order: Order, outcome: Outcome, measured: bool) {
-        match order.ticket {
-            None => self.bypassed = self.bypassed.wrapping_add(1),
-            Some(ticket) => {
-                let added = self.receipts.push(Receipt {
-                    ticket,
-                    measured,
-                    hardware_queue: order.part.hardware_queue(),
-                });
-                kernel::warn_on!(added.is_err());
-            }
-        }
-        if let Some((mut request, outcome)) = order.part.done(outcome.pack()) {
+    fn note(&mut self, order: &Order, measured: bool) {
+        let Some(ticket) = order.ticket else {
+            self.bypassed = self.bypassed.wrapping_add(1);
+            return;
+        };
+        let added = self.receipts.push(Receipt {
+            ticket,
+            measured,
+            hardware_queue: order.part.hardware_queue(),
+        });
+        kernel::warn_on!(added.is_err());
+    }
+
+    /// Gives up the part of an order that has been noted.
+    #[inline(always)]
+    fn collect(&mut self, part: Part, outcome: Outcome) {
+        if let Some((mut request, outcome)) = part.done(outcome.pack()) {
             request.data_mut().outcome = outcome;
             self.requests.push(request);
         }
@@ -83,7 +87,8 @@ impl Harvest {
     /// Ends an order that was never sent.
     #[cold]
     pub(crate) fn reject(&mut self, order: Order, outcome: Outcome) {
-        self.add(order, outcome, false);
+        self.note(&order, false);
+        self.collect(order.part, outcome);
     }
 }
 
@@ -138,14 +143,35 @@ pub(crate) struct Watch {
     pub(crate) stray: Option<Completion>,
 }
 
+/// The counts of a queue's commands.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) classes: PerClass<Counters>,
+    /// How many a polling thread is to reap.
+    threaded: u32,
+}
+
+impl Tally {
+    /// Takes a command off the books, and notes it in the harvest.
+    #[inline(always)]
+    fn end(&mut self, transfer: &Transfer, outcome: Outcome, harvest: &mut Harvest) {
+        let counters = &mut self.classes[transfer.order.class()];
+        counters.in_drive -= 1;
+        let succeeded = matches!(outcome, Outcome::Success);
+        if succeeded {
+            counters.count(&transfer.order);
+        }
+        self.threaded -= u32::from(transfer.threaded);
+        harvest.note(&transfer.order, succeeded && !transfer.interrupted);
+    }
+}
+
 /// The part of a [`Queue`] under its lock.
 pub(crate) struct Books {
     pub(crate) set: QueueSet<Transfer>,
     pools: Pools,
-    pub(crate) counters: PerClass<Counters>,
+    pub(crate) tally: Tally,
     pub(crate) watch: Watch,
-    /// How many commands a polling thread is to reap.
-    threaded: u32,
     /// The set should interrupt but was created without, so all its commands need such a thread.
     pub(crate) muted: bool,
 }
@@ -163,7 +189,7 @@ fn priority(class: Class) -> Priority {
 impl Books {
     #[inline]
     pub(crate) fn needs_poller(&self) -> bool {
-        self.threaded != 0 || self.muted && !self.set.is_empty()
+        self.tally.threaded != 0 || self.muted && !self.set.is_empty()
     }
 
     /// Queues a command, or ends it if that cannot be done.
@@ -181,22 +207,10 @@ impl Books {
             Err(obstacle) => return harvest.reject(order, obstacle.into()),
         };
         let class = order.class();
-        self.counters[class].in_drive += 1;
-        self.threaded += u32::from(threaded);
+        self.tally.classes[class].in_drive += 1;
+        self.tally.threaded += u32::from(threaded);
         self.set
             .submit(priority(class), Transfer::new(order, pointer, threaded));
-    }
-
-    #[inline(always)]
-    fn end(&mut self, transfer: Transfer, outcome: Outcome, harvest: &mut Harvest) {
-        let counters = &mut self.counters[transfer.order.class()];
-        counters.in_drive -= 1;
-        let succeeded = matches!(outcome, Outcome::Success);
-        if succeeded {
-            counters.count(&transfer.order);
-        }
-        self.threaded -= u32::from(transfer.threaded);
-        harvest.add(transfer.order, outcome, succeeded && !transfer.interrupted);
     }
 
     /// Takes completions for as long as the harvest has room, and returns how many.
@@ -204,11 +218,11 @@ impl Books {
     pub(crate) fn reap(&mut self, harvest: &mut Harvest) -> u32 {
         let mut count = 0;
         while count < self.set.completion_room() && !harvest.receipts.is_full() {
-            let Some((completion, transfer)) = self.set.reap() else {
+            let Some((completion, claimed)) = self.set.reap() else {
                 break;
             };
             count += 1;
-            let Some(transfer) = transfer else {
+            let Some(transfer) = claimed.as_ref().and_then(Claimed::get) else {
                 self.watch.stray = Some(completion);
                 continue;
             };
@@ -222,7 +236,10 @@ impl Books {
                 }
             };
             self.watch.progressed = true;
-            self.end(transfer, outcome, harvest);
+            self.tally.end(transfer, outcome, harvest);
+            if let Some(Transfer { order, .. }) = claimed.and_then(Claimed::take) {
+                harvest.collect(order.part, outcome);
+            }
         }
         count.into()
     }
@@ -243,7 +260,8 @@ impl Books {
                 true => Outcome::Refused,
                 false => Outcome::TimedOut,
             };
-            self.end(transfer, outcome, harvest);
+            self.tally.end(&transfer, outcome, harvest);
+            harvest.collect(transfer.order.part, outcome);
         }
         more
     }
@@ -271,9 +289,8 @@ impl Queue {
             books <- new_spinlock_irq!(Books {
                 set: QueueSet::new(device, hardware, place.ok_or(EINVAL)?, TAGS + MAX_SLICES as u16)?,
                 pools: Pools::new(device, hardware.quirks, max_transfer)?,
-                counters: PerClass::default(),
+                tally: Tally::default(),
                 watch: Watch::default(),
-                threaded: 0,
                 muted: false,
             }),
             was_polled: Atomic::new(false),

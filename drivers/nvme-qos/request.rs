@@ -254,7 +254,7 @@ pub(crate) fn postpone(mut request: Request) {
 
 impl Controller {
     /// Ends or retries a request, all of whose commands have ended.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn conclude(&self, mut request: Request, batch: &mut Batch) {
         match Outcome::unpack(request.data().outcome) {
             Outcome::Success => {

@@ -129,7 +129,7 @@ impl Controller {
         let per_queue = self
             .queues
             .iter()
-            .map(|queue| queue.books.lock().counters[class]);
+            .map(|queue| queue.books.lock().tally.classes[class]);
         let done = per_queue.fold(Counters::default(), Counters::plus);
         let scheduler = self.arbiter.stats(class);
         let fields = [

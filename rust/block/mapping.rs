@@ -220,7 +220,7 @@ impl Mapping {
     ///
     /// `request` must be the request of this mapping and owned by the caller, and `mapper` that of
     /// its tag set.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn unmap(&mut self, request: *mut bindings::request, mapper: &Mapper) {
         if !self.segments().is_empty() {
             let device = raw_device(&mapper.device);
@@ -246,6 +246,7 @@ impl Mapping {
     /// # Safety
     ///
     /// Each segment must have been mapped on its own for `device`, for a request with `flags`.
+    #[inline(never)]
     unsafe fn unmap_segments(&self, device: *mut bindings::device, flags: bindings::blk_opf_t) {
         let direction = direction(flags);
         for segment in self.segments() {

@@ -86,7 +86,29 @@ pub(crate) enum Overdue {
     Lost,
 }
 
-/// The commands that create or delete a set's queues, in the order to send them.
+/// The payload of a completed command, still in its slot, which spares copying it.
+pub(crate) struct Claimed<'a, P>(&'a mut Option<P>);
+
+impl<P> Claimed<'_, P> {
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&P> {
+        self.0.as_ref()
+    }
+
+    #[inline(always)]
+    pub(crate) fn take(self) -> Option<P> {
+        self.0.take()
+    }
+}
+
+impl<P> Drop for Claimed<'_, P> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        *self.0 = None;
+    }
+}
+
+/// The commands that create a set's queues, in the order to send them.
 pub(crate) type Commands = [Option<Command>; 1 + LANES as usize];
 
 /// A completion queue, its submission queues and their commands.
@@ -308,13 +330,13 @@ impl<P: Payload> QueueSet<P> {
 
     /// Takes the next completion, with its command's payload unless it matches no command.
     #[inline(always)]
-    pub(crate) fn reap(&mut self) -> Option<(Completion, Option<P>)> {
+    pub(crate) fn reap(&mut self) -> Option<(Completion, Option<Claimed<'_, P>>)> {
         let completion = self.completions.pop()?;
         Some((completion, self.claim(&completion)))
     }
 
     #[inline(always)]
-    fn claim(&mut self, completion: &Completion) -> Option<P> {
+    fn claim(&mut self, completion: &Completion) -> Option<Claimed<'_, P>> {
         let index = completion.id & SLOT_MASK;
         let slot = self.slots.get_mut(usize::from(index))?;
         let lane = self.lanes.get_mut(usize::from(slot.lane))?;
@@ -327,7 +349,7 @@ impl<P: Payload> QueueSet<P> {
         slot.next = mem::replace(&mut self.first_free, index);
         lane.in_drive -= 1;
         self.in_drive -= 1;
-        slot.payload.take()
+        Some(Claimed(&mut slot.payload))
     }
 
     /// Reports the commands that have been in the drive for longer than `limit` jiffies since they
