@@ -158,6 +158,11 @@ impl Guard {
         self.writes_ready_at
     }
 
+    /// Whether writes have used up what pacing lets them save.
+    pub(super) fn is_pacing(&self, now: u64) -> bool {
+        self.writes_ready_at > now.saturating_sub(self.goal / 8)
+    }
+
     /// Paces the writes of lower classes. A cache completes them long before the dies are done,
     /// so each counts as taking at least half the goal.
     pub(super) fn pace(&mut self, now: u64, bytes: u32) {
@@ -243,7 +248,7 @@ impl Guard {
         let below_failed = self.pages < self.failed;
         let pages = if below_failed && next >= self.failed {
             (self.hits >= self.retry && self.debt == 0).then_some(next)
-        } else if fitting > next && self.pages != self.failed {
+        } else if fitting > next.min(self.pages * 2 - 1) && self.pages != self.failed {
             let limit = if below_failed { self.failed - 1 } else { TOP };
             Some(rung(fitting.min(limit)))
         } else {
@@ -262,6 +267,7 @@ impl Guard {
             // Starving the others any further would buy nothing.
             self.goal = (self.goal.saturating_add(self.goal / 2)).max(base * 3);
             self.failed = 0;
+            self.debt = 0;
             return self.change(now, self.pages);
         }
         // An allowance that is not used up says nothing about the load that caused the miss.

@@ -13,8 +13,8 @@ use super::{
     math::{blend, scale, MILLISECOND, ONE, SECOND},
 };
 
-/// While nobody lags: 95 to 97% busy.
-const LONG: u64 = 20 * ONE;
+/// While nobody lags: 94 to 97% busy.
+const LONG: u64 = 16 * ONE;
 
 /// Beside a shallow tenant, which no window gives its share: 80 to 87% busy, with short queues.
 const SHORT: u64 = 4 * ONE;

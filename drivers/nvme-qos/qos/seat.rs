@@ -16,6 +16,9 @@ const WAYS: usize = 8;
 /// With fewer commands than this, a tenant runs low on them in the ordinary course of things.
 const DEEP: u16 = 4;
 
+/// Nor is it ordinary to be short of more than this many, however deep.
+const BATCH: u16 = 12;
+
 /// The index of a seat.
 pub(super) type SeatId = u16;
 
@@ -69,7 +72,7 @@ impl<Q: Fifo> Seat<Q> {
         self.depth = self
             .in_flight
             .max(self.depth.saturating_sub(1 + self.depth / 128));
-        self.depth >= DEEP && self.in_flight < self.depth / 2
+        self.depth >= DEEP && self.depth - self.in_flight > (self.depth / 2).min(BATCH)
     }
 
     fn link(&mut self, refill: bool) -> &mut SeatId {

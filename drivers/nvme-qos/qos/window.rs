@@ -255,7 +255,7 @@ impl Window {
             _ => 0,
         };
 
-                                                                                                                                                                                                                                                                                                                                                                                                                              // Tenants may lag under a window that is too wide ever to fill.
+        // Tenants may lag under a window that is too wide ever to fill.
         let crowded =
             epoch.standing >= Standing::Lagging && epoch.latency / 4 > busy && !host_bound;
         let suspect = epoch.guessed_latency > epoch.latency / 2

@@ -2,33 +2,12 @@
 
 //! The scheduler's promises to the driver, under any sequence of calls with any arguments.
 
+mod queue;
+
 use proptest::{prelude::*, test_runner::RngSeed};
 use qos_core::*;
+use queue::{scheduler, Queue, TestScheduler};
 use std::collections::{BTreeMap, VecDeque};
-
-#[derive(Default)]
-struct Queue(VecDeque<(usize, Io)>);
-
-impl Fifo for Queue {
-    type Request = (usize, Io);
-    type Part = (usize, bool);
-
-    fn io((_, io): &(usize, Io)) -> Io {
-        *io
-    }
-    fn push(&mut self, request: (usize, Io)) {
-        self.0.push_back(request);
-    }
-    fn front(&self) -> Option<Io> {
-        Some(self.0.front()?.1)
-    }
-    fn share_front(&mut self) -> Option<(usize, bool)> {
-        Some((self.0.front()?.0, false))
-    }
-    fn pop(&mut self) -> Option<(usize, bool)> {
-        Some((self.0.pop_front()?.0, true))
-    }
-}
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -41,11 +20,12 @@ enum Step {
     Drain(bool),
     Refill,
     Bypassed,
+    Idle,
 }
 
 /// A driver that checks what it is told.
 struct Driver {
-    scheduler: Scheduler<Queue, Vec<Seat<Queue>>>,
+    scheduler: TestScheduler,
     now: u64,
     /// Each request, and how much of it has been issued; `None` once all of it has.
     requests: Vec<(Io, Option<u32>)>,
@@ -59,7 +39,7 @@ struct Driver {
 impl Driver {
     fn new(now: u64) -> Self {
         Self {
-            scheduler: Scheduler::new((0..SEATS).map(|_| Seat::default()).collect()),
+            scheduler: scheduler(),
             now,
             requests: Vec::new(),
             drive: VecDeque::new(),
@@ -167,6 +147,7 @@ impl Driver {
             Step::Set(knob, text) => self.set(knob, &text),
             Step::Drain(draining) => self.scheduler.set_draining(draining),
             Step::Refill => self.refill(),
+            Step::Idle => self.scheduler.idle(self.now),
             Step::Bypassed => self.scheduler.complete_bypassed(self.now, 1),
         }
         self.release();
@@ -243,6 +224,7 @@ fn steps(size_bits: u32, time_bits: u32) -> impl Strategy<Value = Vec<Step>> {
         2 => prop::bool::weighted(0.2).prop_map(Step::Drain),
         8 => Just(Step::Refill),
         1 => Just(Step::Bypassed),
+        1 => Just(Step::Idle),
     ];
     prop::collection::vec(step, 0..160)
 }
@@ -288,7 +270,7 @@ fn the_state_suits_a_kernel() {
     let seat = size_of::<Seat<Queue>>() - size_of::<Queue>() + DRIVER_QUEUE;
     assert!(seat * SEATS <= 256 << 10, "{seat}");
     assert!(size_of::<Ticket>() <= 24);
-    let scheduler = size_of::<Scheduler<Queue, Box<[Seat<Queue>]>>>();
+    let scheduler = size_of::<TestScheduler>();
     assert!(
         scheduler <= 2048,
         "{scheduler} bytes are built on the stack"

@@ -221,14 +221,13 @@ impl Sim {
             self.last_pid += 1;
             process.pid = self.last_pid;
         }
-        let has_data = matches!(job.op, Op::Read | Op::Write);
         Request {
             io: Io {
                 tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid)),
                 op: job.op,
                 bytes,
                 prompt: job.prompt,
-                granule: if has_data { PAGE as u32 } else { 0 },
+                granule: if job.op == Op::Flush { 0 } else { PAGE as u32 },
                 arrived: 0,
             },
             offset,

@@ -29,6 +29,26 @@ impl Extent {
     }
 }
 
+/// Zeroing is not cut finer than this without a latency target, since many drives do it for free.
+const LEAST_ERASE: u32 = 128 << 10;
+
+/// A discard changes only the map, which is about a thousandth of the data.
+const DISCARD_DISCOUNT: u32 = 1024;
+
+/// The largest slice of `io` that is about as much work as `bytes` of data.
+fn slice(io: &Io, bytes: u32) -> u32 {
+    if io.granule == 0 {
+        return u32::MAX;
+    }
+    let bytes = if io.op == Op::Discard {
+        bytes.saturating_mul(DISCARD_DISCOUNT)
+    } else {
+        bytes
+    };
+    let granule = io.granule.max(PAGE);
+    part(bytes, granule).max(1) * granule
+}
+
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// What a command is charged at its issue. The unit is a byte read.
     #[inline]
@@ -73,10 +93,14 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         ready_at
     }
 
-    /// How much of `io`, from `offset` on, the latency targets above it let go now.
+    /// How much of `io`, from `offset` on, may go now as one command.
     #[inline]
-    pub(super) fn guarded_extent(&mut self, now: u64, io: &Io, offset: u32) -> Option<Extent> {
+    pub(super) fn next_extent(&mut self, now: u64, io: &Io, offset: u32) -> Option<Extent> {
         let mut bytes = io.bytes.saturating_sub(offset);
+        if !io.op.moves_data() {
+            // Whole, it could stop the drive for seconds.
+            bytes = bytes.min(slice(io, narrow(self.window.bytes() / 4).max(LEAST_ERASE)));
+        }
         if !self.has_targets {
             return Some(Extent { offset, bytes });
         }
@@ -86,26 +110,22 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             if !guard.is_active(now) {
                 continue;
             }
-            let allowance = guard.allowance();
-            let granule = io.granule.max(PAGE);
-            let slice = part(allowance / 2, granule).max(1) * granule;
-            if io.granule != 0 && bytes > slice {
-                bytes = slice;
-                guard.binds = true;
-            }
+            let most = slice(io, guard.allowance() / 2);
+            let paced = io.op == Op::Write && guard.is_pacing(now);
+            guard.binds |= bytes > most || paced;
+            bytes = bytes.min(most);
             let size = if io.op.moves_data() {
-                bytes
+                bytes.max(PAGE)
             } else {
                 self.dataless.estimate(io)
             };
-            guard.binds |=
-                io.op == Op::Write && guard.writes_ready_at() > now.saturating_sub(MICROSECOND);
-            if load != 0 && load.saturating_add(size.max(PAGE).into()) > allowance.into() {
+            let with_it = load.saturating_add(size.into());
+            if load != 0 && with_it > guard.allowance().into() {
                 guard.binds = true;
                 self.window.epoch.guarded = true;
                 return None;
             }
-            guard.loaded(now, load.saturating_add(size.into()));
+            guard.loaded(now, with_it);
         }
         Some(Extent { offset, bytes })
     }

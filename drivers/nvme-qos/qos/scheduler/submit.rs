@@ -106,7 +106,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let class = io.tenant.class();
         if self.lanes[class].ready_at() > now
             || self.op_ready_at(now, class, io.op) > now
-            || self.guarded_extent(now, io, 0)?.bytes != io.bytes
+            || self.next_extent(now, io, 0)?.bytes != io.bytes
         {
             return None;
         }

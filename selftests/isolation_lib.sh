@@ -1,0 +1,82 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# For the isolation tests: competing tenants, and what their classes get.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=tools/bench/guest/tenants.sh
+. /src/tools/bench/guest/tenants.sh
+
+STAT_FIELDS=(reads read_sectors writes write_sectors others in_drive held
+	waited wait_us measured drive_us over_target target_unmet)
+
+# What `watch` saw: the growth of each CLASS.FIELD, and the time as `ms`.
+declare -A grown
+
+# compete 'TENANT...': runs tenants as in tools/bench/scenarios until the case ends.
+compete() {
+	need_our_driver
+	start_tenants "$DISK" "$1" 1
+	defer stop_tenants
+	pause 1
+}
+
+# tally SIGN: adds the counters and the clock to `grown`, or takes them off.
+tally() {
+	local class values index
+	for class in urgent high medium low; do
+		read -ra values <"$QOS/$class/stat"
+		for index in "${!STAT_FIELDS[@]}"; do
+			: $((grown[$class.${STAT_FIELDS[index]}] += $1 * values[index]))
+		done
+	done
+	: $((grown[ms] += $1 * ${EPOCHREALTIME/./} / 1000))
+}
+
+# watch COMMAND...: fills `grown` with what happens meanwhile.
+watch() {
+	grown=()
+	tally -1
+	"$@"
+	tally 1
+}
+
+# figure EXPRESSION: arithmetic on `grown`, such as '100 * low.reads / ms'.
+figure() {
+	local expression=$1 key
+	for key in "${!grown[@]}"; do
+		while [[ $expression =~ (^|[^a-z_.])"$key"([^a-z_]|$) ]]; do
+			expression=${expression/"${BASH_REMATCH[0]}"/${BASH_REMATCH[1]}${grown[$key]}${BASH_REMATCH[2]}}
+		done
+	done
+	echo $((expression))
+}
+
+# settles_at WHAT EXPRESSION LEAST MOST: the figure is in range while tenants compete.
+#
+# A host that stalls the guest spoils a short measurement, so a miss is measured
+# again for longer. That outweighs a stall, but not a wrong scheduler.
+settles_at() {
+	local seconds value
+	for seconds in 2 4 10; do
+		watch pause "$seconds"
+		value=$(figure "$2")
+		note "$1 over $seconds s: $value"
+		[ "$value" -lt "$3" ] || [ "$value" -gt "$4" ] || return 0
+	done
+	fail "$1: expected $3 to $4"
+}
+
+# low_gets LEAST MOST: thousandths of the reads of the high and low classes.
+low_gets() {
+	settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
+}
+
+# mount_ext4 DEVICE: a new file system on $SCRATCH/mnt until the case ends.
+mount_ext4() {
+	mkfs.ext4 -qF -E lazy_itable_init=0,lazy_journal_init=0 "$1" 128M
+	mkdir -p "$SCRATCH/mnt"
+	mount "$1" "$SCRATCH/mnt"
+	defer umount "$SCRATCH/mnt"
+}

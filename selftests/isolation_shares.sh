@@ -1,0 +1,71 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Neither depth, polling nor writing wins a tenant more than its share.
+#
+# machines: isolation
+# shellcheck source=selftests/isolation_lib.sh
+. "$(dirname "$0")/isolation_lib.sh"
+
+use_drive 1
+
+# On one CPU, all draw on the same tags.
+flood_leaves_tags() {
+	compete 'low,1,numjobs=3,iodepth=512,cpus_allowed=0 high,4,cpus_allowed=0'
+	low_gets 190 210
+}
+
+polling_wins_nothing() {
+	compete 'high,4,cpus_allowed=0 low,1,hipri,cpus_allowed=1'
+	low_gets 190 210
+}
+
+# The window is so narrow that one read which nobody reaps would fill it.
+stopped_poller_stalls_nobody() {
+	local poller
+	with_qos window_kb 4
+	compete 'high,4,iodepth=8 low,1,iodepth=32,hipri'
+	read -ra poller <"/proc/${tenant_pids[1]}/task/${tenant_pids[1]}/children" || true
+	defer kill -CONT "${poller[@]}"
+	kill -STOP "${poller[@]}"
+	await_requests 400
+	expect "low's requests still held" "$(class_stat low held)" = 0
+}
+
+# A write takes four times as long as a read.
+time_is_shared() {
+	with_qos policy time
+	compete 'high,2 medium,1,rw=randwrite'
+	settles_at "the writer's time in a thousand" \
+		'4000 * medium.writes / (4 * medium.writes + high.reads + 1)' 300 366
+}
+
+urgent_is_bounded() {
+	with_qos urgent_levels 8
+	with_qos window_kb 64
+	compete 'high,15 low,1'
+	settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + urgent.reads + 1)' 56 69
+}
+
+drive_enforces_weights() {
+	use_drive 2
+	with_qos enforcement hardware
+	compete 'high,4 low,1'
+	low_gets 180 220
+	expect "requests held by the driver" "$(figure 'high.waited + low.waited')" = 0
+}
+
+drive_without_arbitration_refuses() {
+	use_drive 0
+	need_our_driver
+	expect_error "Operation not supported" set_qos enforcement hardware
+	expect enforcement "$(get_qos enforcement)" = software
+}
+
+check "a flood deeper than the tags gets only its share" flood_leaves_tags
+check "so does a tenant that polls" polling_wins_nothing
+check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
+check "policy=time learns what writes cost" time_is_shared
+check "the urgent class leaves a sixteenth" urgent_is_bounded
+check "enforcement=hardware has the drive keep the weights" drive_enforces_weights
+check "a drive without arbitration refuses that" drive_without_arbitration_refuses

@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! No way of asking wins more than a share, or all of the tags.
+
+use crate::*;
+use qos_sim::{rows::DATABASE, MILLISECOND, SECOND};
+
+/// All on one CPU, so that all draw on the same 1,024 tags.
+fn one_cpu() -> Bench {
+    Bench {
+        host: Host {
+            cpus: 1,
+            ..Host::noisy()
+        },
+        ..slow_motion()
+    }
+}
+
+const FLOODS: [Job; 5] = [
+    LOW.depth(1024).times(4),
+    LOW.depth(1).times(2000),
+    LOW.depth(1).times(10_000),
+    Job {
+        prompt: true,
+        ..LOW.depth(1024).times(2)
+    },
+    Job {
+        forks: true,
+        ..LOW.depth(1).times(200)
+    },
+];
+
+#[test]
+fn a_flood_takes_only_its_class_share() {
+    for flood in FLOODS {
+        let result = one_cpu().shares("drr", &[(flood, 1), (HIGH, 4)]);
+        assert!(
+            result.error <= 0.03 && result.busy >= 0.85,
+            "{flood:?}: {result:?}"
+        );
+    }
+}
+
+#[test]
+fn a_database_never_waits_behind_a_flood() {
+    for flood in FLOODS {
+        let bench = one_cpu();
+        let mut sim = bench.sim();
+        let (ids, _) = bench.measure(&mut sim, &[flood, DATABASE]);
+        let waited = sim.stats(Class::High).waited;
+        let report = sim.run(6 * SECOND);
+        println!("{flood:?}");
+        assert_eq!(sim.stats(Class::High).waited, waited);
+        assert_at_most(report.percentile(ids[1], 99.0), 17 * 4 * MILLISECOND);
+    }
+}
+
+#[test]
+fn three_flooding_classes_share_by_weight() {
+    let jobs =
+        [(HIGH, 4), (MEDIUM, 2), (LOW, 1)].map(|(job, parts)| (job.depth(1024).times(3), parts));
+    assert_at_most(one_cpu().shares("drr", &jobs).error, 0.03);
+}
+
+#[test]
+fn a_modest_tenant_gets_its_part_of_a_flooded_class() {
+    for flood in [FLOODS[0], FLOODS[3]] {
+        let result = one_cpu().shares("drr", &[(flood, flood.processes), (LOW.depth(32), 1)]);
+        assert!(result.error <= 0.03, "{flood:?}: {result:?}");
+    }
+}
+
+#[test]
+fn nobody_starves_in_a_crowd() {
+    for crowd in [2000, 10_000] {
+        let bench = one_cpu();
+        let mut sim = bench.sim();
+        let jobs = [
+            LOW.depth(1).times(crowd),
+            LOW.depth(1).times(50),
+            LOW.depth(8),
+        ];
+        let (ids, _) = bench.measure(&mut sim, &jobs);
+        let report = sim.run(60 * SECOND);
+        let each = (report.requests() / 60) as f64 / f64::from(crowd + 51);
+        let round = (SECOND as f64 / each) as u64;
+        assert_at_most(report.percentile(ids[0], 100.0), 8 * round);
+        assert_near(report.iops(ids[1]) / 50.0, each, 30.0);
+        assert_at_least(report.iops(ids[2]), each / 2.0);
+    }
+}
+
+#[test]
+fn forking_earns_no_credit() {
+    let forker = Job {
+        forks: true,
+        ..MEDIUM.depth(1).times(4)
+    };
+    let bench = throttled();
+    let (ids, report) = bench.measure(&mut bench.sim(), &[forker, MEDIUM]);
+    assert_at_least(report.share(ids[1]), 0.19);
+}
+
+#[test]
+fn a_shallow_tenant_passes_a_flood_of_its_own_class() {
+    let bench = slow_motion();
+    let (ids, report) = bench.measure(&mut bench.sim(), &[HIGH, MEDIUM, MEDIUM.depth(1)]);
+    assert_at_most(report.percentile(ids[2], 99.0), 17 * 4 * MILLISECOND);
+    assert_near(report.share(ids[0]), 2.0 / 3.0, 2.0);
+}

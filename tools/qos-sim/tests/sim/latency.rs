@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tail latency, with and without a target.
+
+use crate::*;
+use qos_sim::{
+    rows::{unloaded_latency, DATABASE, TAIL_ROWS},
+    Knob, MICROSECOND, MILLISECOND, SECOND,
+};
+
+const TARGET: Knob = Knob::LatencyTarget(Class::High);
+
+/// For each tail row, the most unloaded latencies and the least busy time.
+const BARS: [(f64, f64); 3] = [(4.0, 0.85), (8.0, 0.70), (10.0, 0.80)];
+
+#[test]
+fn every_row_holds_its_target_in_slow_motion() {
+    for bench in on_both_hosts(Device::preset("slow-motion"), 5) {
+        for (row, (p99, busy)) in TAIL_ROWS.iter().zip(BARS) {
+            let tail = bench.tail("drr", row.background, row.target);
+            assert!(
+                tail.p99 <= p99 && tail.busy >= busy,
+                "{}: {tail:?}",
+                row.name
+            );
+        }
+    }
+}
+
+#[test]
+fn without_a_target_the_tail_is_a_third() {
+    for row in TAIL_ROWS {
+        // Unscheduled, the database gets so few reads done that it takes longer to see its tail.
+        let long = Bench {
+            duration: 60 * SECOND,
+            ..slow_motion()
+        };
+        let none = long.tail("none", row.background, 0.0);
+        for bench in on_both_hosts(Device::preset("slow-motion"), 5) {
+            let ours = bench.tail("drr", row.background, 0.0);
+            assert!(
+                ours.p99 <= none.p99 / 3.0 && ours.busy >= 0.8,
+                "{}: {ours:?}",
+                row.name
+            );
+        }
+    }
+}
+
+#[test]
+fn targets_hold_on_other_drives() {
+    let presets = ["femu", "datacenter", "consumer"].map(Device::preset);
+    for device in presets.into_iter().chain((0..12).map(Device::random)) {
+        let duration = 6000 * unloaded_latency(&device);
+        let bench = Bench {
+            duration,
+            ..on(device)
+        };
+        for (row, (p99, _)) in TAIL_ROWS.iter().zip(BARS) {
+            let tail = bench.tail("drr", row.background, row.target);
+            assert!(
+                tail.p99 <= p99 && tail.busy >= 0.5,
+                "{}: {tail:?} on {:?}",
+                row.name,
+                bench.device
+            );
+        }
+    }
+}
+
+#[test]
+fn a_target_holds_against_writes_that_a_cache_hides() {
+    let mut profile = ssd_model::Profile::preset("datacenter").unwrap();
+    profile.flash.write_buffer = 64 << 20;
+    let bench = Bench {
+        duration: 600 * MILLISECOND,
+        ..on(profile.into())
+    };
+    let writer = TAIL_ROWS[2].background;
+    let (ids, report) = bench.measure(&mut bench.sim(), &[DATABASE, writer]);
+    assert_at_least(report.percentile(ids[0], 99.0), 420 * MICROSECOND);
+    let mut sim = bench.sim();
+    sim.set(TARGET, 400);
+    let (ids, report) = bench.measure(&mut sim, &[DATABASE, writer]);
+    assert_at_most(report.percentile(ids[0], 99.0), 400 * MICROSECOND);
+    assert_at_least(report.bps(ids[1]), 20e6);
+}
+
+#[test]
+fn a_database_that_seldom_reads_is_protected() {
+    let seldom = Job {
+        think_ns: 300 * MILLISECOND,
+        ..DATABASE
+    };
+    for (target_us, bound_ms) in [(0, 68), (30_000, 32)] {
+        let bench = Bench {
+            duration: 120 * SECOND,
+            ..slow_motion()
+        };
+        let mut sim = bench.sim();
+        sim.set(TARGET, target_us);
+        sim.start(LOW.depth(1024));
+        let id = sim.start(seldom);
+        sim.run(2 * SECOND);
+        let report = sim.run(bench.duration);
+        assert_at_most(report.percentile(id, 99.0), bound_ms * MILLISECOND);
+        assert_at_least(report.busy, 0.65);
+    }
+}
+
+#[test]
+fn the_background_recovers_once_the_protected_class_is_idle() {
+    let bench = slow_motion();
+    let mut sim = bench.sim();
+    sim.set(TARGET, 10_000);
+    let (ids, report) = bench.measure(&mut sim, &[LOW, MEDIUM, DATABASE]);
+    assert_at_most(report.busy, 0.6);
+    sim.stop(ids[2]);
+    sim.run(2 * SECOND);
+    assert_at_least(sim.run(2 * SECOND).busy, 0.9);
+}
+
+#[test]
+fn an_impossible_target_shows_and_starves_nobody() {
+    let bench = slow_motion();
+    let mut sim = bench.sim();
+    sim.set(TARGET, 1000);
+    let (ids, report) = bench.measure(&mut sim, &[LOW, DATABASE]);
+    assert_at_most(report.percentile(ids[1], 99.0), 16 * MILLISECOND);
+    assert_at_least(report.iops(ids[0]), 400.0);
+    let stats = sim.stats(Class::High);
+    assert_eq!(
+        (stats.target_unmet, stats.over_target),
+        (1, stats.scheduled)
+    );
+
+    sim.change_device(&Device::dies(8, 100 * MICROSECOND));
+    sim.run(2 * SECOND);
+    assert_eq!(sim.stats(Class::High).target_unmet, 0);
+    assert_at_most(sim.run(SECOND).percentile(ids[1], 99.0), MILLISECOND);
+}
+
+#[test]
+fn targets_of_two_classes_hold_together() {
+    let bench = Bench {
+        duration: 12 * SECOND,
+        ..slow_motion()
+    };
+    let mut sim = bench.sim();
+    sim.set(Knob::LatencyTarget(Class::Urgent), 40_000);
+    sim.set(Knob::LatencyTarget(Class::Medium), 25_000);
+    let (ids, report) = bench.measure(&mut sim, &[URGENT.depth(1), MEDIUM.depth(1), LOW.kib(128)]);
+    assert_at_most(report.percentile(ids[0], 99.0), 40 * MILLISECOND);
+    assert_at_most(report.percentile(ids[1], 99.0), 25 * MILLISECOND);
+    assert_at_least(report.busy, 0.8);
+}
