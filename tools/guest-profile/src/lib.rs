@@ -3,9 +3,10 @@
 //! A QEMU plugin that counts every instruction of a guest by address. Unlike a sampling profiler
 //! it also sees code that runs with interrupts off.
 //!
-//! Load it with `-plugin libguest_profile.so,out=FILE`. Whenever `FILE.request` appears, it writes
-//! the counts since the last request to `FILE`, as a line for each block of code: its hexadecimal
-//! address, how often it ran and how many instructions it has. Then it removes `FILE.request`.
+//! Load it with `-plugin libguest_profile.so,out=FILE`. Whenever `FILE.request` has a byte in it,
+//! it writes the counts since the last request to `FILE`, as a line for each block of code: its
+//! hexadecimal address, how often it ran and how many instructions it has. Then it removes
+//! `FILE.request`.
 
 use std::{
     ffi::{c_char, c_int, c_uint, c_void, CStr},
@@ -88,7 +89,8 @@ fn take_counts() -> String {
 fn serve(out: &str) -> io::Result<()> {
     let request = format!("{out}.request");
     loop {
-        if fs::exists(&request)? {
+        // Removing it as soon as it exists could fail the guest's call that creates it.
+        if fs::metadata(&request).is_ok_and(|file| file.len() != 0) {
             fs::write(out, take_counts())?;
             fs::remove_file(&request)?;
         }
