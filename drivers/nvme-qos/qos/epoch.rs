@@ -138,6 +138,11 @@ impl Epoch {
         scale(flow.unqueued.into(), 100, flow.commands.into())
     }
 
+    /// Whether every command met a queue. A handful of reads may all do so by chance.
+    pub(super) fn all_queued(&self) -> bool {
+        self.reads.unqueued == 0 && (self.reads.commands >= 16 || self.writes.unqueued == 0)
+    }
+
     /// What the reads would have come to, had nothing held up a few of them for very long.
     ///
     /// Where commands only queue behind each other, latency grows as the fraction that meets no

@@ -87,6 +87,8 @@ pub(super) struct Guard {
     debt: u16,
     /// The least latency of the protected class lately, which no allowance improves on.
     base: u32,
+    /// The logarithm of `base` when the target was last found impossible.
+    hopeless_at: u8,
     /// Some allowance has been seen to work. Until then a single miss counts, and in full.
     found: bool,
     /// The longest time without any completion since the last sample, and its mean over hits.
@@ -179,7 +181,9 @@ impl Guard {
         if self.reviewed < REVIEW {
             return;
         }
-        if self.reviewed_misses <= REVIEW / 100 {
+        let is_much_faster = self.base < (1 << self.hopeless_at) / 2;
+        if self.reviewed_misses <= REVIEW / 100 || is_much_faster {
+            self.hopeless_at = 0;
             self.goal = self.target;
         } else if u64::from(self.base) < self.target {
             // What made the target impossible may have passed.
@@ -266,6 +270,7 @@ impl Guard {
         if self.pages == 1 {
             // Starving the others any further would buy nothing.
             self.goal = (self.goal.saturating_add(self.goal / 2)).max(base * 3);
+            self.hopeless_at = self.base.checked_ilog2().unwrap_or(0) as u8;
             self.failed = 0;
             self.debt = 0;
             return self.change(now, self.pages);

@@ -7,7 +7,7 @@
 //! few of the waiting commands one at a time.
 
 use super::{
-    io::{Op, Ticket},
+    io::{Io, Op, Ticket},
     math::{blend, narrow, MILLISECOND, PAGE, SECOND},
 };
 
@@ -39,9 +39,14 @@ pub(super) struct Unloaded {
 
 impl Unloaded {
     #[inline]
-    fn kind(ticket: &Ticket) -> usize {
-        let size = (ticket.load / PAGE).checked_ilog2().unwrap_or(0) as usize;
-        usize::from(ticket.op == Op::Write) * SIZES + size.min(SIZES - 1)
+    fn kind(op: Op, bytes: u32) -> usize {
+        let size = ((bytes / PAGE) | 1).ilog2() as usize;
+        usize::from(op == Op::Write) * SIZES + size.min(SIZES - 1)
+    }
+
+    /// Whether more samples of requests like `io` are needed.
+    pub(super) fn is_unsure_of(&self, io: &Io) -> bool {
+        io.op.moves_data() && self.confirmed & (1 << Self::kind(io.op, io.bytes)) == 0
     }
 
     fn of_kind(&self, kind: usize) -> u32 {
@@ -51,7 +56,7 @@ impl Unloaded {
     /// The unloaded latency of a read or write like this one, and whether that is a guess.
     #[inline]
     pub(super) fn of(&self, ticket: &Ticket) -> (u64, bool) {
-        let kind = Self::kind(ticket);
+        let kind = Self::kind(ticket.op, ticket.load);
         (self.of_kind(kind).into(), self.sampled & (1 << kind) == 0)
     }
 
@@ -61,7 +66,7 @@ impl Unloaded {
     }
 
     pub(super) fn learn(&mut self, ticket: &Ticket, sample: u64) {
-        let kind = Self::kind(ticket);
+        let kind = Self::kind(ticket.op, ticket.load);
         let old = u64::from(self.of_kind(kind));
         let bit = 1 << kind;
         // A stall of the host or the drive can make any one sample far too long.

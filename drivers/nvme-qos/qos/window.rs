@@ -325,7 +325,7 @@ impl Window {
             (self.trim * 5 / 4).min(MAX_TRIM)
         } else if self.trim > ONE && unqueued < too_many / 2 {
             (self.trim * if unqueued < too_many / 4 { 5 } else { 7 } / 8).max(ONE)
-        } else if self.trim <= ONE && lagging && unqueued == 0 {
+        } else if self.trim <= ONE && lagging && epoch.all_queued() {
             (self.trim * 7 / 8).max(MIN_TRIM)
         } else if self.trim < ONE {
             (self.trim * 17 / 16).min(ONE)

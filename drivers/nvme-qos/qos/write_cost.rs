@@ -24,8 +24,8 @@ const MAX_PERCENT: u32 = 50_000;
 /// Beyond this much, writes do pay for dies that they leave idle, since readers would lose it.
 const MAX_EXCUSED_PERCENT: u64 = 6;
 
-/// Garbage collection narrows the window, so a pause shows readers about this much too slow.
-const COLLECTION_MARGIN_PERCENT: u64 = 5;
+/// Garbage collection narrows the window, so a pause shows readers up to this much too slow.
+const COLLECTION_MARGIN_PERCENT: u64 = 8;
 
 /// The cost is a mean over about this long, to span several garbage collections.
 const MEMORY: u64 = 2 * SECOND;

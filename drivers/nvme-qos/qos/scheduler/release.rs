@@ -31,12 +31,25 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             return None;
         }
         loop {
-            let class = self.shares.next(&waiting)?;
+            let unmeasured = self.window.deadline().and_then(|_| self.unmeasured(waiting));
+            let class = unmeasured.or_else(|| self.shares.next(&waiting))?;
             if let Some(grant) = self.release_from(now, class, &waiting) {
                 return Some(grant);
             }
             waiting[class] = false;
         }
+    }
+
+    /// A class whose next request a probe needs. By share alone, one with credit could give all
+    /// the samples of every probe.
+    #[cold]
+    fn unmeasured(&mut self, waiting: PerClass<bool>) -> Option<Class> {
+        let mut classes = Class::ALL.into_iter().filter(|&class| waiting[class]);
+        classes.find(|&class| {
+            let next = self.lanes[class].rotation.next(&mut self.seats);
+            next.and_then(|id| self.front(id))
+                .is_some_and(|io| self.window.unloaded.is_unsure_of(&io))
+        })
     }
 
     fn wake_at(&mut self, time: u64) {
