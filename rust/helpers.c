@@ -22,6 +22,7 @@ void wbt_disable_default(struct gendisk *disk);
 #ifdef __BINDGEN__
 #define CONSTANT(type, name) const type NVME_QOS_CONST_##name = name
 
+CONSTANT(req_flags_t, RQF_IO_STAT);
 CONSTANT(blk_status_t, BLK_STS_NOTSUPP);
 CONSTANT(blk_status_t, BLK_STS_TIMEOUT);
 CONSTANT(blk_status_t, BLK_STS_NOSPC);

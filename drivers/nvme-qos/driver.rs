@@ -26,6 +26,7 @@ mod drive;
 mod health;
 mod ioctl;
 mod lifecycle;
+mod meter;
 mod namespace;
 mod nvme;
 mod pollers;

@@ -13,6 +13,7 @@ use crate::{
     },
     controller::Controller,
     drive::Drive,
+    meter::READ_METER,
     nvme::{
         admin::{Data, Sender},
         spec::{
@@ -104,7 +105,7 @@ impl Passthrough {
 }
 
 /// Reads the first `bytes` of a `T` from the user.
-fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
+pub(crate) fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
     let mut raw = [0; size_of::<UserCommand>()];
     UserSlice::new(ioctl.argument, bytes)
         .reader()
@@ -359,6 +360,7 @@ impl Drive {
             RESET => require_admin()
                 .and_then(|()| self.controller.reset_on_request())
                 .map(|()| 0),
+            READ_METER => self.controller.read_meter(ioctl),
             RESCAN => require_admin().and_then(|()| self.scan()).map(|()| 0),
             _ => Err(ENOTTY),
         }

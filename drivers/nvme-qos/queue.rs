@@ -10,6 +10,7 @@ use crate::{
         block::{Op, SECTOR_SHIFT},
         inline_vec::InlineVec,
     },
+    meter::Meter,
     nvme::{
         hardware::Hardware,
         pointer::Pools,
@@ -147,6 +148,7 @@ pub(crate) struct Watch {
 #[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) classes: PerClass<Counters>,
+    pub(crate) meter: Meter,
     /// How many a polling thread is to reap.
     threaded: u32,
 }
@@ -160,6 +162,7 @@ impl Tally {
         let succeeded = matches!(outcome, Outcome::Success);
         if succeeded {
             counters.count(&transfer.order);
+            self.meter.note(&transfer.order);
         }
         self.threaded -= u32::from(transfer.threaded);
         harvest.note(&transfer.order, succeeded && !transfer.interrupted);

@@ -164,6 +164,11 @@ impl<T: Operations> RequestRef<T> {
         field!(self, timeout)
     }
 
+    /// When the block layer made the request, if it keeps statistics of it.
+    pub(crate) fn started_ns(&self) -> Option<u64> {
+        (field!(self, rq_flags) & bindings::RQF_IO_STAT != 0).then(|| field!(self, start_time_ns))
+    }
+
     /// The I/O priority, which a request has only through its first bio.
     #[inline]
     pub(crate) fn priority(&self) -> u16 {

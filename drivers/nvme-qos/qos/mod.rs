@@ -16,6 +16,7 @@ mod io;
 mod knob;
 mod lane;
 mod math;
+pub mod meter;
 mod parking;
 mod pollers;
 mod reach;

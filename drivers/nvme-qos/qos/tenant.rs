@@ -45,8 +45,18 @@ impl Tenant {
         }
     }
 
+    /// Who it is.
+    #[allow(dead_code, reason = "only readers of the meter need it")]
+    pub fn owner(self) -> Owner {
+        match self.0 & Self::CGROUP {
+            0 => Owner::Process((self.0 >> Self::ID_SHIFT) as u32),
+            _ => Owner::Cgroup(self.0 >> Self::ID_SHIFT),
+        }
+    }
+
+    /// 0 (largest share) to 7.
     #[inline]
-    pub(super) fn level(self) -> u8 {
+    pub fn level(self) -> u8 {
         (self.0 >> Self::LEVEL_SHIFT) as u8 % LEVELS
     }
 
@@ -54,5 +64,9 @@ impl Tenant {
     #[inline]
     pub(super) fn bits(self) -> u64 {
         self.0
+    }
+
+    pub(super) const fn from_bits(bits: u64) -> Self {
+        Self(bits)
     }
 }
