@@ -3,6 +3,7 @@
 //! What is wrong with a profile, and where.
 
 use std::fmt;
+use typed_text::printable;
 
 /// Shows as `FILE:LINE: KEY: CAUSE`, less what is not known.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -52,15 +53,3 @@ impl fmt::Display for ProfileError {
 }
 
 impl std::error::Error for ProfileError {}
-
-/// Escapes whatever a terminal would obey instead of showing.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::new();
-    for c in text.chars() {
-        match c {
-            '"' | '\'' | '\\' => shown.push(c),
-            _ => shown.extend(c.escape_debug()),
-        }
-    }
-    shown
-}

@@ -5,13 +5,13 @@
 mod error;
 mod keys;
 mod presets;
-mod text;
 mod toml;
 pub mod units;
 mod validate;
 
-pub use error::{printable, ProfileError};
+pub use error::ProfileError;
 pub use presets::preset_names;
+pub use typed_text::printable;
 
 use units::{GIB, KIB, MS};
 

@@ -3,10 +3,10 @@
 //! Reads a profile file, and remembers the line of each setting for the error messages.
 
 use super::keys::normalise_key;
-use super::{text, Namespace, Profile, ProfileError};
+use super::{Namespace, Profile, ProfileError};
 use std::collections::HashMap;
-use std::ops::Range;
 use toml_edit::{ImDocument, Item, TableLike, Value};
+use typed_text::{line_of, to_toml};
 
 struct Setting {
     key: String,
@@ -20,11 +20,6 @@ struct Settings {
     drive: Vec<Setting>,
     /// Each `[[namespace]]`.
     namespaces: Vec<Vec<Setting>>,
-}
-
-fn line_of(text: &str, span: Option<Range<usize>>) -> Option<usize> {
-    let before = text.as_bytes().get(..span?.start)?;
-    Some(before.iter().filter(|&&byte| byte == b'\n').count() + 1)
 }
 
 impl Settings {
@@ -108,7 +103,8 @@ impl Settings {
 }
 
 fn parse(bytes: &[u8]) -> Result<Profile, ProfileError> {
-    let text = text::to_toml(bytes)?;
+    let text =
+        to_toml(bytes).map_err(|error| ProfileError::new(error.cause).at_line(error.line))?;
     let document = ImDocument::parse(text.as_str()).map_err(|error| {
         ProfileError::new(error.message().trim().replace('\n', ": "))
             .at_line(line_of(&text, error.span()))

@@ -2,6 +2,8 @@
 
 //! Values as people type them: any letter case, spaces around units, `_` between digits.
 
+pub use typed_text::normalise;
+
 pub(super) const KIB: u64 = 1 << 10;
 pub(super) const MIB: u64 = 1 << 20;
 pub(super) const GIB: u64 = 1 << 30;
@@ -22,16 +24,6 @@ pub trait Notation<T> {
 pub trait Words: Copy + PartialEq + 'static {
     /// Each value, with its word.
     const WORDS: &'static [(&'static str, Self)];
-}
-
-/// Lower case, with `_` for each run of spaces, `-` or `_`: the form in which names are compared.
-pub fn normalise(name: &str) -> String {
-    let lower = name.to_lowercase();
-    let words = lower.split(|c: char| c.is_whitespace() || c == '-' || c == '_');
-    words
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join("_")
 }
 
 fn compact(text: &str) -> Result<String, String> {

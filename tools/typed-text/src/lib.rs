@@ -1,18 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From a file as an editor saved it to strict TOML, keeping every line number.
+//! Text as people type it and editors save it, made strict with every line number kept.
 
-use super::ProfileError;
+#![forbid(unsafe_code)]
 
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, ProfileError> {
+use std::ops::Range;
+
+/// Why a file is not text.
+#[derive(Debug)]
+pub struct Unreadable {
+    /// The line, from 1.
+    pub line: Option<usize>,
+    /// What is wrong, and what to do.
+    pub cause: &'static str,
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Unreadable> {
     let units = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]));
     let text: Result<String, _> = char::decode_utf16(units).collect();
     text.ok()
         .filter(|_| bytes.len() % 2 == 0)
-        .ok_or_else(|| ProfileError::new("the file is damaged UTF-16; save it as UTF-8"))
+        .ok_or(Unreadable {
+            line: None,
+            cause: "the file is damaged UTF-16; save it as UTF-8",
+        })
 }
 
-fn decode(bytes: &[u8]) -> Result<String, ProfileError> {
+fn decode(bytes: &[u8]) -> Result<String, Unreadable> {
     match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
@@ -38,7 +52,8 @@ fn add_quotes(line: &str) -> Option<String> {
     })
 }
 
-pub(super) fn to_toml(bytes: &[u8]) -> Result<String, ProfileError> {
+/// Decodes a file, and repairs its line ends, spaces and quotes.
+pub fn to_toml(bytes: &[u8]) -> Result<String, Unreadable> {
     let plain: String = decode(bytes)?
         .replace("\r\n", "\n")
         .chars()
@@ -57,11 +72,41 @@ pub(super) fn to_toml(bytes: &[u8]) -> Result<String, ProfileError> {
     for (index, line) in plain.lines().enumerate() {
         let before_comment = line.split('#').next().unwrap_or(line);
         if before_comment.contains(char::REPLACEMENT_CHARACTER) {
-            let error = ProfileError::new("this line is not UTF-8; save the file as UTF-8");
-            return Err(error.at_line(Some(index + 1)));
+            return Err(Unreadable {
+                line: Some(index + 1),
+                cause: "this line is not UTF-8; save the file as UTF-8",
+            });
         }
         toml += add_quotes(line).as_deref().unwrap_or(line);
         toml.push('\n');
     }
     Ok(toml)
+}
+
+/// The line, from 1, on which `span` of `text` starts.
+pub fn line_of(text: &str, span: Option<Range<usize>>) -> Option<usize> {
+    let before = text.as_bytes().get(..span?.start)?;
+    Some(before.iter().filter(|&&byte| byte == b'\n').count() + 1)
+}
+
+/// Lower case, with `_` for each run of spaces, `-` or `_`: the form in which names are compared.
+pub fn normalise(name: &str) -> String {
+    let lower = name.to_lowercase();
+    let words = lower.split(|c: char| c.is_whitespace() || c == '-' || c == '_');
+    words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("_")
+}
+
+/// Escapes whatever a terminal would obey instead of showing.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::new();
+    for c in text.chars() {
+        match c {
+            '"' | '\'' | '\\' => shown.push(c),
+            _ => shown.extend(c.escape_debug()),
+        }
+    }
+    shown
 }

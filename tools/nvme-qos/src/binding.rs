@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moves a drive from one driver to another, or leaves it where it was.
+
+use crate::{
+    drive::{Drive, IN_TREE, OURS},
+    host::{self, Host},
+    usage,
+};
+use anyhow::{bail, ensure, Context, Result};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+/// As long as the in-tree driver gives one admin command.
+const START_TIME: Duration = Duration::from_secs(60);
+
+/// The in-tree driver finds the disks only after the controller is live, and there may be none.
+const SCAN_TIME: Duration = Duration::from_secs(3);
+
+fn load(host: &Host, driver: &str) -> Result<()> {
+    if host.path("/sys/bus/pci/drivers").join(driver).exists() {
+        return Ok(());
+    }
+    let Err(error) = host.run("modprobe", &[driver]) else {
+        return Ok(());
+    };
+    let remedy = match error.to_string().contains("Key was rejected") {
+        true => "Secure Boot wants its key enrolled: run `mokutil --import /var/lib/dkms/mok.pub` and reboot",
+        false if driver == OURS => "install nvme-qos-dkms, or load nvme_qos.ko with insmod",
+        false => "check that this kernel's modules are installed",
+    };
+    bail!("cannot load {driver}: {error:#}; {remedy}")
+}
+
+/// Waits until the drive at `address` works, and has `disks` disks if it is going to.
+pub fn await_start(host: &Host, address: &str, disks: usize) -> Result<Drive> {
+    let start = Instant::now();
+    let mut live_since = None;
+    loop {
+        let drive = Drive::at(host, address);
+        let state = drive.attribute("state").unwrap_or_default();
+        ensure!(
+            drive.driver.is_some() && state != "dead",
+            "the driver gave up on it"
+        );
+        if state == "live" {
+            let waited = live_since.get_or_insert_with(Instant::now).elapsed();
+            if drive.is_ours() || drive.disks.len() >= disks || waited > SCAN_TIME {
+                return Ok(drive);
+            }
+        }
+        ensure!(
+            start.elapsed() < START_TIME,
+            "it did not start within {START_TIME:?}"
+        );
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn detach(drive: &Drive) -> Result<()> {
+    match drive.driver {
+        Some(_) => host::write(drive.function.join("driver/unbind"), &drive.address),
+        None => Ok(()),
+    }
+}
+
+fn attach(host: &Host, old: &Drive, driver: &str) -> Result<Drive> {
+    let bind = host.path("/sys/bus/pci/drivers").join(driver).join("bind");
+    // A module that has just been loaded has taken a drive that had no driver.
+    if !Drive::at(host, &old.address).is_under(driver) {
+        host::write(bind, &old.address)?;
+    }
+    await_start(host, &old.address, old.disks.len().max(1))
+}
+
+fn put_back(host: &Host, old: &Drive) -> Result<String> {
+    let now = Drive::at(host, &old.address);
+    if now.driver != old.driver {
+        detach(&now)?;
+    }
+    Ok(match &old.driver {
+        Some(driver) => format!(
+            "it is back under {driver} as {}",
+            attach(host, old, driver)?.name
+        ),
+        None => "it has no driver, as before".into(),
+    })
+}
+
+/// Hands an unused drive to `driver`, and returns it as it then is.
+pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
+    let name = &drive.name;
+    if drive.is_under(driver) {
+        return Ok(drive.clone());
+    }
+    if let Some(other) = drive
+        .driver
+        .as_deref()
+        .filter(|other| ![OURS, IN_TREE].contains(other))
+    {
+        bail!("{name} belongs to {other}, which may be using it; unbind it from that first");
+    }
+    let override_file = drive.function.join("driver_override");
+    let reserved_for = host::read_or_empty(&override_file)?;
+    ensure!(
+        ["", "(null)", driver].contains(&reserved_for.as_str()),
+        "{name} is reserved for {reserved_for}; clear {} first",
+        override_file.display()
+    );
+
+    let reservation = usage::reserve(host, drive)?;
+    load(host, driver)?;
+    detach(drive)?;
+    drop(reservation);
+    attach(host, drive, driver).or_else(|error| {
+        let failure = format!("{driver} did not take {name} ({error:#}), and `dmesg` says why");
+        let outcome =
+            put_back(host, drive).with_context(|| format!("{failure}; nor did it go back"))?;
+        bail!("{failure}; {outcome}")
+    })
+}
+
+/// Waits for udev's links and rules, where it runs. Must not be called from a rule.
+pub fn settle(host: &Host) {
+    if host.path("/run/udev/control").exists() {
+        // The move has succeeded, even if some other device keeps udev busy.
+        let _ = host.run("udevadm", &["settle", "--timeout=30"]);
+    }
+}

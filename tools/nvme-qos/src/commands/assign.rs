@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nvme-qos assign`.
+
+use super::{Answer, Context};
+use crate::{
+    cgroup::Cgroup,
+    drive::Drive,
+    host::{checked, entries, name_of, Host},
+    output, rules, setting,
+    systemd::Unit,
+    tuning,
+};
+use anyhow::{bail, ensure, Context as _, Result};
+use qos_core::Class;
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+struct Target {
+    /// A process and its future children; buffered writes are not covered
+    #[arg(short, long)]
+    pid: Option<u32>,
+    /// A cgroup and all below it, for as long as it exists
+    #[arg(long, value_name = "PATH")]
+    cgroup: Option<String>,
+    /// A systemd unit; a service keeps the class when it restarts
+    #[arg(short, long)]
+    unit: Option<String>,
+    /// The service that runs this as its ExecStartPre
+    #[arg(long, hide = true)]
+    own_service: bool,
+}
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  nvme-qos assign --class high --unit postgresql@17-main --persist"
+)]
+pub struct Args {
+    /// The class, on every drive under nvme_qos; none takes one away
+    #[arg(short, long, ignore_case = true, value_parser = ["urgent", "high", "medium", "low", "none"])]
+    class: String,
+    #[command(flatten)]
+    target: Target,
+    /// Keep a service's class across boots
+    #[arg(long, conflicts_with_all = ["pid", "cgroup", "own_service"])]
+    persist: bool,
+}
+
+/// Says what a cgroup's class does not reach.
+pub fn warn_of_gaps(group: &Cgroup, drives: &[Drive]) {
+    if drives.is_empty() {
+        output::warn(
+            "no drive is under nvme_qos, so classes have no effect yet; see `nvme-qos bind`",
+        );
+    }
+    if let Err(gap) = group.check_writeback() {
+        output::warn(format!("{gap:#}"));
+    }
+}
+
+fn assign_cgroup(host: &Host, group: &Cgroup, class: Option<Class>) -> Result<String> {
+    let _turn = host.take_turn()?;
+    rules::assign(host, group.id, class)?;
+    if class.is_some() {
+        warn_of_gaps(group, &Drive::all_ours(host));
+    }
+    Ok(format!("cgroup {}", group.name))
+}
+
+fn assign_unit(host: &Host, name: &str, class: Option<Class>, persist: bool) -> Result<String> {
+    // systemd may run this program for a service meanwhile, so the turn is not kept.
+    drop(host.take_turn()?);
+    let unit = Unit::find(host, name)?;
+    let name = &unit.name;
+    if unit.is_service() {
+        unit.set_class_at_start(host, class, persist)?;
+    } else {
+        ensure!(
+            !persist,
+            "only a service keeps a class across boots; assign the services in {name}"
+        );
+        ensure!(
+            unit.cgroup.is_some(),
+            "{name} is not running; start it first"
+        );
+    }
+    if let Some(path) = &unit.cgroup {
+        if class.is_some() {
+            unit.enable_accounting(host)?;
+        }
+        assign_cgroup(host, &Cgroup::open(host, path)?, class)?;
+    }
+    Ok(unit.name)
+}
+
+/// The I/O priority that means `class` on each of `drives`.
+fn priority_for(class: Option<Class>, drives: &[Drive]) -> Result<u16> {
+    let priority = |scheduling_class: u16, level: u16| (scheduling_class << 13) | level;
+    let candidates = match class {
+        None => return Ok(0),
+        Some(Class::Urgent | Class::High) => [4, 5, 6, 7, 3, 2, 1, 0]
+            .map(|level| priority(1, level))
+            .to_vec(),
+        Some(Class::Medium) => vec![priority(2, 4)],
+        Some(Class::Low) => vec![priority(3, 0)],
+    };
+    let settings = drives
+        .iter()
+        .map(tuning::read)
+        .collect::<Result<Vec<_>>>()?;
+    let fits = |&priority: &u16| {
+        settings
+            .iter()
+            .all(|each| Some(qos_core::classify(priority, each.urgent_levels).0) == class)
+    };
+    candidates.into_iter().find(fits).context(
+        "urgent_levels leaves no I/O priority for that class; run `nvme-qos set urgent_levels=1`, or use --cgroup",
+    )
+}
+
+fn assign_process(host: &Host, pid: u32, class: Option<Class>) -> Result<String> {
+    const IOPRIO_WHO_PROCESS: i32 = 1;
+    let threads = entries(host.path(format!("/proc/{pid}/task")));
+    ensure!(!threads.is_empty(), "there is no process {pid}");
+    let drives = Drive::select(host, None)?;
+    let priority = priority_for(class, &drives)?;
+
+    let lineage: Vec<_> = std::iter::successors(Cgroup::of_process(host, pid).ok(), |group| {
+        group.parent(host)
+    })
+    .collect();
+    for drive in drives.iter().filter(|_| class.is_some()) {
+        let rules = rules::of_drive(drive)?;
+        let nearest = lineage
+            .iter()
+            .find_map(|group| Some((&group.name, *rules.get(&group.id)?)));
+        if let Some((group, ruled)) = nearest.filter(|&(_, ruled)| Some(ruled) != class) {
+            bail!(
+                "process {pid} is in {group}, whose class {} comes first; use --cgroup {group}",
+                ruled.name()
+            );
+        }
+    }
+    for thread in threads
+        .iter()
+        .filter_map(|path| name_of(path).parse::<i32>().ok())
+    {
+        // SAFETY: The call takes only numbers.
+        match checked(unsafe {
+            libc::syscall(
+                libc::SYS_ioprio_set,
+                IOPRIO_WHO_PROCESS,
+                thread,
+                i32::from(priority),
+            )
+        }) {
+            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
+            result => drop(
+                result.with_context(|| format!("cannot set the I/O priority of process {pid}"))?,
+            ),
+        }
+    }
+    if class.is_some() {
+        output::warn("a process's buffered writes keep their class; --unit, --cgroup and `nvme-qos run` cover them");
+    }
+    Ok(format!("process {pid}"))
+}
+
+pub fn run(context: &Context, args: Args) -> Result<Answer> {
+    let host = &context.host;
+    let class = setting::class(&args.class).ok();
+    let target = match args.target {
+        Target { pid: Some(pid), .. } => assign_process(host, pid, class),
+        Target {
+            cgroup: Some(path), ..
+        } => assign_cgroup(host, &Cgroup::open(host, &path)?, class),
+        Target {
+            unit: Some(name), ..
+        } => assign_unit(host, &name, class, args.persist),
+        _ => {
+            // A service with Delegate= runs its ExecStartPre one level down.
+            let own = Cgroup::of_process(host, std::process::id())?.name;
+            assign_cgroup(
+                host,
+                &Cgroup::open(host, own.trim_end_matches("/.control"))?,
+                class,
+            )
+        }
+    }?;
+    let report = serde_json::json!({"target": target, "class": class.map(Class::name)});
+    context.report(&report, |_| match class {
+        Some(class) => output::say(format!("{target} is in the {} class", class.name())),
+        None => output::say(format!("{target} has no class of its own")),
+    })
+}

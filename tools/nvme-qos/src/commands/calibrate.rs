@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nvme-qos calibrate`.
+
+use super::{planning::saved, Answer, Context};
+use crate::{
+    drive::{Disk, Drive},
+    host::{self, Host},
+    output,
+    provision::{
+        calibration::{trace, DEPTHS},
+        engine::{Engine, MAX_SIZE},
+        profile::{Curve, Op, Profile},
+    },
+    tuning,
+    units::{self, show_bandwidth, show_count, show_size, show_time},
+    usage,
+};
+use anyhow::{ensure, Context as _, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use qos_core::Class;
+use std::{
+    fs::OpenOptions,
+    io::{self, IsTerminal},
+    os::unix::fs::OpenOptionsExt,
+    path::PathBuf,
+    time::Duration,
+};
+
+/// With more of the drive's traffic from others than this, the profile would be wrong.
+const MOST_FOREIGN: f64 = 0.05;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+The drive may be mounted, but must be quiet. Blocks that were never written are read without
+touching the flash, so an empty drive seems faster than it will be.
+
+Only with --write do promises of latency hold against floods of writes too.")]
+pub struct Args {
+    /// The drive, under either driver; needed unless just one is under nvme_qos
+    drive: Option<String>,
+    /// The sizes of request to measure
+    #[arg(long, value_delimiter = ',', default_value = "4KiB,32KiB,256KiB", value_parser = size)]
+    sizes: Vec<u32>,
+    /// For how long to measure each size at each depth
+    #[arg(long, default_value = "1s", value_parser = crate::watch::interval)]
+    time: Duration,
+    /// Measure writes too. THIS DESTROYS THE DATA ON THE DRIVE
+    #[arg(long, requires = "drive")]
+    write: bool,
+    /// Do not ask before writing
+    #[arg(long, requires = "write")]
+    yes: bool,
+    /// Save the profile here, instead of where the other commands look for it
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+fn size(text: &str) -> Result<u32> {
+    let size = u32::try_from(units::size(text)?).ok();
+    size.filter(|size| (512..=MAX_SIZE).contains(size))
+        .context("it takes 512 bytes to 4MiB")
+}
+
+fn confirm(drive: &Drive, disk: &Disk) -> Result<()> {
+    ensure!(
+        io::stdin().is_terminal(),
+        "--write destroys the data on {}; add --yes if that is meant",
+        disk.name
+    );
+    eprint!(
+        "This destroys all data on {} ({}). Type its name to go on: ",
+        disk.name, drive.identity.model
+    );
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    ensure!(
+        answer.trim() == disk.name,
+        "that is not its name; nothing was written"
+    );
+    Ok(())
+}
+
+fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
+    let name = &drive.name;
+    let disk = drive
+        .disks
+        .iter()
+        .max_by_key(|disk| disk.bytes)
+        .with_context(|| format!("{name} has no disk to measure"))?;
+    let block: u32 = host::read(
+        host.path("/sys/block")
+            .join(&disk.name)
+            .join("queue/logical_block_size"),
+    )?
+    .parse()?;
+    let is_aligned = |size: &u32| size.checked_rem(block) == Some(0);
+    ensure!(
+        args.sizes.iter().all(is_aligned),
+        "{} takes multiples of {block} bytes; change --sizes",
+        disk.name
+    );
+    if drive.is_ours() {
+        let settings = tuning::read(drive)?;
+        ensure!(
+            settings.max_bps[Class::Medium] == 0 && settings.max_iops[Class::Medium] == 0,
+            "a cap would be measured; run `nvme-qos set {name} medium.max_bandwidth=off medium.max_iops=off` first"
+        );
+    }
+    if args.write {
+        ensure!(
+            drive.disks.len() == 1,
+            "{name} has several namespaces; --write takes only a drive with one"
+        );
+        usage::reserve(host, drive)?;
+        if !args.yes {
+            confirm(drive, disk)?;
+        }
+    }
+    let node = host.path("/dev").join(&disk.name);
+    let flags = libc::O_DIRECT | if args.write { libc::O_EXCL } else { 0 };
+    let file = OpenOptions::new()
+        .read(true)
+        .write(args.write)
+        .custom_flags(flags)
+        .open(&node);
+    Engine::new(
+        file.with_context(|| format!("cannot open {}", node.display()))?,
+        disk.bytes,
+    )
+}
+
+/// The bytes that the block layer has counted on all disks of the drive.
+fn traffic(host: &Host, drive: &Drive) -> f64 {
+    let of_disk = |disk: &Disk| {
+        let stat =
+            host::read(host.path("/sys/block").join(&disk.name).join("stat")).unwrap_or_default();
+        let sectors = stat.split_whitespace().skip(2).step_by(4).take(2);
+        sectors
+            .filter_map(|field| field.parse::<f64>().ok())
+            .sum::<f64>()
+            * 512.0
+    };
+    drive.disks.iter().map(of_disk).sum()
+}
+
+fn measure(
+    host: &Host,
+    drive: &Drive,
+    engine: &mut Engine,
+    args: &Args,
+    bar: &ProgressBar,
+) -> Result<Vec<Curve>> {
+    let ops = if args.write {
+        &[Op::Read, Op::Write][..]
+    } else {
+        &[Op::Read]
+    };
+    bar.set_length((ops.len() * args.sizes.len() * DEPTHS.len()) as u64);
+    let mut curves = Vec::new();
+    for (&op, &size) in ops
+        .iter()
+        .flat_map(|op| args.sizes.iter().map(move |size| (op, size)))
+    {
+        let before = (traffic(host, drive), engine.bytes);
+        curves.push(trace(op, size, |depth| {
+            bar.set_message(format!(
+                "{} {}s, {depth} at a time",
+                show_size(size.into()),
+                op.name()
+            ));
+            engine
+                .measure(op, size, depth, args.time)
+                .inspect(|_| bar.inc(1))
+        })?);
+        bar.set_position((curves.len() * DEPTHS.len()) as u64);
+        let foreign =
+            1.0 - (engine.bytes - before.1) as f64 / (traffic(host, drive) - before.0).max(1.0);
+        ensure!(
+            foreign <= MOST_FOREIGN,
+            "others caused {:.0}% of the traffic on {}; calibrate when it is quiet",
+            foreign * 100.0,
+            drive.name
+        );
+    }
+    Ok(curves)
+}
+
+fn row(curve: &Curve) -> [String; 5] {
+    [
+        format!("{} {}s", show_size(curve.size.into()), curve.op.name()),
+        show_bandwidth(curve.peak_iops() * f64::from(curve.size)),
+        show_count(curve.peak_iops()),
+        show_time(curve.unloaded_us()),
+        format!("{:.1}", curve.parallelism()),
+    ]
+}
+
+pub fn run(context: &Context, mut args: Args) -> Result<Answer> {
+    let host = &context.host;
+    args.sizes.sort_unstable();
+    args.sizes.dedup();
+    let drive = match &args.drive {
+        Some(name) => Drive::find(host, name)?,
+        None => Drive::select_one(host, None)?,
+    };
+    let mut engine = open(host, &drive, &args)?;
+
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}%  {msg}")?;
+    let bar = ProgressBar::new(1).with_style(style);
+    let curves = measure(host, &drive, &mut engine, &args, &bar);
+    bar.finish_and_clear();
+    let profile = Profile {
+        identity: drive.identity.clone(),
+        curves: curves?,
+    };
+
+    let path = args
+        .output
+        .unwrap_or_else(|| saved(host, &drive, "profile"));
+    host::replace(&path, &(serde_json::to_string_pretty(&profile)? + "\n"))?;
+    context.report(&profile, |profile| {
+        output::table(
+            [
+                "REQUESTS",
+                "THROUGHPUT",
+                "IOPS",
+                "UNLOADED LATENCY",
+                "PARALLELISM",
+            ],
+            profile.curves.iter().map(row),
+        );
+        output::say(format!("Saved as {}", path.display()));
+    })
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line. Each subcommand has a file, with its `Args` and its `run`.
+
+mod admit;
+mod apply;
+mod assign;
+mod bind;
+mod calibrate;
+mod health;
+mod list;
+mod manual;
+mod metrics;
+mod planning;
+mod predict;
+mod run;
+mod set;
+mod solve;
+mod status;
+mod top;
+mod udev;
+
+use crate::{host::Host, output, tuning::Change};
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use std::{path::PathBuf, process::ExitCode};
+
+const AFTER_HELP: &str = "\
+A DRIVE is a name or node (nvme0, /dev/nvmeq0n1, /dev/disk/by-id/...), a PCI address or a
+serial number.
+
+The exit status is 0 for success, 1 for an error, 2 for wrong usage, and 3 where the answer
+is no: a drive is not healthy, a tenant does not fit, or promises cannot be kept.";
+
+/// Share NVMe drives by class: bind, tune, watch and provision the drives of nvme_qos
+#[derive(Parser)]
+#[command(name = "nvme-qos", version, after_help = AFTER_HELP)]
+struct Cli {
+    /// Report as JSON
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+    /// Take /sys, /etc and the rest from here, for tests
+    #[arg(long, global = true, hide = true, default_value = "/")]
+    root: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show every NVMe drive, its driver, and whether it is in use
+    List,
+    /// Move an unused drive to nvme_qos
+    Bind(bind::Bind),
+    /// Move an unused drive back to the in-tree driver, for good
+    Unbind(bind::Unbind),
+    /// Show the settings in force and what each class has done
+    Status(status::Args),
+    /// Change settings until the drive is next bound
+    Set(set::Args),
+    /// Show how healthy the drives are
+    Health(health::Args),
+    /// Run a command in a class, with its children and its buffered writes
+    Run(run::Args),
+    /// Give a class to a process, a cgroup or a systemd unit
+    Assign(assign::Args),
+    /// Watch who is using a drive, and who is being held back
+    Top(top::Args),
+    /// Print the figures of `top` as Prometheus text
+    Metrics(metrics::Args),
+    /// Look for mistakes in the configuration, and show what `apply` would change
+    Check(apply::Args),
+    /// Put the configuration in force, all of it or nothing
+    Apply(apply::Args),
+    /// Print the settings in force as a configuration
+    Export(status::Args),
+    /// Measure a drive, and save its profile
+    Calibrate(calibrate::Args),
+    /// Predict throughput and latency under given loads
+    Predict(predict::Args),
+    /// Tell whether one more tenant fits without breaking a promise
+    Admit(admit::Args),
+    /// Find settings that keep promises of throughput and latency
+    Solve(solve::Args),
+    /// Print completions for a shell
+    Completions(manual::Completions),
+    /// Write the man pages into a directory
+    Manual(manual::Pages),
+    /// What the udev rule runs
+    #[command(hide = true)]
+    Udev(udev::Args),
+}
+
+/// What every subcommand gets.
+struct Context {
+    host: Host,
+    json: bool,
+}
+
+/// How a subcommand that has done its work ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Answer {
+    Yes,
+    No,
+}
+
+impl From<bool> for Answer {
+    fn from(yes: bool) -> Self {
+        if yes {
+            Self::Yes
+        } else {
+            Self::No
+        }
+    }
+}
+
+impl Context {
+    /// Prints `value` as JSON, or else has `show` print it for people.
+    fn report<T: serde::Serialize>(&self, value: &T, show: impl FnOnce(&T)) -> Result<Answer> {
+        match self.json {
+            true => output::json(value)?,
+            false => show(value),
+        }
+        Ok(Answer::Yes)
+    }
+}
+
+fn show_changes(changes: &[Change]) {
+    if changes.is_empty() {
+        output::say("Nothing to change.");
+    }
+    for Change {
+        drive,
+        setting,
+        old,
+        new,
+        ..
+    } in changes
+    {
+        output::say(format!("{drive}: {setting}: {old} -> {new}"));
+    }
+}
+
+/// Takes an optional DRIVE off the front of a list of items.
+fn split_drive(words: &[String], is_item: impl Fn(&str) -> bool) -> (Option<&str>, &[String]) {
+    match words {
+        [first, rest @ ..] if !rest.is_empty() && !is_item(first) => (Some(first), rest),
+        _ => (None, words),
+    }
+}
+
+fn dispatch(context: &Context, command: Command) -> Result<Answer> {
+    match command {
+        Command::List => list::run(context),
+        Command::Bind(args) => bind::bind(context, args),
+        Command::Unbind(args) => bind::unbind(context, args),
+        Command::Status(args) => status::status(context, args),
+        Command::Set(args) => set::run(context, args),
+        Command::Health(args) => health::run(context, args),
+        Command::Run(args) => run::run(context, args),
+        Command::Assign(args) => assign::run(context, args),
+        Command::Top(args) => top::run(context, args),
+        Command::Metrics(args) => metrics::run(context, args),
+        Command::Check(args) => apply::check(context, args),
+        Command::Apply(args) => apply::apply(context, args),
+        Command::Export(args) => status::export(context, args),
+        Command::Calibrate(args) => calibrate::run(context, args),
+        Command::Predict(args) => predict::run(context, args),
+        Command::Admit(args) => admit::run(context, args),
+        Command::Solve(args) => solve::run(context, args),
+        Command::Completions(args) => manual::completions(args),
+        Command::Manual(args) => manual::pages(args),
+        Command::Udev(args) => udev::run(context, args),
+    }
+}
+
+/// Runs the command line.
+pub fn main() -> ExitCode {
+    // A reader such as `head` may leave early.
+    // SAFETY: The default action involves no handler.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+    let cli = Cli::parse();
+    let context = Context {
+        host: Host::new(cli.root),
+        json: cli.json,
+    };
+    match dispatch(&context, cli.command) {
+        Ok(Answer::Yes) => ExitCode::SUCCESS,
+        Ok(Answer::No) => ExitCode::from(3),
+        Err(error) => {
+            output::error(&error);
+            ExitCode::FAILURE
+        }
+    }
+}

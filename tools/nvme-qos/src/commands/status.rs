@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nvme-qos status` and `export`.
+
+use super::{Answer, Context};
+use crate::{
+    cgroup, config,
+    drive::Drive,
+    output::{self, say},
+    rules, setting,
+    tuning::{self, Counters},
+    units::show_size,
+};
+use anyhow::Result;
+use qos_core::{Class, Knob, Policy, Settings};
+use serde::{Serialize, Serializer};
+use std::collections::{BTreeMap, HashMap};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only this drive
+    drive: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Rule {
+    id: u64,
+    cgroup: Option<String>,
+    class: &'static str,
+}
+
+fn settings_json<S: Serializer>(settings: &Settings, out: S) -> Result<S::Ok, S::Error> {
+    setting::to_json(settings).serialize(out)
+}
+
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    drive: Drive,
+    state: String,
+    health: String,
+    #[serde(serialize_with = "settings_json")]
+    settings: Settings,
+    window_now_kb: u64,
+    write_cost_now: u64,
+    counters: BTreeMap<&'static str, Counters>,
+    cgroups: Vec<Rule>,
+}
+
+impl Status {
+    fn read(drive: Drive, cgroups: &HashMap<u64, String>) -> Result<Self> {
+        let counters =
+            Class::ALL.map(|class| Ok((class.name(), tuning::read_counters(&drive, class)?)));
+        let rule = |(id, class): (u64, Class)| Rule {
+            id,
+            cgroup: cgroups.get(&id).cloned(),
+            class: class.name(),
+        };
+        Ok(Self {
+            state: drive.attribute("state").unwrap_or_default(),
+            health: drive.attribute("health").unwrap_or_default(),
+            settings: tuning::read(&drive)?,
+            window_now_kb: tuning::read_number(&drive, "window_now_kb")?,
+            write_cost_now: tuning::read_number(&drive, "write_cost_now")?,
+            counters: counters.into_iter().collect::<Result<_>>()?,
+            cgroups: rules::of_drive(&drive)?.into_iter().map(rule).collect(),
+            drive,
+        })
+    }
+
+    fn value(&self, knob: Knob) -> String {
+        let exists = setting::knobs().contains(&knob).then_some(knob);
+        output::or_dash(exists, |knob| setting::show(&self.settings, knob))
+    }
+
+    fn row(&self, class: Class) -> [String; 8] {
+        let counters = &self.counters[class.name()];
+        let remark = if counters.target_impossible {
+            " (impossible)"
+        } else {
+            ""
+        };
+        [
+            class.name().into(),
+            self.value(Knob::Weight(class)),
+            self.value(Knob::LatencyTarget(class)) + remark,
+            self.value(Knob::MaxBps(class)),
+            self.value(Knob::MaxIops(class)),
+            show_size(counters.read_bytes as f64),
+            show_size(counters.written_bytes as f64),
+            counters.held.to_string(),
+        ]
+    }
+
+    fn show(&self) {
+        let Self {
+            drive,
+            state,
+            health,
+            ..
+        } = self;
+        say(format!(
+            "{}: {}, serial {}; {state}, health {health}",
+            drive.name, drive.identity.model, drive.identity.serial
+        ));
+        let phrase = |knob: Knob| {
+            let now = match knob {
+                Knob::Window if self.settings.window_kb.is_none() => {
+                    format!(" (now {})", show_size(self.window_now_kb as f64 * 1024.0))
+                }
+                Knob::WriteCost
+                    if self.settings.write_cost.is_none()
+                        && self.settings.policy == Policy::Time =>
+                {
+                    format!(" (now {}%)", self.write_cost_now)
+                }
+                _ => String::new(),
+            };
+            format!("{} {}{now}", setting::name(knob), self.value(knob))
+        };
+        say([
+            Knob::Policy,
+            Knob::Window,
+            Knob::WriteCost,
+            Knob::UrgentLevels,
+        ]
+        .map(phrase)
+        .join(", "));
+        say([Knob::Enforcement, Knob::Completion, Knob::Pollers]
+            .map(phrase)
+            .join(", "));
+        say("");
+        output::table(
+            [
+                "CLASS",
+                "WEIGHT",
+                "LATENCY TARGET",
+                "MAX BANDWIDTH",
+                "MAX IOPS",
+                "READ",
+                "WRITTEN",
+                "HELD",
+            ],
+            Class::ALL.map(|class| self.row(class)),
+        );
+        let row = |rule: &Rule| Some([rule.class.into(), rule.cgroup.clone()?]);
+        let rows: Vec<_> = self.cgroups.iter().filter_map(row).collect();
+        if !rows.is_empty() {
+            say("");
+            output::table(["CLASS", "CGROUP"], rows);
+        }
+    }
+}
+
+fn report(context: &Context, args: Args, show: impl Fn(&Status)) -> Result<Answer> {
+    let cgroups = cgroup::names(&context.host);
+    let drives = Drive::select(&context.host, args.drive.as_deref())?;
+    let statuses = drives
+        .into_iter()
+        .map(|drive| Status::read(drive, &cgroups));
+    context.report(&statuses.collect::<Result<Vec<_>>>()?, |statuses| {
+        for (index, status) in statuses.iter().enumerate() {
+            if index != 0 {
+                say("");
+            }
+            show(status);
+        }
+    })
+}
+
+pub fn status(context: &Context, args: Args) -> Result<Answer> {
+    report(context, args, Status::show)
+}
+
+pub fn export(context: &Context, args: Args) -> Result<Answer> {
+    report(context, args, |status| {
+        print!("{}", config::section_for(&status.drive, &status.settings))
+    })
+}

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `/etc/nvme-qos.toml`. `Documentation/command-config.rst` describes it.
+
+use crate::{
+    drive::{Drive, Identity},
+    setting::{self, normalise_key, Assignment},
+};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use qos_core::Settings;
+use std::{fmt::Write, fs::File, io::Read, path::Path};
+use toml_edit::{ImDocument, Item, TableLike, Value};
+use typed_text::{line_of, to_toml};
+
+/// Where the configuration is.
+pub const PATH: &str = "/etc/nvme-qos.toml";
+
+/// Far more than a thousand drives need, and an end to a file that has none.
+const MOST_BYTES: u64 = 1 << 20;
+
+/// The top of the file, or one `[[drive]]`.
+#[derive(Debug, Default)]
+pub struct Section {
+    pub line: usize,
+    serial: Option<String>,
+    model: Option<String>,
+    assignments: Vec<Assignment>,
+}
+
+impl Section {
+    pub fn covers(&self, identity: &Identity) -> bool {
+        let fits = |wanted: &Option<String>, text: &str| {
+            wanted
+                .as_ref()
+                .is_none_or(|wanted| wanted.eq_ignore_ascii_case(text))
+        };
+        fits(&self.serial, &identity.serial) && fits(&self.model, &identity.model)
+    }
+}
+
+/// A valid configuration.
+#[derive(Debug, Default)]
+pub struct Config {
+    common: Section,
+    pub drives: Vec<Section>,
+}
+
+/// Goes through a file, and notes every mistake.
+struct Reader<'a> {
+    text: &'a str,
+    drives: Vec<Section>,
+    mistakes: Vec<(usize, anyhow::Error)>,
+}
+
+impl Reader<'_> {
+    /// A number as it was typed, so that a serial number such as 1E5 stays what it is.
+    fn text_of(&self, key: &str, item: &Item) -> Result<String> {
+        match item {
+            Item::Value(Value::String(text)) => Ok(text.value().trim().into()),
+            Item::Value(Value::Array(_)) => bail!("{key}: expected one value, not a list"),
+            Item::Value(value) => Ok(value
+                .span()
+                .and_then(|span| self.text.get(span))
+                .unwrap_or_default()
+                .into()),
+            _ => bail!("only [[drive]] has two brackets; write [{key}]"),
+        }
+    }
+
+    fn read_value(&self, section: &mut Section, key: &str, item: &Item) -> Result<()> {
+        let value = self.text_of(key, item)?;
+        let selector = match key {
+            "serial" => &mut section.serial,
+            "model" => &mut section.model,
+            _ => {
+                if let Some((class, rest)) = key.split_once('.') {
+                    let belongs_above = Assignment::new(rest, &value).is_ok()
+                        || ["serial", "model"].contains(&rest);
+                    ensure!(
+                        !belongs_above,
+                        "{rest} cannot be under [{class}]; move it above that line"
+                    );
+                }
+                let assignment = Assignment::new(key, &value)?;
+                let is_new = section
+                    .assignments
+                    .iter()
+                    .all(|earlier| earlier.knob != assignment.knob);
+                ensure!(is_new, "{key} is set twice");
+                section.assignments.push(assignment);
+                return Ok(());
+            }
+        };
+        ensure!(
+            section.line != 0,
+            "{key} names a drive; put a line [[drive]] above it"
+        );
+        ensure!(!value.is_empty(), "{key} is empty");
+        ensure!(selector.replace(value).is_none(), "{key} is set twice");
+        Ok(())
+    }
+
+    fn read_drive(&mut self, line: usize, table: &dyn TableLike) {
+        let mut section = Section {
+            line,
+            ..Section::default()
+        };
+        self.read_table(&mut section, "", table);
+        if section.serial.is_none() && section.model.is_none() {
+            self.mistakes.push((
+                line,
+                anyhow!("[[drive]] needs a serial or a model; `nvme-qos list` shows them"),
+            ));
+        }
+        self.drives.push(section);
+    }
+
+    fn read_table(&mut self, section: &mut Section, prefix: &str, table: &dyn TableLike) {
+        for (name, item) in table.iter() {
+            let key = normalise_key(&format!("{prefix}{name}"));
+            let line = line_of(self.text, table.key(name).and_then(|key| key.span())).unwrap_or(1);
+            let is_drive = section.line == 0 && ["drive", "drives"].contains(&key.as_str());
+            match (item, item.as_table_like()) {
+                (Item::ArrayOfTables(tables), _) if is_drive => {
+                    for table in tables {
+                        self.read_drive(line_of(self.text, table.span()).unwrap_or(line), table);
+                    }
+                }
+                (_, Some(table)) if is_drive => self.read_drive(line, table),
+                (_, Some(table)) => match setting::class(&key) {
+                    Ok(_) => self.read_table(section, &format!("{key}."), table),
+                    Err(mistake) => self.mistakes.push((line, mistake)),
+                },
+                _ => {
+                    let mistake = self.read_value(section, &key, item).err();
+                    self.mistakes.extend(mistake.map(|mistake| (line, mistake)));
+                }
+            }
+        }
+    }
+
+    /// To TOML, a `[low]` below a `[[drive]]` is for all drives, which is seldom what was meant.
+    fn check_order(&mut self, top: &toml_edit::Table) {
+        let first_drive = self
+            .drives
+            .iter()
+            .map(|drive| drive.line)
+            .min()
+            .unwrap_or(usize::MAX);
+        for (name, item) in top.iter().filter(|(name, _)| setting::class(name).is_ok()) {
+            if let Some(line) = line_of(self.text, item.span()).filter(|&line| line > first_drive) {
+                self.mistakes.push((
+                    line,
+                    anyhow!(
+                    "[{name}] is for every drive; move it above [[drive]], or write [drive.{name}]"
+                ),
+                ));
+            }
+        }
+    }
+}
+
+/// TOML tells `[[Drive]]` from `[drive.low]`; people do not.
+fn lower_headers(text: &str) -> String {
+    let lower = |line: &str| match line.trim_start().starts_with('[') {
+        true => line.to_lowercase() + "\n",
+        false => line.to_owned() + "\n",
+    };
+    text.lines().map(lower).collect()
+}
+
+impl Config {
+    /// The error has a line `SOURCE:LINE: CAUSE` for each mistake.
+    pub fn parse(source: &str, bytes: &[u8]) -> Result<Self> {
+        let place =
+            |line: Option<usize>| line.map_or(source.into(), |line| format!("{source}:{line}"));
+        let text =
+            to_toml(bytes).map_err(|error| anyhow!("{}: {}", place(error.line), error.cause))?;
+        let text = lower_headers(&text);
+        let document = ImDocument::parse(text.as_str()).map_err(|error| {
+            let cause = error.message().trim().replace('\n', ": ");
+            anyhow!("{}: {cause}", place(line_of(&text, error.span())))
+        })?;
+
+        let mut reader = Reader {
+            text: &text,
+            drives: Vec::new(),
+            mistakes: Vec::new(),
+        };
+        let mut common = Section::default();
+        reader.read_table(&mut common, "", document.as_table());
+        reader.check_order(document.as_table());
+        reader.mistakes.sort_by_key(|&(line, _)| line);
+        let lines = reader
+            .mistakes
+            .iter()
+            .map(|(line, cause)| format!("{}: {cause:#}", place(Some(*line))));
+        ensure!(
+            reader.mistakes.is_empty(),
+            lines.collect::<Vec<_>>().join("\n")
+        );
+        Ok(Self {
+            common,
+            drives: reader.drives,
+        })
+    }
+
+    pub fn load(path: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        ensure!(
+            bytes.len() as u64 <= MOST_BYTES,
+            "{} is over 1 MiB, so it is no configuration",
+            path.display()
+        );
+        Self::parse(&path.display().to_string(), &bytes)
+    }
+
+    /// The defaults, under the top of the file, under the drive's model, under its serial number.
+    pub fn settings_for(&self, identity: &Identity) -> Settings {
+        let mut own: Vec<_> = self
+            .drives
+            .iter()
+            .filter(|section| section.covers(identity))
+            .collect();
+        own.sort_by_key(|section| section.serial.is_some());
+        let sections = [&self.common].into_iter().chain(own);
+        setting::changed(
+            Settings::default(),
+            sections.flat_map(|section| &section.assignments),
+        )
+    }
+}
+
+/// A `[[drive]]` that gives `drive` these settings.
+pub fn section_for(drive: &Drive, settings: &Settings) -> String {
+    let quoted = |text: &str| serde_json::Value::from(text);
+    let Identity { serial, model } = &drive.identity;
+    let mut text = "[[drive]]\n".to_owned();
+    for (key, value) in [("serial", serial), ("model", model)] {
+        if !value.is_empty() {
+            let _ = writeln!(text, "{key} = {}", quoted(value));
+        }
+    }
+    for knob in setting::knobs() {
+        let value = setting::show(settings, knob);
+        if value != setting::show(&Settings::default(), knob) {
+            let value = value.parse::<u64>().map_or(quoted(&value), Into::into);
+            let _ = writeln!(text, "{} = {value}", setting::name(knob));
+        }
+    }
+    text
+}

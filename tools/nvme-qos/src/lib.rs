@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `nvme-qos` is made of. `Documentation/command.rst` describes its use.
+//!
+//! Each subcommand is a file of [`commands`]. Everything else prints nothing, and reaches the
+//! machine only through a [`host::Host`], which tests point at a tree of their own.
+
+mod binding;
+mod cgroup;
+mod claims;
+pub mod commands;
+mod config;
+mod drive;
+mod host;
+mod output;
+pub mod provision;
+mod rules;
+mod setting;
+mod smart;
+mod systemd;
+mod tuning;
+mod units;
+mod usage;
+mod watch;

@@ -1,0 +1,382 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Predicts what each tenant gets.
+//!
+//! For any amount of work in the drive, the profile gives each request's time there. By Little's
+//! law, the tenants' rates must then add up to that amount, and the scheduler's rules divide it.
+//! The amount is the most that the tenants can fill and the window lets in.
+
+use super::{
+    currency::{self, PAGE},
+    load::Load,
+    profile::{Op, Profile, Response},
+};
+use anyhow::{ensure, Result};
+use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
+use serde::Serialize;
+
+/// The automatic window in multiples of the drive's parallelism, as in the driver's `reach.rs`:
+/// while everybody gets their share, while somebody takes less, and for one who would take more.
+const LONG_REACH: f64 = 16.0;
+const SHORT_REACH: f64 = 4.0;
+const SHORTEST_REACH: f64 = 1.25;
+
+/// So many requests of a tenant that takes less than its share go past the window.
+const EXPRESS_COMMANDS: f64 = 8.0;
+
+/// Well above the error of [`largest`].
+const TOLERANCE: f64 = 1e-4;
+
+/// Why a tenant gets no more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Limit {
+    /// It asks for no more.
+    Rate,
+    /// All its requests are in the drive.
+    Depth,
+    /// Its class is at a cap.
+    Cap,
+    /// The latency target of a class above holds it back.
+    Target,
+    /// It has had its share.
+    Share,
+}
+
+impl Limit {
+    /// Whether requests wait in the scheduler.
+    pub fn holds(self) -> bool {
+        !matches!(self, Self::Rate | Self::Depth)
+    }
+}
+
+/// What a tenant gets.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Outcome {
+    /// Requests a second.
+    pub iops: f64,
+    /// Bytes a second.
+    pub bps: f64,
+    /// The mean latency.
+    pub mean_us: f64,
+    /// Its 99th percentile.
+    pub p99_us: f64,
+    /// Why it is no more.
+    pub limit: Limit,
+}
+
+/// The largest number from 10^-9 to 10^15 of which `holds` is true, if it is of all below that.
+fn largest(holds: impl Fn(f64) -> bool) -> f64 {
+    let (mut low, mut high) = (1e-9f64, 1e15f64);
+    while high > low * (1.0 + TOLERANCE / 100.0) {
+        let middle = (low * high).sqrt();
+        *if holds(middle) { &mut low } else { &mut high } = middle;
+    }
+    low
+}
+
+struct Tenant<'a> {
+    load: &'a Load,
+    response: Response<'a>,
+    /// What the scheduler charges for a request.
+    charge: f64,
+    /// How many times as long as a read of its size a request keeps the drive.
+    slowness: f64,
+}
+
+/// A tenant while the drive holds some amount of work. Rates are requests a second.
+#[derive(Clone, Copy)]
+struct Flow<'a> {
+    tenant: &'a Tenant<'a>,
+    /// Seconds in the drive.
+    latency: f64,
+    rate: f64,
+    limit: Limit,
+    /// What its latency target gets it, whatever its share.
+    floor: f64,
+}
+
+impl Flow<'_> {
+    fn class(&self) -> Class {
+        self.tenant.load.class
+    }
+
+    fn restrict(&mut self, rate: f64, limit: Limit) {
+        if rate < self.rate * (1.0 - TOLERANCE) {
+            (self.rate, self.limit) = (rate, limit);
+        }
+    }
+
+    fn in_drive(&self) -> f64 {
+        self.rate * self.latency
+    }
+
+    fn size(&self) -> f64 {
+        self.tenant.load.size.into()
+    }
+}
+
+fn work_of(flows: &[Flow]) -> f64 {
+    flows
+        .iter()
+        .map(|flow| flow.in_drive() * flow.tenant.response.cost)
+        .sum()
+}
+
+/// The work of the largest request that no window keeps out. Only a latency target slices one.
+fn largest_held<'a>(flows: impl Iterator<Item = (&'a Flow<'a>, Limit)>) -> f64 {
+    flows
+        .filter(|(_, limit)| matches!(limit, Limit::Share | Limit::Cap))
+        .map(|(flow, _)| flow.tenant.response.cost)
+        .fold(0.0, f64::max)
+}
+
+/// The charge a second at which the tenants of `class` together come to `allowance`.
+fn water_level(flows: &[Flow], class: Class, allowance: f64) -> f64 {
+    let wants = flows
+        .iter()
+        .filter(|flow| flow.class() == class)
+        .map(|flow| flow.rate * flow.tenant.charge);
+    let mut level = 0.0;
+    loop {
+        let (used, hungry) =
+            wants
+                .clone()
+                .fold((0.0, 0.0), |(used, hungry), want| match want <= level {
+                    true => (used + want, hungry),
+                    false => (used, hungry + 1.0),
+                });
+        if hungry == 0.0 {
+            return f64::INFINITY;
+        }
+        let next = (allowance - used) / hungry;
+        if next <= level {
+            return level;
+        }
+        level = next;
+    }
+}
+
+struct Model<'a> {
+    settings: &'a Settings,
+    tenants: Vec<Tenant<'a>>,
+    weights: PerClass<f64>,
+}
+
+impl Model<'_> {
+    /// The 99th percentile in the drive. Behind writes, the same work is fewer and longer waits.
+    fn tail(&self, tenant: &Tenant, work: f64) -> f64 {
+        let Tenant { response, .. } = tenant;
+        let lumps = self
+            .tenants
+            .iter()
+            .map(|each| each.slowness / tenant.slowness);
+        let lump = lumps.fold(1.0, f64::max);
+        if lump == 1.0 {
+            return response.p99(work);
+        }
+        let unloaded = response.p99(0.0);
+        let wait = lump * (response.p99(work / lump + response.cost) - unloaded);
+        response.p99(work).max(unloaded + wait)
+    }
+
+    /// What each tenant would take if there were no scheduler.
+    fn demands(&self, work: f64) -> Vec<Flow> {
+        let demand = |tenant| {
+            let &Tenant {
+                load, ref response, ..
+            } = tenant;
+            let latency = response.mean(work);
+            let mut flow = Flow {
+                tenant,
+                latency,
+                rate: f64::from(load.depth) / latency,
+                limit: Limit::Depth,
+                floor: 0.0,
+            };
+            flow.restrict(
+                load.rate
+                    .map_or(f64::INFINITY, |rate| rate.requests(load.size)),
+                Limit::Rate,
+            );
+            flow
+        };
+        self.tenants.iter().map(demand).collect()
+    }
+
+    fn apply_caps(&self, flows: &mut [Flow], class: Class) {
+        let is_within = |cap: u64, level: f64, each: fn(&Flow) -> f64| {
+            let members = flows.iter().filter(|flow| flow.class() == class);
+            cap == 0
+                || members
+                    .map(|flow| flow.rate.min(level / flow.tenant.charge) * each(flow))
+                    .sum::<f64>()
+                    <= cap as f64
+        };
+        let (bps, iops) = (self.settings.max_bps[class], self.settings.max_iops[class]);
+        if bps != 0 || iops != 0 {
+            let level = largest(|level| {
+                is_within(bps, level, |flow| flow.size()) && is_within(iops, level, |_| 1.0)
+            });
+            for flow in flows.iter_mut().filter(|flow| flow.class() == class) {
+                flow.restrict(level / flow.tenant.charge, Limit::Cap);
+            }
+        }
+    }
+
+    /// Gives a class what its target needs. Where that cannot be, those below get a page at a time.
+    fn apply_target(&self, flows: &mut [Flow], class: Class, work: f64) {
+        let target = f64::from(self.settings.latency_target_us[class]) / 1e6;
+        let mut is_missed = false;
+        for flow in flows
+            .iter_mut()
+            .filter(|flow| flow.class() == class && target != 0.0)
+        {
+            let slack = target - self.tail(flow.tenant, work);
+            is_missed |= slack < 0.0;
+            flow.floor = flow
+                .rate
+                .min(f64::from(flow.tenant.load.depth) / (flow.latency + slack.max(0.0)));
+        }
+        let below = flows.iter().filter(|flow| flow.class() > class).count() as f64;
+        for flow in flows
+            .iter_mut()
+            .filter(|flow| flow.class() > class && is_missed)
+        {
+            flow.restrict(
+                (PAGE / flow.size()).min(1.0) / flow.latency / below,
+                Limit::Target,
+            );
+        }
+    }
+
+    /// The flows if a weight of 1 is worth a charge of `unit` a second.
+    fn shared<'a>(&self, demands: &[Flow<'a>], unit: f64, has_floors: bool) -> Vec<Flow<'a>> {
+        let levels = PerClass(
+            Class::ALL.map(|class| water_level(demands, class, self.weights[class] * unit)),
+        );
+        let mut flows = demands.to_vec();
+        for flow in &mut flows {
+            let share = levels[flow.class()] / flow.tenant.charge;
+            flow.restrict(
+                share.max(if has_floors { flow.floor } else { 0.0 }),
+                Limit::Share,
+            );
+        }
+        flows
+    }
+
+    /// The flows with at most `work` in the drive, and whether they would put more there.
+    fn flows(&self, work: f64) -> (Vec<Flow>, bool) {
+        let mut demands = self.demands(work);
+        if self.settings.policy != Policy::None {
+            for class in Class::ALL {
+                self.apply_caps(&mut demands, class);
+                self.apply_target(&mut demands, class, work);
+            }
+        }
+        if work_of(&demands) <= work {
+            return (demands, false);
+        }
+        let has_floors = work_of(&self.shared(&demands, 0.0, true)) < work;
+        let unit = largest(|unit| work_of(&self.shared(&demands, unit, has_floors)) <= work);
+        (self.shared(&demands, unit, has_floors), true)
+    }
+
+    fn fits_window(&self, flows: &[Flow], work: f64) -> bool {
+        if self.settings.policy == Policy::None || self.tenants.len() == 1 {
+            return true;
+        }
+        let sum = |each: fn(&Flow) -> f64| flows.iter().map(each).sum::<f64>();
+        let held_bytes = sum(|flow| match flow.limit.holds() {
+            true => flow.in_drive() * flow.size(),
+            false => 0.0,
+        });
+        let mean_size = sum(|flow| flow.rate * flow.size()) / sum(|flow| flow.rate);
+        if let Some(kib) = self.settings.window_kb {
+            let unheld_bytes = sum(|flow| match flow.limit.holds() {
+                true => 0.0,
+                false => (flow.in_drive() - EXPRESS_COMMANDS).max(0.0) * flow.size(),
+            });
+            // One request goes whatever its size.
+            let window = (f64::from(kib) * 1024.0).max(mean_size);
+            return held_bytes <= PAGE || held_bytes + unheld_bytes <= window;
+        }
+
+        let at_work = sum(|flow| flow.rate * flow.tenant.response.mean(0.0));
+        let parallelism = at_work / sum(|flow| flow.rate * flow.tenant.response.cost);
+        let reach = |flow: &Flow| match flow.limit {
+            Limit::Depth if flow.in_drive() > (0.75 * parallelism).max(2.0) => SHORTEST_REACH,
+            Limit::Depth | Limit::Rate => SHORT_REACH,
+            _ => LONG_REACH,
+        };
+        let reach = flows.iter().map(reach).fold(LONG_REACH, f64::min);
+        let window = (1.0 + reach * (at_work - 1.0)).max(2.0) * mean_size;
+        held_bytes <= PAGE
+            || work <= largest_held(flows.iter().map(|flow| (flow, flow.limit)))
+            || sum(|flow| flow.in_drive() * flow.size()) <= window
+    }
+
+    fn outcomes(&self) -> Vec<Outcome> {
+        let work = largest(|work| {
+            let (flows, is_full) = self.flows(work);
+            is_full && self.fits_window(&flows, work)
+        });
+        // Just beyond that point it shows what stands in the way.
+        let (flows, beyond) = (self.flows(work).0, self.flows(work * (1.0 + TOLERANCE)).0);
+        let limit = |(flow, beyond): (&Flow, &Flow)| match beyond.limit {
+            Limit::Target | Limit::Rate | Limit::Depth => beyond.limit,
+            Limit::Cap | Limit::Share => flow.limit,
+        };
+        let limited = flows.iter().zip(flows.iter().zip(&beyond).map(limit));
+        let most_work = work.max(largest_held(limited.clone()));
+        let outcome = |(flow, limit): (&Flow, Limit)| {
+            // A tenant that is held has all its requests outstanding.
+            let mean = if limit.holds() {
+                f64::from(flow.tenant.load.depth) / flow.rate
+            } else {
+                flow.latency
+            };
+            let p99 = mean - flow.latency + self.tail(flow.tenant, most_work);
+            Outcome {
+                iops: flow.rate,
+                bps: flow.rate * flow.size(),
+                mean_us: mean * 1e6,
+                p99_us: p99 * 1e6,
+                limit,
+            }
+        };
+        limited.map(outcome).collect()
+    }
+}
+
+/// What each of `loads` gets from the drive of `profile` under `settings`.
+pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result<Vec<Outcome>> {
+    ensure!(
+        settings.enforcement == Enforcement::Software,
+        "what a drive's own arbitration does cannot be predicted; set enforcement=software"
+    );
+    let tenant = |load| {
+        let &Load { op, size, .. } = load;
+        let response = profile.response(op, size)?;
+        let slowness = response.cost / profile.response(Op::Read, size)?.cost;
+        let factor = match (op, settings.write_cost) {
+            (Op::Write, Some(percent)) => f64::from(percent) / 100.0,
+            _ => slowness,
+        };
+        Ok(Tenant {
+            load,
+            response,
+            charge: currency::of_request(settings.policy, size.into(), factor),
+            slowness,
+        })
+    };
+    let model = Model {
+        settings,
+        tenants: loads.iter().map(tenant).collect::<Result<_>>()?,
+        weights: currency::class_weights(settings, |class| {
+            loads.iter().any(|load| load.class == class)
+        }),
+    };
+    Ok(model.outcomes())
+}

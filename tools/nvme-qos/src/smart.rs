@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The drive's own account of its health, under either driver.
+
+use crate::{
+    drive::Drive,
+    host::{checked, Host},
+};
+use anyhow::{ensure, Context, Result};
+use serde::Serialize;
+use std::{fs::File, os::fd::AsRawFd};
+
+const LOG_BYTES: usize = 512;
+
+/// The critical warnings, from bit 0.
+const WARNINGS: [&str; 6] = [
+    "few spare blocks are left",
+    "its temperature is out of range",
+    "it reports itself unreliable",
+    "it has become read-only",
+    "its power-loss protection has failed",
+    "its persistent memory has become read-only",
+];
+
+/// `struct nvme_passthru_cmd`.
+#[repr(C)]
+#[derive(Default)]
+struct AdminCommand {
+    opcode: u32,
+    namespace: u32,
+    unused: [u64; 2],
+    address: u64,
+    metadata_length: u32,
+    length: u32,
+    dwords: [u32; 6],
+    timeout_ms: u32,
+    result: u32,
+}
+
+/// The SMART log.
+#[derive(Serialize)]
+pub struct Smart {
+    pub warnings: Vec<&'static str>,
+    pub celsius: Option<i32>,
+    pub spare_percent: u8,
+    pub worn_percent: u8,
+    pub media_errors: u64,
+}
+
+impl Smart {
+    fn parse(log: &[u8; LOG_BYTES]) -> Self {
+        let smart = nvme_spec::log::Smart::parse(log);
+        let raised = WARNINGS
+            .iter()
+            .enumerate()
+            .filter(|(bit, _)| smart.warnings & (1 << bit) != 0);
+        Self {
+            warnings: raised.map(|(_, &text)| text).collect(),
+            celsius: (smart.kelvin != 0).then(|| i32::from(smart.kelvin) - 273),
+            spare_percent: log[3],
+            worn_percent: log[5],
+            media_errors: smart.media_errors,
+        }
+    }
+
+    pub fn read(host: &Host, drive: &Drive) -> Result<Self> {
+        const GET_LOG_PAGE: u32 = 2;
+        const SMART_PAGE: u32 = 2;
+        /// Leaves a pending event to the driver.
+        const RETAIN_EVENT: u32 = 1 << 15;
+        let node = host.path("/dev").join(&drive.name);
+        let file = File::open(&node).with_context(|| format!("cannot open {}", node.display()))?;
+        let mut log = [0; LOG_BYTES];
+        let mut fetch = |flags: u32| {
+            let mut command = AdminCommand {
+                opcode: GET_LOG_PAGE,
+                namespace: u32::MAX,
+                address: log.as_mut_ptr() as u64,
+                length: LOG_BYTES as u32,
+                dwords: [
+                    SMART_PAGE | flags | ((LOG_BYTES as u32 / 4 - 1) << 16),
+                    0,
+                    0,
+                    0,
+                    0,
+                    0,
+                ],
+                ..AdminCommand::default()
+            };
+            let number = libc::_IOWR::<AdminCommand>(b'N'.into(), 0x41);
+            // SAFETY: The command has the kernel's layout, and names a buffer of `length` bytes.
+            let status = unsafe { libc::ioctl(file.as_raw_fd(), number, &mut command) };
+            checked(status.into()).context("cannot read the SMART log")
+        };
+        // Drives from before NVMe 1.3 may refuse the flag.
+        ensure!(
+            fetch(RETAIN_EVENT)? == 0 || fetch(0)? == 0,
+            "the drive refuses to give its SMART log"
+        );
+        Ok(Self::parse(&log))
+    }
+}

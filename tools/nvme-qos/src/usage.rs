@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who would lose their disk if a drive went away.
+
+use crate::{
+    drive::Drive,
+    host::{self, entries, name_of, Host},
+};
+use anyhow::{bail, Context, Result};
+use std::{
+    fs::{self, File, OpenOptions},
+    os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+/// What uses block devices now.
+pub struct Usage<'a> {
+    host: &'a Host,
+    /// Device numbers as `MAJOR:MINOR`, each with a use.
+    uses: Vec<(String, String)>,
+}
+
+fn number_of(path: &Path) -> Option<String> {
+    let device = fs::metadata(path)
+        .ok()
+        .filter(|node| node.file_type().is_block_device())?
+        .rdev();
+    Some(format!("{}:{}", libc::major(device), libc::minor(device)))
+}
+
+impl<'a> Usage<'a> {
+    pub fn survey(host: &'a Host) -> Self {
+        let mut usage = Self {
+            host,
+            uses: Vec::new(),
+        };
+        usage.add_mounts();
+        usage.add_swap_and_loops();
+        usage.add_processes();
+        usage
+    }
+
+    fn add_node(&mut self, node: &str, usage: String) {
+        if node.starts_with("/dev/") {
+            let number = number_of(&self.host.path(node));
+            self.uses.extend(number.map(|number| (number, usage)));
+        }
+    }
+
+    fn add_mounts(&mut self) {
+        let mounts = host::read(self.host.path("/proc/self/mountinfo")).unwrap_or_default();
+        for line in mounts.lines() {
+            let fields: Vec<_> = line.split(' ').collect();
+            if let [_, _, number, _, place, .., source, _] = fields[..] {
+                let usage = format!("mounted on {}", place.replace("\\040", " "));
+                self.uses.push((number.into(), usage.clone()));
+                // Btrfs shows a number of its own.
+                self.add_node(source, usage);
+            }
+        }
+    }
+
+    fn add_swap_and_loops(&mut self) {
+        let swaps = host::read(self.host.path("/proc/swaps")).unwrap_or_default();
+        for node in swaps
+            .lines()
+            .filter_map(|line| line.split_whitespace().next())
+        {
+            self.add_node(node, "swap".into());
+        }
+        for disk in entries(self.host.path("/sys/block")) {
+            if let Ok(node) = host::read(disk.join("loop/backing_file")) {
+                self.add_node(&node, format!("held by {}", name_of(&disk)));
+            }
+        }
+    }
+
+    /// A virtual machine or a database may have a disk open without claiming it.
+    fn add_processes(&mut self) {
+        for process in entries(self.host.path("/proc")) {
+            let Ok(id) = name_of(&process).parse::<u32>() else {
+                continue;
+            };
+            // Any other file may be on a server that does not answer.
+            let is_node =
+                |link: &PathBuf| fs::read_link(link).is_ok_and(|to| to.starts_with("/dev"));
+            for link in entries(process.join("fd")).into_iter().filter(is_node) {
+                let Some(number) = number_of(&link) else {
+                    continue;
+                };
+                let name = host::read(process.join("comm")).unwrap_or_default();
+                // udev only looks, and copes with a disk that goes.
+                if name != "(udev-worker)" && id != std::process::id() {
+                    self.uses
+                        .push((number, format!("open in {name} (pid {id})")));
+                }
+            }
+        }
+    }
+
+    /// Each use of `drive`, as a clause.
+    pub fn of(&self, drive: &Drive) -> Vec<String> {
+        let mut found = Vec::new();
+        for device in drive.block_devices() {
+            let directory = self.host.path("/sys/class/block").join(device);
+            let number = host::read(directory.join("dev")).unwrap_or_default();
+            let uses = self.uses.iter().filter(|(used, _)| *used == number);
+            found.extend(uses.map(|(_, usage)| format!("{device} is {usage}")));
+            for holder in entries(directory.join("holders")) {
+                let name = host::read(holder.join("dm/name")).unwrap_or_else(|_| name_of(&holder));
+                found.push(format!("{device} is held by {name}"));
+            }
+        }
+        found.dedup();
+        found
+    }
+}
+
+/// Fails if the drive is in use. Nobody can mount its disks while the files are open.
+pub fn reserve(host: &Host, drive: &Drive) -> Result<Vec<File>> {
+    let uses = Usage::survey(host).of(drive);
+    if !uses.is_empty() {
+        bail!(
+            "{} is in use: {}; end that first",
+            drive.name,
+            uses.join(", ")
+        );
+    }
+    let open = |name: &String| {
+        let node = host.path("/dev").join(name);
+        match OpenOptions::new()
+            .read(true)
+            .custom_flags(libc::O_EXCL)
+            .open(&node)
+        {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => bail!(
+                "{} is in use: {name} is held, as by a mount in a container; end that first",
+                drive.name
+            ),
+            result => {
+                result.with_context(|| format!("cannot tell whether {} is in use", node.display()))
+            }
+        }
+    };
+    drive.disks.iter().map(|disk| open(&disk.name)).collect()
+}

@@ -1,0 +1,386 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each class and tenant is due, what it gets, and why it waits.
+
+use super::meter::{Interval, Totals};
+use crate::{
+    drive::Identity,
+    output::or_dash,
+    provision::currency,
+    setting,
+    tuning::Counters,
+    units::{show_bandwidth, show_count, show_size, show_time},
+};
+use qos_core::{Class, Knob, Owner, PerClass, Policy, Settings, Tenant};
+use serde::Serialize;
+
+/// With fewer of its requests held than this, nobody is said to be held back.
+const NOTICEABLE: f64 = 0.05;
+
+/// A class that comes this close to its cap is held by it.
+const NEAR_CAP: f64 = 0.9;
+
+/// What sysfs says of a drive.
+pub struct State {
+    pub drive: String,
+    pub identity: Identity,
+    pub settings: Settings,
+    pub window_bytes: u64,
+    /// In reads.
+    pub write_cost: f64,
+    pub counters: PerClass<Counters>,
+}
+
+/// A tenant, for people.
+#[derive(Clone, Debug, Serialize)]
+pub struct Who {
+    pub name: String,
+    pub pid: Option<u32>,
+    pub cgroup: Option<String>,
+}
+
+/// The figures of a class or a tenant. Shares are of the whole drive, from 0 to 1.
+#[derive(Clone, Debug, Serialize)]
+pub struct Service {
+    pub due_share: Option<f64>,
+    pub share: f64,
+    pub iops: f64,
+    pub read_bps: f64,
+    pub write_bps: f64,
+    pub wait_us: Option<f64>,
+    pub drive_us: Option<f64>,
+    pub p50_us: Option<f64>,
+    pub p99_us: Option<f64>,
+    pub held_by: Option<&'static str>,
+}
+
+impl Service {
+    /// The headings of [`Self::cells`].
+    pub const HEADINGS: [&str; 9] = [
+        "DUE",
+        "GOT",
+        "THROUGHPUT",
+        "IOPS",
+        "WAITED",
+        "IN DRIVE",
+        "P50",
+        "P99",
+        "HELD BY",
+    ];
+
+    pub fn bps(&self) -> f64 {
+        self.read_bps + self.write_bps
+    }
+
+    pub fn cells(&self) -> [String; 9] {
+        let percent = |share: f64| format!("{:.0}%", share * 100.0);
+        [
+            or_dash(self.due_share, percent),
+            percent(self.share),
+            show_bandwidth(self.bps()),
+            show_count(self.iops),
+            or_dash(self.wait_us, show_time),
+            or_dash(self.drive_us, show_time),
+            or_dash(self.p50_us, show_time),
+            or_dash(self.p99_us, show_time),
+            or_dash(self.held_by, String::from),
+        ]
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct TenantFigures {
+    #[serde(flatten)]
+    pub who: Who,
+    pub level: u8,
+    #[serde(flatten)]
+    pub service: Service,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct ClassFigures {
+    pub class: &'static str,
+    #[serde(flatten)]
+    pub service: Service,
+    pub counters: Counters,
+    /// The largest share first.
+    pub tenants: Vec<TenantFigures>,
+}
+
+/// One drive over one interval.
+#[derive(Clone, Debug, Serialize)]
+pub struct Figures {
+    pub drive: String,
+    #[serde(flatten)]
+    pub identity: Identity,
+    pub seconds: f64,
+    pub policy: String,
+    pub window_bytes: u64,
+    pub classes: [ClassFigures; 4],
+}
+
+/// The sums that figures are parts of.
+struct Judge<'a> {
+    state: &'a State,
+    interval: &'a Interval,
+}
+
+impl Judge<'_> {
+    fn is_active(&self, class: Class) -> bool {
+        self.interval.classes[class].requests > 0.0 || self.state.counters[class].held > 0
+    }
+
+    /// In what the policy shares out.
+    fn cost(&self, totals: &Totals) -> f64 {
+        let bytes = totals.read_bytes + totals.written_bytes;
+        let written = totals.written_bytes / bytes.max(1.0);
+        let factor = 1.0 + written * (self.state.write_cost - 1.0);
+        let requests = totals.requests.max(1.0);
+        let each = currency::of_request(self.state.settings.policy, bytes / requests, factor);
+        if totals.requests + bytes > 0.0 {
+            each * requests
+        } else {
+            0.0
+        }
+    }
+
+    /// What the class gets if every active one wants more.
+    fn due(&self, class: Class) -> Option<f64> {
+        let weights = currency::class_weights(&self.state.settings, |class| self.is_active(class));
+        let is_shared = self.state.settings.policy != Policy::None && self.is_active(class);
+        is_shared.then(|| weights[class] / weights.0.iter().sum::<f64>())
+    }
+
+    fn obstacle(&self, class: Class) -> &'static str {
+        let (settings, totals) = (&self.state.settings, &self.interval.classes[class]);
+        let is_near =
+            |used: f64, cap: u64| cap != 0 && used / self.interval.seconds >= cap as f64 * NEAR_CAP;
+        let guards = |above: Class| {
+            above < class && settings.latency_target_us[above] != 0 && self.is_active(above)
+        };
+        if is_near(
+            totals.read_bytes + totals.written_bytes,
+            settings.max_bps[class],
+        ) || is_near(totals.requests, settings.max_iops[class])
+        {
+            "cap"
+        } else if Class::ALL.into_iter().any(guards) {
+            "target"
+        } else {
+            "share"
+        }
+    }
+
+    fn service(&self, class: Class, totals: &Totals, due_share: Option<f64>) -> Service {
+        let all: f64 = self
+            .interval
+            .classes
+            .0
+            .iter()
+            .map(|totals| self.cost(totals))
+            .sum();
+        let is_held = totals
+            .mean(totals.held)
+            .map_or(self.state.counters[class].held > 0, |part| {
+                part >= NOTICEABLE
+            });
+        Service {
+            due_share,
+            share: self.cost(totals) / all.max(1.0),
+            iops: totals.requests / self.interval.seconds,
+            read_bps: totals.read_bytes / self.interval.seconds,
+            write_bps: totals.written_bytes / self.interval.seconds,
+            wait_us: totals.mean(totals.wait_ns / 1000.0),
+            drive_us: totals.mean(totals.drive_ns / 1000.0),
+            p50_us: totals.quantile(0.5),
+            p99_us: totals.quantile(0.99),
+            held_by: is_held.then(|| self.obstacle(class)),
+        }
+    }
+
+    fn class(&self, class: Class, identify: impl Fn(Owner) -> Who) -> ClassFigures {
+        let members = self
+            .interval
+            .tenants
+            .iter()
+            .filter(|(tenant, _)| tenant.class() == class);
+        let weight = |tenant: &Tenant| f64::from(8 - tenant.level());
+        let all: f64 = members.clone().map(|(tenant, _)| weight(tenant)).sum();
+        let due = self.due(class);
+        let figures = members.map(|(tenant, totals)| TenantFigures {
+            who: identify(tenant.owner()),
+            level: tenant.level(),
+            service: self.service(class, totals, due.map(|due| due * weight(tenant) / all)),
+        });
+        let mut tenants: Vec<_> = figures.collect();
+        // Equals keep their places from one screen to the next.
+        tenants.sort_by_key(|tenant| {
+            (
+                -(tenant.service.share * 20.0).round() as i64,
+                tenant.who.pid,
+            )
+        });
+        ClassFigures {
+            class: class.name(),
+            service: self.service(class, &self.interval.classes[class], due),
+            counters: self.state.counters[class],
+            tenants,
+        }
+    }
+}
+
+impl Figures {
+    pub(super) fn new(state: State, interval: &Interval, identify: impl Fn(Owner) -> Who) -> Self {
+        let judge = Judge {
+            state: &state,
+            interval,
+        };
+        Self {
+            classes: Class::ALL.map(|class| judge.class(class, &identify)),
+            seconds: interval.seconds,
+            policy: setting::raw(&state.settings, Knob::Policy),
+            window_bytes: state.window_bytes,
+            drive: state.drive,
+            identity: state.identity,
+        }
+    }
+
+    /// The drive as a whole, in a line.
+    pub fn summary(&self) -> String {
+        let sum = |figure: fn(&Service) -> f64| {
+            self.classes
+                .iter()
+                .map(|class| figure(&class.service))
+                .sum()
+        };
+        format!(
+            "{} ({}): {}, {} IOPS; policy {}, window {}",
+            self.drive,
+            self.identity.model,
+            show_bandwidth(sum(Service::bps)),
+            show_count(sum(|service| service.iops)),
+            self.policy,
+            show_size(self.window_bytes as f64),
+        )
+    }
+
+    /// Each class and below it its tenants, with the class's index and a label.
+    pub fn lines(&self) -> Vec<(usize, String, &Service)> {
+        let mut lines = Vec::new();
+        for (index, class) in self.classes.iter().enumerate() {
+            lines.push((index, class.class.to_owned(), &class.service));
+            for TenantFigures { who, service, .. } in &class.tenants {
+                let group = who.cgroup.as_deref().unwrap_or_default();
+                let group = group.rsplit('/').next().unwrap_or_default();
+                let pid = who.pid.map(|pid| format!("[{pid}]")).unwrap_or_default();
+                lines.push((index, format!("  {}{pid} {group}", who.name), service));
+            }
+        }
+        lines
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use qos_core::{
+        meter::{record, Row, Sample, Timing, METER_ROWS},
+        Op,
+    };
+
+    /// One second on two queues: a shallow reader in the high class, and two held in the low.
+    pub fn example(settings: Settings, name: &str) -> Figures {
+        let mut queues = [[Row::EMPTY; METER_ROWS]; 2];
+        let snapshot = |queues: &[[Row; METER_ROWS]]| {
+            (0..)
+                .zip(queues.as_flattened().iter().copied())
+                .filter(|(_, row)| row.since != 0)
+                .collect()
+        };
+        let run = |queues: &mut [[Row; METER_ROWS]], class, level, pid, count: u64, waited| {
+            for index in 0..count {
+                let sample = Sample {
+                    tenant: Tenant::new(class, level, Owner::Process(pid)),
+                    op: Op::Read,
+                    bytes: 4096,
+                    is_last: true,
+                    timing: Some(Timing {
+                        waited,
+                        in_drive: 10_000 * (index + 1),
+                    }),
+                };
+                record(&mut queues[index as usize % 2], 1 + index, &sample);
+            }
+        };
+        run(&mut queues, Class::Medium, 4, 9, 50, 0);
+        run(&mut queues, Class::High, 4, 1, 7, 5_000_000);
+        let before = snapshot(&queues);
+        run(&mut queues, Class::High, 4, 1, 100, 0);
+        run(&mut queues, Class::Low, 2, 2, 200, 30_000_000);
+        run(&mut queues, Class::Low, 6, 3, 100, 60_000_000);
+        let state = State {
+            drive: "nvmeq0".into(),
+            identity: Identity::default(),
+            settings,
+            window_bytes: 65536,
+            write_cost: 1.0,
+            counters: PerClass::default(),
+        };
+        let identify = |owner| match owner {
+            Owner::Process(pid) => Who {
+                name: name.into(),
+                pid: Some(pid),
+                cgroup: None,
+            },
+            Owner::Cgroup(_) => unreachable!(),
+        };
+        Figures::new(
+            state,
+            &Interval::between(&before, &snapshot(&queues), 1.0),
+            identify,
+        )
+    }
+
+    #[test]
+    fn only_the_interval_counts_and_queues_add_up() {
+        let [_, high, medium, low] = example(Settings::default(), "fio").classes;
+        assert_eq!(
+            (
+                high.service.iops,
+                high.service.share,
+                high.service.due_share
+            ),
+            (100.0, 0.25, Some(0.8))
+        );
+        assert_eq!(
+            (high.service.wait_us, high.service.drive_us),
+            (Some(0.0), Some(505.0))
+        );
+        assert!((high.service.p50_us.unwrap() - 500.0).abs() < 15.0);
+        assert!((high.service.p99_us.unwrap() - 990.0).abs() < 40.0);
+        assert!(medium.tenants.is_empty() && medium.service.due_share.is_none());
+        let dues: Vec<_> = low
+            .tenants
+            .iter()
+            .map(|tenant| (tenant.service.due_share.unwrap() * 100.0).round())
+            .collect();
+        assert_eq!(dues, [15.0, 5.0]);
+    }
+
+    #[test]
+    fn it_says_what_holds_a_class_back() {
+        let held_by = |settings| {
+            example(settings, "fio")
+                .classes
+                .map(|class| class.service.held_by)
+        };
+        let mut settings = Settings::default();
+        settings.latency_target_us[Class::Medium] = 1000;
+        settings.max_iops[Class::Low] = 1000;
+        assert_eq!(held_by(settings), [None, None, None, Some("share")]);
+        settings.latency_target_us[Class::High] = 1000;
+        assert_eq!(held_by(settings)[3], Some("target"));
+        settings.max_iops[Class::Low] = 300;
+        assert_eq!(held_by(settings)[3], Some("cap"));
+    }
+}

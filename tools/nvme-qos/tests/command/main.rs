@@ -1,0 +1,10 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The program, run against a made-up `/sys`. The selftests cover what needs a kernel.
+
+mod classes;
+mod config;
+mod drives;
+mod machine;
+mod planning;
+mod simulated;

@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `predict`, `admit` and `solve`, on a drive that is simple enough to work out by hand.
+
+use crate::machine::Machine;
+use serde_json::{json, Value};
+
+const PROFILE: &str = "var/lib/nvme-qos/Model_X+FIRST.profile";
+
+/// One request at a time: 1 ms for 4 KiB, and 4 ms for 32 KiB.
+fn calibrated() -> Machine {
+    let curve = |size: u32, iops: f64| {
+        let point = |depth: u32| json!({"depth": depth, "iops": iops, "p99_us": f64::from(depth) * 1e6 / iops});
+        json!({"op": "read", "size": size, "points": [point(1), point(2), point(4)]})
+    };
+    let machine = Machine::new();
+    machine.write(
+        PROFILE,
+        json!({"serial": "", "model": "", "curves": [curve(4096, 1000.0), curve(32768, 250.0)]})
+            .to_string(),
+    );
+    machine
+}
+
+fn figures(predictions: &Value, key: &str) -> Vec<f64> {
+    predictions
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|each| each[key].as_f64().unwrap().round())
+        .collect()
+}
+
+#[test]
+fn predictions_are_the_papers_where_that_is_exact() {
+    let all = calibrated().json("predict nvmeq0 high:depth=32 medium:depth=32 low:depth=32");
+    // Equation 1, and equation 3: 32 / 32 * 56 * 1 ms.
+    assert_eq!(figures(&all, "iops"), [571.0, 286.0, 143.0]);
+    assert_eq!(figures(&all, "mean_us")[0], 56_000.0);
+}
+
+#[test]
+fn what_one_leaves_goes_to_the_others_by_weight() {
+    let machine = calibrated();
+    assert_eq!(
+        figures(
+            &machine.json("predict nvmeq0 high medium low:rate=100iops"),
+            "iops"
+        ),
+        [600.0, 300.0, 100.0]
+    );
+    let capped = machine.json("predict nvmeq0 high high low --set high.max_iops=200");
+    assert_eq!(
+        (figures(&capped, "iops"), &capped[0]["limit"]),
+        (vec![100.0, 100.0, 800.0], &json!("cap"))
+    );
+}
+
+#[test]
+fn mixed_sizes_take_their_own_time() {
+    let machine = calibrated();
+    let line = "predict nvmeq0 high:size=4k low:size=32k --set low.weight=32";
+    // Equal bytes: 8 small and 1 large take 12 ms. Equal commands: one of each takes 5 ms.
+    assert_eq!(figures(&machine.json(line), "iops"), [667.0, 83.0]);
+    assert_eq!(
+        figures(&machine.json(&format!("{line} --set policy=wrr")), "iops"),
+        [200.0, 200.0]
+    );
+}
+
+#[test]
+fn an_impossible_set_says_by_how_much_and_changes_nothing() {
+    let machine = calibrated();
+    let (status, output, _) =
+        machine.run("solve nvmeq0 high:min=600iops medium:min=600iops --headroom 0 --apply --json");
+    let report: Value = serde_json::from_str(&output).unwrap();
+    assert_eq!((status, &report["applied"]), (3, &json!(false)));
+    assert!(
+        figures(&report["promises"], "predicted")
+            .iter()
+            .all(|iops| (490.0..510.0).contains(iops)),
+        "{report}"
+    );
+    assert!(machine.read("nvmeq0/qos/policy").contains("[drr]"));
+    assert!(machine
+        .run("solve nvmeq0 high:min=2000iops --headroom 0")
+        .1
+        .contains("misses by 1.01k IOPS (50%)"));
+}
+
+#[test]
+fn admit_goes_by_what_solve_has_promised() {
+    let machine = calibrated();
+    machine.refuses("admit nvmeq0 low", "no promise is on record");
+    machine.ok("solve nvmeq0 low:min=400iops --apply");
+    assert!(
+        machine.json("predict nvmeq0 high medium low")[2]["iops"]
+            .as_f64()
+            .unwrap()
+            > 400.0 / 0.9
+    );
+    machine.ok("admit nvmeq0 high:min=100iops --record");
+
+    let (status, output, _) = machine.run("admit nvmeq0 low:depth=64");
+    let broken: Vec<_> = output
+        .lines()
+        .filter(|line| line.contains("misses by"))
+        .collect();
+    assert!(
+        status == 3 && broken.len() == 1 && broken[0].starts_with("low:min=400iops"),
+        "{output}"
+    );
+    assert!(output.contains("high:min=100iops"), "{output}");
+}
+
+#[test]
+fn a_promise_of_latency_says_that_it_leaves_out_unmeasured_writes() {
+    let machine = calibrated();
+    let warning = |promise: &str| machine.run(&format!("solve nvmeq0 high:{promise}")).2;
+    assert!(warning("latency=1s").contains("floods of reads only"));
+    assert_eq!(warning("min=100iops"), "");
+}
+
+#[test]
+fn bad_input_names_its_cause() {
+    let machine = calibrated();
+    for (line, cause) in [
+        ("predict nvmeq1 high", "run `nvme-qos calibrate nvmeq1`"),
+        ("predict nvmeq0 hihg", "not a class"),
+        ("predict nvmeq0 high:depth=0", "depth takes 1 to"),
+        ("predict nvmeq0 high:op=write", "calibrate --write"),
+        ("solve nvmeq0 high:min=5000", "needs a unit"),
+        (
+            "solve nvmeq0 high:min=2MB/s,rate=1MB/s",
+            "less than its min",
+        ),
+        ("solve nvmeq0 high", "nothing is promised"),
+        ("predict high --profile nvmeq0/serial", "is no profile"),
+    ] {
+        machine.refuses(line, cause);
+    }
+    machine.write(PROFILE, machine.read(PROFILE).replace("250.0", "0"));
+    machine.refuses("predict nvmeq0 high", "impossible curve");
+}
+
+#[test]
+fn calibrate_writes_only_when_told_twice() {
+    let machine = Machine::new();
+    machine.write("sys/block/nvmeq0n1/queue/logical_block_size", "4096\n");
+    machine.refuses("calibrate nvmeq0 --write", "add --yes");
+    machine.refuses("calibrate nvmeq0 --sizes 512", "multiples of 4096");
+    machine.write(
+        "proc/self/mountinfo",
+        "30 1 259:1 / /srv rw - ext4 /dev/x rw\n",
+    );
+    machine.refuses("calibrate nvmeq0 --write --yes", "mounted on /srv");
+}

@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The model and the solver against the driver's own scheduler, on simulated drives.
+
+use nvme_qos::provision::{
+    calibration::trace,
+    load::Load,
+    model::predict,
+    profile::{Op, Point, Profile},
+    solver::Problem,
+};
+use qos_core::{Class, Knob, Policy, Settings};
+use qos_sim::{Device, Host, Job, JobId, Report, Sim, MICROSECOND, SECOND};
+
+/// Drives, each with the time that it takes to read 4 KiB.
+fn drives() -> [(Device, u64); 3] {
+    let drive = |dies, read_ns| (Device::dies(dies, read_ns), read_ns);
+    [
+        (Device::preset("slow-motion"), 4000 * MICROSECOND),
+        drive(3, 1000 * MICROSECOND),
+        drive(32, 2000 * MICROSECOND),
+    ]
+}
+
+fn job(load: &Load) -> Job {
+    let job = if load.op == Op::Write {
+        Job::writer(load.class)
+    } else {
+        Job::reader(load.class)
+    };
+    Job {
+        depth: load.depth,
+        ..job.kib(load.size / 1024)
+    }
+}
+
+fn loads(text: &str) -> Vec<Load> {
+    text.split(' ').map(|word| word.parse().unwrap()).collect()
+}
+
+fn calibrate(device: &Device, read_ns: u64, ops: &[Op]) -> Profile {
+    let curve = |op: Op, size: u32| {
+        let measure = |depth| {
+            let load = format!("medium:op={},size={size},depth={depth}", op.name());
+            let mut sim = Sim::new(device.clone(), Host::default(), 1);
+            let job = sim.start(job(&load.parse().unwrap()));
+            sim.run(200 * read_ns);
+            let report = sim.run(1000 * read_ns);
+            Ok(Point {
+                depth,
+                iops: report.iops(job),
+                p99_us: report.percentile(job, 99.0) as f64 / 1e3,
+            })
+        };
+        trace(op, size, measure).unwrap()
+    };
+    let curves = |&op: &Op| [4 << 10, 32 << 10, 256 << 10].map(|size| curve(op, size));
+    Profile {
+        curves: ops.iter().flat_map(curves).collect(),
+        ..Profile::default()
+    }
+}
+
+fn simulate(device: &Device, settings: &Settings, loads: &[Load]) -> (Vec<JobId>, Report) {
+    let mut sim = Sim::new(device.clone(), Host::default(), 2);
+    let per_class = Class::ALL.into_iter().flat_map(|class| {
+        [
+            Knob::Weight(class),
+            Knob::LatencyTarget(class),
+            Knob::MaxIops(class),
+        ]
+    });
+    for knob in per_class.chain([Knob::Policy, Knob::Window]) {
+        let mut text = String::new();
+        settings.show(knob, &mut text).unwrap();
+        sim.set(knob, text.split(['[', ']']).nth(1).unwrap_or(&text));
+    }
+    let jobs = loads.iter().map(|load| sim.start(job(load))).collect();
+    sim.run(10 * SECOND);
+    (jobs, sim.run(20 * SECOND))
+}
+
+/// The errors that `Documentation/command-provisioning.rst` states.
+const BACKLOGGED: f64 = 0.05;
+const MIXED_SIZES: f64 = 0.10;
+const SHALLOW: f64 = 0.25;
+
+#[test]
+fn throughput_is_predicted() {
+    let usual = Settings::default();
+    let (mut wrr, mut narrow, mut capped) = (usual, usual, usual);
+    wrr.policy = Policy::Wrr;
+    narrow.window_kb = Some(32);
+    capped.max_iops[Class::High] = 100;
+    #[rustfmt::skip]
+    let cases = [
+        (usual, BACKLOGGED, "high:size=32k medium:size=32k low:size=32k"),
+        (usual, BACKLOGGED, "high:depth=512 medium:depth=512 low:depth=512"),
+        (usual, BACKLOGGED, "urgent:size=32k low:size=32k"),
+        (narrow, BACKLOGGED, "high low"),
+        (capped, BACKLOGGED, "high low:depth=512"),
+        (usual, MIXED_SIZES, "high:depth=512 low:size=256k"),
+        (usual, MIXED_SIZES, "high:size=64k high:size=16k,depth=256 low:size=128k"),
+        (wrr, MIXED_SIZES, "high:depth=512 low:size=32k"),
+        (usual, SHALLOW, "high:depth=4 low:depth=4"),
+        (usual, SHALLOW, "high:depth=1 low:depth=512"),
+        (usual, SHALLOW, "high:depth=16 low:depth=512"),
+    ];
+    let mut misses = 0;
+    for (index, (device, read_ns)) in drives().into_iter().enumerate() {
+        let profile = calibrate(&device, read_ns, &[Op::Read]);
+        for (settings, allowed, text) in cases {
+            let loads = loads(text);
+            let (jobs, report) = simulate(&device, &settings, &loads);
+            let outcomes = predict(&profile, &settings, &loads).unwrap();
+            for (job, outcome) in jobs.into_iter().zip(outcomes) {
+                let error = outcome.iops / report.iops(job) - 1.0;
+                misses += u32::from(error.abs() > allowed);
+                println!("drive {index}, {text}: {job:?} is off by {error:+.3} of {allowed}");
+            }
+        }
+    }
+    assert_eq!(misses, 0);
+}
+
+/// Has `text` solved, and returns the promises that some flood then breaks.
+fn broken_promises(device: &Device, profile: &Profile, text: &str) -> Vec<String> {
+    let promised = loads(text);
+    let problem = Problem::new(profile, &promised, 0.1);
+    let plan = problem.solve(Settings::default()).unwrap();
+    if !plan.is_kept() {
+        return vec![format!("{text} is refused: {:?}", plan.verdicts)];
+    }
+    let mut floods = vec!["depth=512", "size=32k"];
+    floods.extend((!problem.ignores_writes()).then_some("depth=512,op=write"));
+
+    let mut broken = Vec::new();
+    for flood in floods {
+        let is_free = |class: &&Class| promised.iter().all(|load| load.class != **class);
+        let others = Class::ALL[1..].iter().filter(is_free);
+        let others = others.map(|class| format!("{}:{flood}", class.name()).parse().unwrap());
+        let all: Vec<_> = promised.iter().cloned().chain(others).collect();
+        let (jobs, report) = simulate(device, &plan.settings, &all);
+        for (load, job) in promised.iter().zip(jobs) {
+            let (iops, p99) = (report.iops(job), report.percentile(job, 99.0) / 1000);
+            let least = load.min.map_or(0.0, |min| min.requests(load.size));
+            let most = load.latency.map_or(u128::MAX, |most| most.as_micros());
+            if iops < least || u128::from(p99) > most {
+                let tenant = &load.text;
+                broken.push(format!(
+                    "{text}, flood {flood}: {tenant} has {iops:.0} IOPS, p99 {p99} us"
+                ));
+            }
+        }
+    }
+    broken
+}
+
+/// `slowest` is how many reads the slowest request in the profile takes.
+fn keeps_promises(ops: &[Op], slowest: u64) {
+    let mut broken = Vec::new();
+    for (device, read_ns) in drives() {
+        let profile = calibrate(&device, read_ns, ops);
+        let [tenth, fifth, third, most] =
+            [0.1, 0.2, 0.3, 0.6].map(|part| (profile.curves[0].peak_iops() * part).round());
+        let [short, middle, long] = [6, 8, 10].map(|times| times * slowest * read_ns / MICROSECOND);
+        for text in [
+            format!("low:min={most}iops,depth=512"),
+            format!("high:min={tenth}iops medium:min={third}iops low:min={third}iops"),
+            format!("high:latency={short}us low:min={fifth}iops"),
+            format!("high:latency={long}us,depth=2 medium:min={fifth}iops"),
+            format!("medium:latency={middle}us"),
+            format!("low:latency={middle}us high:min={third}iops"),
+        ] {
+            broken.extend(broken_promises(&device, &profile, &text));
+        }
+    }
+    assert!(broken.is_empty(), "{broken:#?}");
+}
+
+#[test]
+fn what_the_solver_accepts_is_kept_under_floods() {
+    keeps_promises(&[Op::Read], 1);
+}
+
+#[test]
+fn with_writes_in_the_profile_latency_is_kept_under_floods_of_writes_too() {
+    keeps_promises(&[Op::Read, Op::Write], 4);
+}
