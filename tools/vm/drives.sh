@@ -81,8 +81,8 @@ add_emulated_drive() {
 		-device "{\"driver\":\"vfio-user-pci\",\"id\":\"$id\",\"bus\":\"port$1\",
 			\"x-msg-timeout\":60000,\"socket\":{\"type\":\"unix\",\"path\":\"$socket\"}}"
 		-chardev "socket,id=$id-control,path=$control"
-		-device "virtserialport,chardev=$id-control,name=$id"
 	)
+	add_serial_port "$id" "$id-control"
 }
 
 # Fails if an emulator crashed or saw the host break the protocol.
