@@ -150,6 +150,7 @@ impl Controller {
         self.drop_commands();
         self.session = Session::default();
         self.life = Life::default();
+        self.faults.note_reset();
         self.take_new_identity();
     }
 

@@ -126,6 +126,8 @@ struct Trigger {
     skip: u64,
     every: u64,
     left: u64,
+    /// A reset disarms it.
+    ends_with_reset: bool,
 }
 
 impl Trigger {
@@ -156,6 +158,12 @@ pub(crate) struct Faults {
 impl Faults {
     pub(crate) fn armed(&self) -> Vec<&'static str> {
         self.armed.iter().map(|fault| fault.name).collect()
+    }
+
+    pub(crate) fn note_reset(&mut self) {
+        let ends = |trigger: &Trigger| trigger.ends_with_reset;
+        self.armed
+            .retain(|fault| !fault.trigger.as_ref().is_some_and(ends));
     }
 
     /// Counts a command against every trigger. Of those that are due, the oldest fires.

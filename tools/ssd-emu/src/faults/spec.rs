@@ -177,13 +177,25 @@ fn trigger(options: &mut Options, needs_command: bool) -> Result<Option<Trigger>
     let after = options.get::<Count, u64>("after")?;
     let every = options.get::<Times, _>("every")?;
     let count = options.get::<Times, _>("count")?;
+    let until = match needs_command {
+        true => options.get::<Choice, _>("until")?,
+        false => None,
+    };
+    if until == Some(Cure::FunctionReset) {
+        return Err("until: a fault of a command ends with 'reset' or 'clear'".into());
+    }
     let is_given = target.is_some() || queue.is_some() || after.or(every).or(count).is_some();
     Ok((is_given || needs_command).then(|| Trigger {
         target: target.unwrap_or(queue.map_or(Target::Io, |_| Target::Any)),
         queue,
         skip: after.unwrap_or(every.map_or(0, |every| every - 1)),
         every: every.unwrap_or(1),
-        left: count.unwrap_or(every.map_or(1, |_| u64::MAX)),
+        left: count.unwrap_or(if every.is_some() || until.is_some() {
+            u64::MAX
+        } else {
+            1
+        }),
+        ends_with_reset: until == Some(Cure::Reset),
     }))
 }
 

@@ -51,6 +51,19 @@ fn errors_have_no_effect_and_may_forbid_a_retry() {
 }
 
 #[test]
+fn errors_may_last_until_a_reset_or_beyond_it() {
+    for (until, afterwards) in [("reset", 0), ("clear", 0x06)] {
+        let mut host = suffering("instant", &format!("error until={until}"));
+        assert_eq!(
+            [0, 1].map(|lba| host.fill(Command::write(lba, 1), 1)),
+            [0x06; 2]
+        );
+        host.restart();
+        assert_eq!(host.fill(Command::write(0, 1), 1), afterwards);
+    }
+}
+
+#[test]
 fn an_abort_frees_what_is_lost() {
     for (fault, written) in [("lost-command", 0), ("lost-completion", 1)] {
         let mut host = suffering("instant controller.max_in_flight=1", fault);
