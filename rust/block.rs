@@ -8,6 +8,7 @@
 //!
 //! C header: `include/linux/blk-mq.h`
 
+mod arrivals;
 mod bio;
 mod disk;
 mod list;
@@ -15,6 +16,7 @@ mod mapping;
 mod request;
 mod tag_set;
 
+pub(crate) use arrivals::Arrivals;
 pub(crate) use bio::BioList;
 pub(crate) use disk::{Disk, DiskRef, Frozen, Limits, UserBuffer};
 pub(crate) use list::RequestList;

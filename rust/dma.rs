@@ -4,8 +4,8 @@
 //!
 //! C header: `include/linux/dmapool.h`
 
-use super::{bindings, raw_device};
-use core::ptr::NonNull;
+use super::{bindings, coherent::Word, raw_device};
+use core::{ptr::NonNull, slice};
 use kernel::{
     device::{Bound, Device},
     prelude::*,
@@ -124,15 +124,12 @@ impl Block {
         unsafe { self.memory.write_bytes(0, self.pool.size) };
     }
 
-    /// Stores the little-endian 64-bit word number `index`.
     #[inline]
-    pub(crate) fn set_word(&mut self, index: usize, word: u64) -> Result {
-        if index >= self.pool.size / size_of::<u64>() {
-            return Err(ERANGE);
-        }
-        // SAFETY: The word is inside the block, which is aligned for it.
-        unsafe { self.memory.cast().add(index).write_volatile(word.to_le()) };
-        Ok(())
+    pub(crate) fn words(&mut self) -> &[Word<u64>] {
+        let count = self.pool.size / size_of::<u64>();
+        // SAFETY: The block has this size, is aligned for words and is initialised, as coherent
+        // memory starts out zeroed. A `Word` may change while it is borrowed.
+        unsafe { slice::from_raw_parts(self.memory.as_ptr().cast(), count) }
     }
 
     /// Copies `bytes`, or as many as fit, to the start of the block.

@@ -11,12 +11,10 @@
 #include <linux/compat.h>
 #include <linux/hdreg.h>
 #include <linux/hwmon.h>
+#include <linux/iommu-dma.h>
 #include <linux/ioprio.h>
 #include <linux/pci.h>
 #include <linux/sched/mm.h>
-
-/* Exported, but declared in a header that is private to block/. */
-void wbt_disable_default(struct gendisk *disk);
 
 /* bindgen evaluates no macro that contains a cast. */
 #ifdef __BINDGEN__
@@ -60,9 +58,24 @@ bool nvme_qos_helper_blk_rq_dma_unmap(struct request *rq, struct device *dev,
 	return blk_rq_dma_unmap(rq, dev, state, len, PCI_P2PDMA_MAP_NONE);
 }
 
-struct bio_vec nvme_qos_helper_req_bvec(struct request *rq)
+bool nvme_qos_helper_dma_use_iova(struct dma_iova_state *state)
 {
-	return req_bvec(rq);
+	return dma_use_iova(state);
+}
+
+bool nvme_qos_helper_use_dma_iommu(struct device *dev)
+{
+	return use_dma_iommu(dev);
+}
+
+int nvme_qos_helper_cpu_to_node(int cpu)
+{
+	return cpu_to_node(cpu);
+}
+
+unsigned int nvme_qos_helper_cpumask_first(const struct cpumask *mask)
+{
+	return cpumask_first(mask);
 }
 
 phys_addr_t nvme_qos_helper_bvec_phys(const struct bio_vec *bvec)

@@ -4,7 +4,8 @@
 
 use core::mem::MaybeUninit;
 
-/// A queue that costs nothing to create. It takes `N` values, and `N` more each time it is emptied.
+/// A queue that costs nothing to create. It takes `N` values, and `N` more each time
+/// [`Self::pop_front`] has found it empty.
 ///
 /// # Invariants
 ///
@@ -16,7 +17,7 @@ pub(crate) struct InlineVec<T, const N: usize> {
 }
 
 impl<T, const N: usize> InlineVec<T, N> {
-    #[inline]
+    #[inline(always)]
     pub(crate) const fn new() -> Self {
         Self {
             items: [const { MaybeUninit::uninit() }; N],
@@ -25,18 +26,18 @@ impl<T, const N: usize> InlineVec<T, N> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_empty(&self) -> bool {
         self.taken == self.filled
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_full(&self) -> bool {
         self.filled == N
     }
 
     /// Appends `value`, or returns it if the list is full.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, value: T) -> Result<(), T> {
         let Some(free) = self.items.get_mut(self.filled) else {
             return Err(value);
@@ -47,29 +48,32 @@ impl<T, const N: usize> InlineVec<T, N> {
     }
 
     /// The oldest value.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn front(&self) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
         // SAFETY: The item is within the array and initialised, by the type invariants.
-        (!self.is_empty())
-            .then(|| unsafe { self.items.get_unchecked(self.taken).assume_init_ref() })
+        Some(unsafe { self.items.get_unchecked(self.taken).assume_init_ref() })
     }
 
     /// Removes the oldest value.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop_front(&mut self) -> Option<T> {
-        // SAFETY: The item stops counting as initialised below.
-        let value = unsafe { core::ptr::read(self.front()?) };
-        self.taken += 1;
-        if self.is_empty() {
+        let Some(front) = self.front() else {
             (self.taken, self.filled) = (0, 0);
-        }
+            return None;
+        };
+        // SAFETY: The item stops counting as initialised below.
+        let value = unsafe { core::ptr::read(front) };
+        self.taken = self.taken.wrapping_add(1);
         Some(value)
     }
 }
 
 impl<T, const N: usize> Drop for InlineVec<T, N> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        while self.pop_front().is_some() {}
+        while core::mem::needs_drop::<T>() && self.pop_front().is_some() {}
     }
 }

@@ -56,6 +56,16 @@ impl<'a, H: Handler + Send + 'static> Interrupts<'a, H> {
         self.count
     }
 
+    /// One of the CPUs that `vector` is spread to.
+    pub(crate) fn first_cpu(&self, vector: u32) -> Option<u32> {
+        // SAFETY: The device has vectors, the callee checks the index, and a mask that it returns
+        // lasts as long as they do.
+        unsafe {
+            let mask = bindings::pci_irq_get_affinity(raw_pci_device(self.device), vector as c_int);
+            (!mask.is_null()).then(|| bindings::cpumask_first(mask))
+        }
+    }
+
     /// Adds a handler to `vector`, which may have others.
     pub(crate) fn request(&mut self, vector: u32, name: fmt::Arguments<'_>, handler: H) -> Result {
         // SAFETY: The device has vectors, and the callee checks the index.

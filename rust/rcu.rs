@@ -2,14 +2,15 @@
 
 //! A value that is read often and replaced rarely.
 
-use core::{marker::PhantomData, ptr};
-use kernel::{
-    prelude::*,
-    sync::{
-        atomic::{Acquire, Atomic, Full, Relaxed},
-        rcu,
+use core::{
+    marker::PhantomData,
+    ptr,
+    sync::atomic::{
+        AtomicPtr,
+        Ordering::{AcqRel, Acquire, Relaxed},
     },
 };
+use kernel::{prelude::*, sync::rcu};
 
 /// An optional boxed value whose readers write nothing.
 ///
@@ -17,7 +18,7 @@ use kernel::{
 ///
 /// `value` is null or owns a `KBox<T>`, which is freed only a grace period after its removal.
 pub(crate) struct RcuBox<T> {
-    value: Atomic<*mut T>,
+    value: AtomicPtr<T>,
     _owns: PhantomData<KBox<T>>,
 }
 
@@ -29,7 +30,7 @@ unsafe impl<T: Send + Sync> Sync for RcuBox<T> {}
 impl<T> RcuBox<T> {
     pub(crate) const fn empty() -> Self {
         Self {
-            value: Atomic::new(ptr::null_mut()),
+            value: AtomicPtr::new(ptr::null_mut()),
             _owns: PhantomData,
         }
     }
@@ -47,7 +48,7 @@ impl<T> RcuBox<T> {
     /// Publishes `value` and sleeps until nobody reads the old one.
     pub(crate) fn replace(&self, value: Option<KBox<T>>) {
         let new = value.map_or(ptr::null_mut(), KBox::into_raw);
-        let old = self.value.xchg(new, Full);
+        let old = self.value.swap(new, AcqRel);
         if !old.is_null() {
             rcu::synchronize_rcu();
             // SAFETY: The exchange made `old` ours, and its readers are gone.

@@ -31,8 +31,27 @@ each_cpu_has_queues() {
 			sort -u | wc -l)" = "$CPUS"
 }
 
+# The slots of a set of queues are the only large thing that a probe takes from a chosen node.
+queues_are_on_their_node() {
+	local node tracing=$SCRATCH/tracing driver=/sys/bus/pci/drivers/nvme_qos
+	need_our_driver
+	[ -d /sys/devices/system/node/node1 ] || skip "the machine has one NUMA node"
+	mkdir "$tracing"
+	mount -t tracefs none "$tracing"
+	defer umount "$tracing"
+	drive_address >$driver/unbind
+	echo 'bytes_req > 65536' >"$tracing/events/kmem/kmalloc/filter"
+	echo 1 >"$tracing/events/kmem/kmalloc/enable"
+	drive_address >$driver/bind
+	echo 0 >"$tracing/events/kmem/kmalloc/enable"
+	for node in 0 1; do
+		expect "sets on node $node" "$(grep -c "call_site=kv.* node=$node " "$tracing/trace")" = "$CPUS"
+	done
+}
+
 check "each of $CPUS CPUs has its own queues" each_cpu_has_queues
 check "interrupts" works_everywhere
 check "polled" works_everywhere --hipri
 check "completion=poll" works_with completion poll
 check "a window of one page" works_with window_kb 4
+[ "$CPUS" = 1 ] || check "queues are on the NUMA node of their CPU" queues_are_on_their_node

@@ -35,6 +35,20 @@ tries() {
 	expect_count faults_fired = "$1" resets = 0
 }
 
+# A disk has one timer for all its retries, which each new failure sets to now.
+retries_outlast_a_disturbance() {
+	local start others
+	begin
+	inject error on=read count=all status=$PASSING_ERROR
+	for others in {1..20}; do
+		(pause "0.$((others * 4 + 10))" && read_block) 2>/dev/null &
+	done
+	start=${EPOCHREALTIME/./}
+	expect_error "error reading" read_block
+	expect "milliseconds of trying" $(((${EPOCHREALTIME/./} - start) / 1000)) -ge 950
+	wait
+}
+
 # The block layer marks read-ahead as fail-fast.
 fail_fast_is_tried_once() {
 	begin
@@ -55,9 +69,8 @@ deadly_command_is_given_up() {
 link_errors_lead_to_reset() {
 	begin
 	start_load
-	inject error status=0x4 count=all
+	inject error status=0x4 until=reset
 	await_log "though the media is sound"
-	tell_drive clear
 	stop_load
 	expect_count resets -ge 1
 	expect_health recovered
@@ -128,6 +141,7 @@ temperature_is_in_hwmon() {
 
 check "passing errors are retried" passing_errors_are_retried
 check "retries are bounded" tries $((MAX_RETRIES + 1))
+check "and last a second, whatever else fails" retries_outlast_a_disturbance
 check "do-not-retry is honoured" tries 1 dnr=yes
 check "so is fail-fast" fail_fast_is_tried_once
 check "a command that kills the controller each time fails in the end" deadly_command_is_given_up

@@ -19,16 +19,14 @@ use crate::{
         Bypass, Class, ClassStats, Fifo, Io, Scheduler, Seat, Settings, Tags, Tenant, Verdict,
         SEATS,
     },
-    queue::{Harvest, BATCH},
-    request::{Order, Part, Request, RequestList},
+    queue::{Harvest, Orders, BATCH},
+    request::{Order, Part, Request, RequestList, Span},
 };
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use kernel::{
     new_spinlock_irq,
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc, SpinLockIrq,
-    },
+    sync::{Arc, SpinLockIrq},
 };
 
 /// A completion that its submitter does not poll for is reaped after the drive's own latency, but
@@ -38,6 +36,18 @@ const PATIENCE_NS: (u64, u64) = (250_000, 2_000_000);
 
 /// Commands on their way from the scheduler to the queues.
 pub(crate) type Released = InlineVec<Order, BATCH>;
+
+impl Orders for Released {
+    #[inline(always)]
+    fn first(&self) -> Option<Span<'_>> {
+        self.front().map(Order::span)
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Option<Order> {
+        self.pop_front()
+    }
+}
 
 impl Fifo for RequestList {
     type Request = Request;
@@ -180,9 +190,9 @@ impl Inner {
 /// On a cache line of its own, as every request reads it.
 #[repr(align(64))]
 struct Published {
-    bypass: Atomic<u64>,
+    bypass: AtomicU64,
     /// The id of the [`Unparker`]'s thread.
-    unparker: Atomic<u32>,
+    unparker: AtomicU32,
 }
 
 /// A controller's scheduler.
@@ -201,8 +211,8 @@ impl Arbiter {
     pub(crate) fn new(hardware_queues: usize) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             published: Published {
-                bypass: Atomic::new(Bypass::NOBODY.to_bits()),
-                unparker: Atomic::new(u32::MAX),
+                bypass: AtomicU64::new(Bypass::NOBODY.to_bits()),
+                unparker: AtomicU32::new(u32::MAX),
             },
             inner <- new_spinlock_irq!(Inner::new(hardware_queues)?),
             timer <- Timer::new(),

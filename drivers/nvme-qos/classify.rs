@@ -13,15 +13,11 @@ use crate::{
     qos::{self, parse_cgroup_rules, Class, Io, Owner, Tenant},
     request::RequestRef,
 };
-use core::fmt::Write;
-use kernel::{
-    prelude::*,
-    str::Formatter,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        rcu,
-    },
+use core::{
+    fmt::Write,
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
+use kernel::{prelude::*, str::Formatter, sync::rcu};
 
 /// Cgroup ids with their classes, sorted by id.
 #[derive(Default)]
@@ -57,20 +53,20 @@ impl Rules {
 
 /// The settings that classification reads, without a lock.
 pub(crate) struct Classifier {
-    urgent_levels: Atomic<u32>,
+    urgent_levels: AtomicU8,
     rules: RcuBox<Rules>,
 }
 
 impl Classifier {
     pub(crate) fn new() -> Self {
         Self {
-            urgent_levels: Atomic::new(0),
+            urgent_levels: AtomicU8::new(0),
             rules: RcuBox::empty(),
         }
     }
 
     pub(crate) fn set_urgent_levels(&self, levels: u8) {
-        self.urgent_levels.store(levels.into(), Relaxed);
+        self.urgent_levels.store(levels, Relaxed);
     }
 
     /// The class that a rule gives to I/O that is charged to `charged`.
@@ -84,14 +80,14 @@ impl Classifier {
         self.rules.read(&rcu)?.class_of(own.or(charged)?)
     }
 
-    #[inline]
+    #[inline(always)]
     fn tenant<'a>(
         &self,
         priority: u16,
         context: Context,
         cgroup: impl Fn() -> Option<Cgroup<'a>>,
     ) -> Tenant {
-        let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed) as u8);
+        let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
         if !self.rules.is_empty() {
             class = self.class_by_rule(cgroup(), context).unwrap_or(class);
         }
@@ -102,13 +98,26 @@ impl Classifier {
         Tenant::new(class, level, owner)
     }
 
+    /// The tenant of all requests of one `priority` that are submitted in `context`, unless that
+    /// depends on their cgroups.
+    #[inline(always)]
+    pub(crate) fn common_tenant(&self, priority: u16, context: Context) -> Option<Tenant> {
+        let Context::Process(id) = context else {
+            return None;
+        };
+        let (class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
+        self.rules
+            .is_empty()
+            .then(|| Tenant::new(class, level, Owner::Process(id)))
+    }
+
     /// The tenant that the calling process is.
     pub(crate) fn caller(&self) -> Tenant {
         self.tenant(task::io_priority(), Context::current(), || None)
     }
 
     /// Describes a request that was submitted in `context`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn describe(&self, request: &RequestRef, context: Context) -> Io {
         let block_size = 1u32.wrapping_shl(request.disk().block_shift());
         let (op, granule) = match request.op() {

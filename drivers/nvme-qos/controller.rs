@@ -3,7 +3,7 @@
 //! What the I/O path and recovery share of one controller.
 
 use crate::{
-    abstractions::thread::Event,
+    abstractions::{numa, thread::Event},
     arbiter::Arbiter,
     classify::Classifier,
     health::Health,
@@ -22,6 +22,7 @@ use crate::{
     queue::Queue,
 };
 use kernel::{
+    alloc::NumaNode,
     device::{Bound, Device},
     new_mutex,
     prelude::*,
@@ -63,7 +64,7 @@ pub(crate) struct Controller {
     pub(crate) admin: Arc<Admin>,
     pub(crate) facts: Facts,
     /// Indexed like the hardware queues of the block layer.
-    pub(crate) queues: Pin<KBox<[Queue]>>,
+    pub(crate) queues: KVec<Pin<KBox<Queue>>>,
     pub(crate) classifier: Classifier,
     #[pin]
     pub(crate) arbiter: Arbiter,
@@ -88,30 +89,26 @@ pub(crate) struct Controller {
 }
 
 impl Controller {
+    /// `cpu_of` names a CPU that an interrupt vector goes to.
     pub(crate) fn new(
         device: &Device<Bound>,
         admin: Arc<Admin>,
         supervisor: Arc<Event>,
         facts: Facts,
+        cpu_of: impl Fn(u16) -> Option<u32>,
     ) -> Result<Arc<Self>> {
-        let (layout, max_transfer) = (facts.layout, facts.max_transfer);
-        let mut places = KVec::new();
-        layout
-            .places()
-            .try_for_each(|place| places.push(place, GFP_KERNEL))?;
-        let queue = |index: usize| {
-            Queue::new(
-                device,
-                &admin.hardware,
-                places.get(index).copied(),
-                max_transfer,
-            )
-        };
-        let queues = KBox::pin_slice(queue, places.len(), GFP_KERNEL)?;
+        let layout = facts.layout;
+        let mut queues = KVec::new();
+        for (index, place) in layout.places().enumerate() {
+            let cpu = layout.vector_near(index).and_then(&cpu_of);
+            let node = cpu.map_or(NumaNode::NO_NODE, numa::node_of);
+            let queue = Queue::new(device, &admin.hardware, &facts, place, node);
+            queues.push(numa::pin_on(node, queue)?, GFP_KERNEL)?;
+        }
 
         if facts.identity.shadow_doorbells {
-            let ends = places
-                .iter()
+            let ends = layout
+                .places()
                 .map(|place| place.first_lane.saturating_add(place.lanes));
             let last_queue = ends.max().unwrap_or(0).saturating_sub(1);
             admin
@@ -128,9 +125,9 @@ impl Controller {
             admin,
             firmware: Atomic::new(u64::from_ne_bytes(facts.identity.firmware.0)),
             facts,
+            arbiter <- Arbiter::new(queues.len()),
             queues,
             classifier: Classifier::new(),
-            arbiter <- Arbiter::new(places.len()),
             pollers <- Pollers::new(&layout),
             health: Health::new(),
             lifecycle <- new_mutex!(Lifecycle::new(host_memory)),

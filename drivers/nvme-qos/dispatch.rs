@@ -12,47 +12,21 @@ use crate::{
     controller::Controller,
     namespace::Namespace,
     nvme::admin::Admin,
-    qos::Bypass,
-    queue::Harvest,
-    request::{self, Order, Outcome, Request, RequestData, RequestList},
+    qos::{Bypass, Io},
+    queue::{Harvest, Orders},
+    request::{self, Arrivals, Outcome, Request, RequestData, RequestList},
 };
+use core::{mem, sync::atomic::Ordering::Relaxed};
 use kernel::{
     irq::{self, IrqReturn},
     prelude::*,
-    sync::{atomic::Relaxed, Arc},
+    sync::Arc,
 };
 
-/// What is to go to the drive, in order.
-trait Orders {
-    /// The hardware queue of the next order's request.
-    fn next_origin(&self) -> Option<usize>;
-
-    fn take(&mut self) -> Option<Order>;
-}
-
-/// Requests that bypass the scheduler.
-impl Orders for RequestList {
-    #[inline(always)]
-    fn next_origin(&self) -> Option<usize> {
-        self.front().map(|request| request.hardware_queue())
-    }
-
-    #[inline(always)]
-    fn take(&mut self) -> Option<Order> {
-        self.pop().map(|request| Order::whole(request, None))
-    }
-}
-
-impl Orders for Released {
-    #[inline(always)]
-    fn next_origin(&self) -> Option<usize> {
-        self.front().map(|order| order.part.hardware_queue())
-    }
-
-    #[inline(always)]
-    fn take(&mut self) -> Option<Order> {
-        self.pop_front()
-    }
+/// The hardware queue of the first order's request.
+#[inline(always)]
+fn origin_of(orders: &impl Orders) -> Option<usize> {
+    orders.first().map(|span| span.request.hardware_queue())
 }
 
 impl block::Operations for Controller {
@@ -61,8 +35,86 @@ impl block::Operations for Controller {
 
     const MODULE: &'static ThisModule = crate::THIS_MODULE;
 
-    fn queue(&self, mut requests: RequestList) {
+    #[inline(never)]
+    fn queue(&self, mut arrivals: Arrivals) {
         let context = Context::current();
+        let mut requests = RequestList::default();
+        self.take_lone(&mut arrivals, context, &mut requests);
+        self.send_lone(&mut requests);
+        if !requests.is_empty() || arrivals.peek().is_some() {
+            self.queue_any(mem::take(&mut requests), arrivals, context);
+        }
+    }
+
+    #[inline(always)]
+    fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32 {
+        let Some(queue) = self.queues.get(hardware_queue) else {
+            return 0;
+        };
+        queue.was_polled.store(true, Relaxed);
+        match queue.lookout.sees_completion() {
+            true => self.reap(hardware_queue, batch),
+            false => 0,
+        }
+    }
+
+    fn ioctl(disk: &DiskRef<Self>, ioctl: Ioctl) -> Result<i32> {
+        disk.data().handle.enter()?.disk_ioctl(disk, ioctl)
+    }
+}
+
+impl Controller {
+    /// Takes the first `arrivals` while they are reads and writes of a process that may bypass the
+    /// scheduler, and maps them. Whatever goes wrong here is left to [`Self::queue_any`].
+    #[inline(always)]
+    fn take_lone(&self, arrivals: &mut Arrivals, context: Context, taken: &mut RequestList) {
+        let Some(priority) = arrivals.peek().map(|request| request.priority()) else {
+            return;
+        };
+        let tenant = self.classifier.common_tenant(priority, context);
+        let Some(tenant) = tenant.filter(|&tenant| self.arbiter.bypass().admits(tenant)) else {
+            return;
+        };
+        if self.pollers.are_enabled() || self.health.is_isolated() {
+            return;
+        }
+        while arrivals.peek().is_some_and(|request| {
+            request.is_transfer() && request.priority() == priority && !request.data().classified
+        }) {
+            let Some(mut request) = arrivals.next() else {
+                return;
+            };
+            request.data_mut().io.tenant = tenant;
+            let _ = request.map();
+            taken.push(request);
+        }
+    }
+
+    /// Sends the first `requests` while they are of the usual kind and for one queue.
+    #[inline(always)]
+    fn send_lone(&self, requests: &mut RequestList) {
+        let Some(origin) = origin_of(requests) else {
+            return;
+        };
+        let Some(queue) = self.queues.get(origin) else {
+            return;
+        };
+        let mut books = queue.books.lock();
+        if books.muted {
+            return;
+        }
+        while books.send_first(requests, false).is_some() && origin_of(requests) == Some(origin) {}
+        books.set.announce_sent(self.hardware());
+        let was_watched = mem::replace(&mut books.watch.active, true);
+        drop(books);
+        if !was_watched {
+            self.supervisor.signal();
+        }
+    }
+
+    /// Takes requests of any kind and tenant: those `begun`, and then the `arrivals`.
+    #[inline(never)]
+    fn queue_any(&self, mut begun: RequestList, mut arrivals: Arrivals, context: Context) {
         let returning = self.arbiter.is_unparker(context);
         let bypass = if returning {
             Bypass::NOBODY
@@ -71,7 +123,7 @@ impl block::Operations for Controller {
         };
 
         let (mut direct, mut contended) = (RequestList::default(), RequestList::default());
-        while let Some(request) = requests.pop() {
+        while let Some(request) = begun.pop().or_else(|| arrivals.next()) {
             match self.accept(request, context) {
                 Some(request) if bypass.admits(request.data().io.tenant) => direct.push(request),
                 Some(request) => contended.push(request),
@@ -89,21 +141,8 @@ impl block::Operations for Controller {
         }
     }
 
-    fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32 {
-        if let Some(queue) = self.queues.get(hardware_queue) {
-            queue.was_polled.store(true, Relaxed);
-        }
-        self.reap(hardware_queue, batch)
-    }
-
-    fn ioctl(disk: &DiskRef<Self>, ioctl: Ioctl) -> Result<i32> {
-        disk.data().handle.enter()?.disk_ioctl(disk, ioctl)
-    }
-}
-
-impl Controller {
     /// Classifies and maps a request, or disposes of it.
-    #[inline]
+    #[inline(always)]
     fn accept(&self, mut request: Request, context: Context) -> Option<Request> {
         let refusal = match request.op() {
             Op::Read | Op::Flush => None,
@@ -118,10 +157,14 @@ impl Controller {
             return None;
         }
 
-        if !request.data().classified {
-            request.data_mut().io = self.classifier.describe(&request, context);
+        if request.data().classified {
+            if request.data().is_early() {
+                request::postpone(request);
+                return None;
+            }
+            request.data_mut().io = self.describe_again(&request, context);
         } else {
-            request.data_mut().io.bytes = request.bytes();
+            request.data_mut().io = self.classifier.describe(&request, context);
         }
         match request.map() {
             Ok(()) => return Some(request),
@@ -131,10 +174,30 @@ impl Controller {
         None
     }
 
+    /// Describes a request whose tenant is known.
+    #[cold]
+    #[inline(never)]
+    fn describe_again(&self, request: &Request, context: Context) -> Io {
+        let (known, seen) = (
+            request.data().io,
+            self.classifier.describe(request, context),
+        );
+        match request.data().passthrough {
+            None => Io {
+                tenant: known.tenant,
+                ..seen
+            },
+            Some(_) => Io {
+                bytes: seen.bytes,
+                ..known
+            },
+        }
+    }
+
     /// Sends all `orders`, with one doorbell write for each run of them.
     #[inline(always)]
     fn issue(&self, orders: &mut impl Orders, harvest: &mut Harvest) {
-        while let Some(origin) = orders.next_origin() {
+        while let Some(origin) = origin_of(orders) {
             let threaded = self.pollers.are_enabled();
             let index = if threaded {
                 self.pollers.queue_for(origin)
@@ -151,15 +214,14 @@ impl Controller {
 
             let mut books = queue.books.lock();
             let had_poller = books.needs_poller();
-            while let Some(order) = orders.take() {
-                books.submit(order, threaded, harvest);
-                if orders.next_origin() != Some(origin) {
-                    break;
+            while origin_of(orders) == Some(origin) {
+                if books.send_first(orders, threaded).is_none() {
+                    books.submit_first(orders, threaded, harvest);
                 }
             }
             books.set.announce(self.hardware());
             let wake_poller = !had_poller && books.needs_poller();
-            let was_watched = core::mem::replace(&mut books.watch.active, true);
+            let was_watched = mem::replace(&mut books.watch.active, true);
             drop(books);
 
             if wake_poller {
@@ -174,8 +236,8 @@ impl Controller {
     /// Runs the scheduler until it has taken all `arrivals` and receipts and releases no more.
     #[inline(never)]
     fn schedule(&self, arrivals: &mut RequestList, returning: bool, harvest: &mut Harvest) {
-        let mut released = Released::new();
         loop {
+            let mut released = Released::new();
             self.arbitrate(arrivals, returning, harvest, &mut released);
             let may_have_more = released.is_full();
             self.issue(&mut released, harvest);
@@ -186,7 +248,7 @@ impl Controller {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn conclude_all(&self, harvest: &mut Harvest, batch: &mut Batch) {
         while let Some(request) = harvest.requests.pop() {
             self.conclude(request, batch);
@@ -194,7 +256,7 @@ impl Controller {
     }
 
     /// Refills the drive, and then ends the harvest's requests.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle(&self, harvest: &mut Harvest, batch: &mut Batch) {
         if !harvest.receipts.is_empty()
             || harvest.bypassed != 0 && self.arbiter.bypass() == Bypass::NOBODY
@@ -225,11 +287,12 @@ impl Controller {
             if count == 0 {
                 return total;
             }
-            total = total.saturating_add(count);
+            total = total.wrapping_add(count);
+            queue.lookout.follow(books.set.mark());
             books.set.announce(self.hardware());
             // What was there at the start is taken; what came since raises an interrupt of its own.
             // The bound keeps a drive that answers at once from holding this CPU for ever.
-            let has_more = total < books.set.completion_room().into() && books.set.has_completion();
+            let has_more = harvest.receipts.is_full() && total < books.set.completion_room().into();
             let has_stray = books.watch.stray.is_some();
             drop(books);
 

@@ -16,14 +16,11 @@ use crate::{
         },
     },
 };
-use core::fmt::Write;
-use kernel::{
-    prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc,
-    },
+use core::{
+    fmt::Write,
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
+use kernel::{prelude::*, sync::Arc};
 
 /// What is known of a drive, from good to bad. It only ever gets worse.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,21 +57,21 @@ const UNKNOWN: u64 = u64::MAX;
 
 /// The health of one drive. Only the holder of the lifecycle lock judges it.
 pub(crate) struct Health {
-    verdict: Atomic<u32>,
-    isolated: Atomic<bool>,
+    verdict: AtomicU32,
+    isolated: AtomicBool,
     /// The errors that have not been looked into.
-    report: Atomic<u32>,
+    report: AtomicU32,
     /// SMART's count when it was last read.
-    media_errors: Atomic<u64>,
+    media_errors: AtomicU64,
 }
 
 impl Health {
     pub(crate) fn new() -> Self {
         Self {
-            verdict: Atomic::new(Verdict::Good as u32),
-            isolated: Atomic::new(false),
-            report: Atomic::new(0),
-            media_errors: Atomic::new(UNKNOWN),
+            verdict: AtomicU32::new(Verdict::Good as u32),
+            isolated: AtomicBool::new(false),
+            report: AtomicU32::new(0),
+            media_errors: AtomicU64::new(UNKNOWN),
         }
     }
 
@@ -97,14 +94,9 @@ impl Health {
             Fault::Controller | Fault::Path if retries != 0 => SUSPECT_CONTROLLER,
             _ => 0,
         };
-        let mut old = self.report.load(Relaxed);
-        loop {
-            let new = (old & !u32::from(u16::MAX)) | REPORTED | kind | u32::from(status.code());
-            match self.report.cmpxchg(old, new, Relaxed) {
-                Ok(_) => return,
-                Err(newer) => old = newer,
-            }
-        }
+        let _ = self.report.fetch_update(Relaxed, Relaxed, |old| {
+            Some((old & !u32::from(u16::MAX)) | REPORTED | kind | u32::from(status.code()))
+        });
     }
 
     pub(crate) fn has_report(&self) -> bool {
@@ -143,10 +135,10 @@ impl Controller {
         };
         let smart = Smart::parse(&data);
         let has_new_errors =
-            smart.media_errors > self.health.media_errors.xchg(smart.media_errors, Relaxed);
+            smart.media_errors > self.health.media_errors.swap(smart.media_errors, Relaxed);
         if smart.has_failed() {
             let isolate = crate::module_parameters::isolate_failed.value();
-            if isolate && !self.health.isolated.xchg(true, Relaxed) {
+            if isolate && !self.health.isolated.swap(true, Relaxed) {
                 dev_err!(
                     self.device(),
                     "the drive reports itself failed; refusing writes\n"
@@ -168,7 +160,7 @@ impl Controller {
 
     /// Looks into the reported errors, and returns why if they call for a reset.
     pub(crate) fn diagnose(&self, may_log: impl FnOnce() -> bool) -> Result<(), &'static str> {
-        let report = self.health.report.xchg(0, Relaxed);
+        let report = self.health.report.swap(0, Relaxed);
         if report == 0 {
             return Ok(());
         }

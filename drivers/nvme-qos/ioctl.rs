@@ -19,7 +19,7 @@ use crate::{
         spec::{
             command::{admin, nvm, Command, Feature, Structure},
             log::Effects,
-            status::Completion,
+            status::Status,
             PAGE_SIZE,
         },
     },
@@ -98,9 +98,9 @@ pub(crate) struct Passthrough {
 
 impl Passthrough {
     /// The end of the request orders this before the user's reading.
-    pub(crate) fn answer(&self, completion: &Completion) {
-        self.status.store(completion.status.0.into(), Relaxed);
-        self.result.store(completion.result, Relaxed);
+    pub(crate) fn answer(&self, status: Status, result: u64) {
+        self.status.store(status.0.into(), Relaxed);
+        self.result.store(result, Relaxed);
     }
 }
 

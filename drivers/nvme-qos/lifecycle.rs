@@ -185,7 +185,7 @@ impl Controller {
     fn take_back(&self, cause: Cause) {
         for (index, queue) in self.queues.iter().enumerate() {
             self.reap_now(index);
-            queue.books.lock().set.rewind(|transfer| {
+            queue.rewind(|transfer| {
                 transfer.interrupted = true;
                 transfer.strikes = transfer
                     .strikes
@@ -318,17 +318,25 @@ impl Controller {
     /// Has a live drive finish its commands and make its cache safe.
     fn power_down(&self, life: &mut Lifecycle, state: State) {
         let _no_io = NoIo::enter();
-        let mut is_orderly = self.await_idle().is_ok();
-        // Only a drive that runs can be told to save its cache.
-        if self.hardware().condition() == Condition::Failed {
-            is_orderly = self.reset(life, Cause::Fault).is_ok() && self.await_idle().is_ok();
+        // Only a drive that runs can be told to save its cache, so one that does not is revived.
+        let result = self.try_power_down(life, state).or_else(|_| {
+            self.reset(life, Cause::Fault)?;
+            self.try_power_down(life, state)
+        });
+        if result.is_err() && self.state() == state {
+            dev_err!(self.device(), "the drive did not finish its shutdown\n");
+            self.admin.detach();
+            let _ = self.hardware().disable();
         }
-        if matches!(self.state(), State::Dead | State::Suspended) {
-            return;
-        }
+    }
+
+    fn try_power_down(&self, life: &mut Lifecycle, state: State) -> Result {
+        let is_orderly = self.await_idle().is_ok();
         self.hold_back(life, state);
-        if self.hardware().condition() == Condition::Absent {
-            return;
+        match self.hardware().condition() {
+            Condition::Absent => return Ok(()),
+            Condition::Failed => return Err(EIO),
+            Condition::Running | Condition::Paused => {}
         }
 
         // A drive that has not finished its I/O is unlikely to answer these.
@@ -348,14 +356,8 @@ impl Controller {
             .shutdown_us
             .clamp(SHUTDOWN_US.0, SHUTDOWN_US.1);
         self.admin.detach();
-        if self
-            .hardware()
+        self.hardware()
             .shut_down(Delta::from_micros(timeout_us.into()))
-            .is_err()
-        {
-            dev_err!(self.device(), "the drive did not finish its shutdown\n");
-            let _ = self.hardware().disable();
-        }
     }
 
     /// Stops the controller for good, with its cache safe if it still works.

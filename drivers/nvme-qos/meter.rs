@@ -6,9 +6,12 @@
 //! completion tests one word, and no memory is taken before the first reader comes.
 
 use crate::{
-    abstractions::{chardev::Ioctl, clock, task},
+    abstractions::{block, chardev::Ioctl, clock, task},
     controller::Controller,
-    qos::meter::{self, Row, Sample, Timing, METER_ROWS},
+    qos::{
+        meter::{self, Row, Sample, Timing, METER_ROWS},
+        Op,
+    },
     queue::Queue,
     request::Order,
 };
@@ -66,7 +69,11 @@ impl Meter {
         let io = &order.part.data().io;
         let sample = Sample {
             tenant: io.tenant,
-            op: io.op,
+            op: match order.part.op() {
+                block::Op::Read => Op::Read,
+                block::Op::Write => Op::Write,
+                _ => io.op,
+            },
             bytes: order.bytes,
             is_last: order.is_last(),
             timing: match &order.ticket {

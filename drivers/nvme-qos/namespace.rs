@@ -16,14 +16,14 @@ use crate::{
         PAGE_SIZE,
     },
 };
-use core::fmt::{self, Write};
+use core::{
+    fmt::{self, Write},
+    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+};
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc, Mutex,
-    },
+    sync::{Arc, Mutex},
 };
 
 /// Data must start on a dword.
@@ -39,11 +39,11 @@ const MOST_DISCARDED_BYTES: u32 = 1 << 31;
 #[pin_data]
 pub(crate) struct Namespace {
     pub(crate) id: u32,
-    block_shift: Atomic<u32>,
-    physical_block_size: Atomic<u32>,
-    zeroes_may_unmap: Atomic<bool>,
+    block_shift: AtomicU32,
+    physical_block_size: AtomicU32,
+    zeroes_may_unmap: AtomicBool,
     /// The drive no longer has what the disk stands for, so no command may be sent.
-    stale: Atomic<bool>,
+    stale: AtomicBool,
     #[pin]
     description: Mutex<Description>,
     /// Whether its names are another namespace's too, and so must not be shown.
@@ -70,10 +70,10 @@ impl Namespace {
         }
         let init = try_pin_init!(Self {
             id,
-            block_shift: Atomic::new(0),
-            physical_block_size: Atomic::new(0),
-            zeroes_may_unmap: Atomic::new(false),
-            stale: Atomic::new(true),
+            block_shift: AtomicU32::new(0),
+            physical_block_size: AtomicU32::new(0),
+            zeroes_may_unmap: AtomicBool::new(false),
+            stale: AtomicBool::new(true),
             description <- new_mutex!(description),
             has_borrowed_names,
             identity: controller.facts.identity,

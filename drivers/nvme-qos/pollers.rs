@@ -13,15 +13,17 @@ use crate::{
     controller::Controller,
     nvme::spec::layout::Layout,
     qos::pollers_needed,
+    queue::Queue,
 };
-use core::{mem, ops::Range};
+use core::{
+    mem,
+    ops::Range,
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+};
 use kernel::{
     new_spinlock,
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc, SpinLock,
-    },
+    sync::{Arc, SpinLock},
 };
 
 /// How often `pollers=auto` decides. Long enough to average over bursts.
@@ -29,6 +31,9 @@ const EPOCH_NS: u64 = 100_000_000;
 
 /// How often a busy thread reports its work, which takes a shared lock.
 const REPORT_NS: u64 = EPOCH_NS / 10;
+
+/// A few microseconds, after which a thread checks whether it is still needed.
+const SPINS: u32 = 64;
 
 /// Work done since some time.
 #[derive(Default)]
@@ -64,9 +69,9 @@ struct Sizing {
 /// What a controller's polling threads share.
 #[pin_data]
 pub(crate) struct Pollers {
-    enabled: Atomic<bool>,
+    enabled: AtomicBool,
     /// How many threads have queues. Written under `sizing`.
-    active: Atomic<usize>,
+    active: AtomicUsize,
     /// The queues to poll: the polled ones, or on a drive with none the others.
     queues: Range<usize>,
     /// One for each thread, and so for each queue.
@@ -83,8 +88,8 @@ impl Pollers {
             polled => interrupting..interrupting + usize::from(polled),
         };
         try_pin_init!(Self {
-            enabled: Atomic::new(false),
-            active: Atomic::new(1),
+            enabled: AtomicBool::new(false),
+            active: AtomicUsize::new(1),
             wakers: Event::several(queues.len())?,
             queues,
             sizing <- new_spinlock!(Sizing::default()),
@@ -135,7 +140,7 @@ impl Pollers {
 
     fn resize(&self, _sizing: &mut Sizing, threads: u32) {
         let threads = (threads as usize).min(self.most()).max(1);
-        if self.active.xchg(threads, Relaxed) != threads {
+        if self.active.swap(threads, Relaxed) != threads {
             self.wake_all();
         }
     }
@@ -171,15 +176,33 @@ pub(crate) struct Poller {
 }
 
 impl Poller {
+    fn queues(&self) -> impl Iterator<Item = (usize, &Queue)> {
+        let (queues, pollers) = (&self.controller.queues, &self.controller.pollers);
+        let own = pollers
+            .queues
+            .clone()
+            .filter(|&index| pollers.owner(index) == Some(self.number));
+        own.filter_map(|index| Some((index, &**queues.get(index)?)))
+    }
+
+    /// Spins for a while without the locks that submitters take.
+    fn await_completion(&self) {
+        for _ in 0..SPINS {
+            kernel::processor::cpu_relax();
+            if self
+                .queues()
+                .any(|(_, queue)| queue.lookout.sees_completion())
+            {
+                return;
+            }
+        }
+    }
+
     /// Reaps each of the thread's queues once, and returns whether any still needs it.
     fn sweep(&self, load: &mut Load) -> bool {
         let (controller, pollers) = (&self.controller, &self.controller.pollers);
         let mut is_needed = false;
-        for index in pollers.queues.clone() {
-            let queue = controller.queues.get(index);
-            let Some(queue) = queue.filter(|_| pollers.owner(index) == Some(self.number)) else {
-                continue;
-            };
+        for (index, queue) in self.queues() {
             let books = queue.books.lock();
             let (needs_poller, has_completion) = (books.needs_poller(), books.set.has_completion());
             drop(books);
@@ -208,7 +231,7 @@ impl Job for Poller {
         let mut load = Load::default();
         while let Some(waker) = self.waker().filter(|_| !stop.requested()) {
             if self.sweep(&mut load) {
-                kernel::processor::cpu_relax();
+                self.await_completion();
                 task::yield_if_due();
             } else {
                 waker.idle(None);

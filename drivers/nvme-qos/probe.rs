@@ -209,7 +209,8 @@ fn start_controller<'a>(
         layout: plan(interrupts.count().try_into()?),
         max_transfer: identity.max_transfer.min(dma_limit),
     };
-    let controller = Controller::new(device.as_ref(), admin, supervisor, facts)?;
+    let cpu_of = |vector: u16| interrupts.first_cpu(vector.into());
+    let controller = Controller::new(device.as_ref(), admin, supervisor, facts, cpu_of)?;
     for (index, queue) in controller.queues.iter().enumerate() {
         if let Some(vector) = queue.place.vector {
             let (id, handler) = (

@@ -6,25 +6,30 @@
 //! request.
 
 use crate::{
-    abstractions::{
-        block::{Op, SECTOR_SHIFT},
-        inline_vec::InlineVec,
-    },
+    abstractions::{block::SECTOR_SHIFT, inline_vec::InlineVec},
+    controller::Facts,
     meter::Meter,
     nvme::{
         hardware::Hardware,
-        pointer::Pools,
+        pointer::{Pointer, Pools},
         queue_set::{Claimed, Flow, QueueSet},
-        spec::{command::Priority, layout::Place, status::Completion},
+        ring::Lookout,
+        spec::{
+            command::Priority,
+            layout::Place,
+            status::{Completion, Status},
+        },
     },
     qos::{Class, PerClass, Ticket, MAX_SLICES},
-    request::{Order, Outcome, Part, RequestList, Transfer},
+    request::{Order, Outcome, Part, RequestList, Span, Transfer},
 };
+use core::sync::atomic::AtomicBool;
 use kernel::{
+    alloc::NumaNode,
     device::{Bound, Device},
     new_spinlock_irq,
     prelude::*,
-    sync::{atomic::Atomic, SpinLockIrq},
+    sync::SpinLockIrq,
 };
 
 /// Tags per hardware queue, whatever the drive's queues hold: requests wait in the driver.
@@ -32,6 +37,30 @@ pub(crate) const TAGS: u16 = 1024;
 
 /// The most commands that go to or come from the scheduler under one hold of its lock.
 pub(crate) const BATCH: usize = 16;
+
+/// What is to go to the drive, in order.
+pub(crate) trait Orders {
+    fn first(&self) -> Option<Span<'_>>;
+
+    fn take(&mut self) -> Option<Order>;
+}
+
+/// Requests that bypass the scheduler.
+impl Orders for RequestList {
+    #[inline(always)]
+    fn first(&self) -> Option<Span<'_>> {
+        self.front().map(|request| Span {
+            request,
+            offset: 0,
+            bytes: request.bytes(),
+        })
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Option<Order> {
+        self.pop().map(|request| Order::whole(request, None))
+    }
+}
 
 /// A scheduled command that has ended.
 pub(crate) struct Receipt {
@@ -93,14 +122,28 @@ impl Harvest {
     }
 }
 
+/// The requests of one kind that have succeeded.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Done {
+    pub(crate) requests: u64,
+    pub(crate) sectors: u64,
+}
+
+impl Done {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            requests: self.requests.wrapping_add(other.requests),
+            sectors: self.sectors.wrapping_add(other.sectors),
+        }
+    }
+}
+
 /// What a class has done on one queue.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counters {
-    pub(crate) reads: u64,
-    pub(crate) read_sectors: u64,
-    pub(crate) writes: u64,
-    pub(crate) written_sectors: u64,
-    pub(crate) others: u64,
+    pub(crate) reads: Done,
+    pub(crate) writes: Done,
+    pub(crate) others: Done,
     pub(crate) in_drive: u64,
 }
 
@@ -108,24 +151,22 @@ impl Counters {
     /// Counts a command that succeeded. A sliced request counts once.
     #[inline(always)]
     fn count(&mut self, order: &Order) {
-        let (requests, sectors) = match order.part.op() {
-            Op::Read => (&mut self.reads, Some(&mut self.read_sectors)),
-            Op::Write => (&mut self.writes, Some(&mut self.written_sectors)),
-            _ => (&mut self.others, None),
+        let done = match (order.part.is_transfer(), order.part.writes()) {
+            (true, false) => &mut self.reads,
+            (true, true) => &mut self.writes,
+            (false, _) => &mut self.others,
         };
-        *requests = requests.wrapping_add((order.offset == 0).into());
-        if let Some(sectors) = sectors {
-            *sectors = sectors.wrapping_add((order.bytes >> SECTOR_SHIFT).into());
-        }
+        *done = done.plus(Done {
+            requests: (order.offset == 0).into(),
+            sectors: (order.bytes >> SECTOR_SHIFT).into(),
+        });
     }
 
     pub(crate) fn plus(self, other: Self) -> Self {
         Self {
-            reads: self.reads.wrapping_add(other.reads),
-            read_sectors: self.read_sectors.wrapping_add(other.read_sectors),
-            writes: self.writes.wrapping_add(other.writes),
-            written_sectors: self.written_sectors.wrapping_add(other.written_sectors),
-            others: self.others.wrapping_add(other.others),
+            reads: self.reads.plus(other.reads),
+            writes: self.writes.plus(other.writes),
+            others: self.others.plus(other.others),
             in_drive: self.in_drive.wrapping_add(other.in_drive),
         }
     }
@@ -154,18 +195,64 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    #[inline(always)]
+    fn begin(&mut self, class: Class, threaded: bool) {
+        let counters = &mut self.classes[class];
+        counters.in_drive = counters.in_drive.wrapping_add(1);
+        self.threaded = self.threaded.wrapping_add(threaded.into());
+    }
+
     /// Takes a command off the books, and notes it in the harvest.
     #[inline(always)]
     fn end(&mut self, transfer: &Transfer, outcome: Outcome, harvest: &mut Harvest) {
         let counters = &mut self.classes[transfer.order.class()];
-        counters.in_drive -= 1;
+        counters.in_drive = counters.in_drive.wrapping_sub(1);
         let succeeded = matches!(outcome, Outcome::Success);
         if succeeded {
             counters.count(&transfer.order);
             self.meter.note(&transfer.order);
         }
-        self.threaded -= u32::from(transfer.threaded);
+        self.threaded = self.threaded.wrapping_sub(transfer.threaded.into());
         harvest.note(&transfer.order, succeeded && !transfer.interrupted);
+    }
+
+    /// Ends a command that the drive has completed.
+    #[inline(always)]
+    fn complete(
+        &mut self,
+        claimed: Claimed<'_, Transfer>,
+        outcome: Outcome,
+        harvest: &mut Harvest,
+    ) {
+        if let Some(transfer) = claimed.get() {
+            self.end(transfer, outcome, harvest);
+        }
+        if let Some(Transfer { order, .. }) = claimed.take() {
+            harvest.collect(order.part, outcome);
+        }
+    }
+
+    /// As [`Self::complete`], for a command that has failed, is a user's own or moves no data.
+    #[inline(never)]
+    fn complete_rare(
+        &mut self,
+        claimed: Claimed<'_, Transfer>,
+        (status, result): (Status, u64),
+        harvest: &mut Harvest,
+    ) {
+        let passthrough = claimed
+            .get()
+            .and_then(|transfer| transfer.order.part.data().passthrough.as_ref());
+        let outcome = match passthrough {
+            None if !status.is_success() => Outcome::Error(status),
+            None => Outcome::Success,
+            // The status is the user's to judge.
+            Some(passthrough) => {
+                passthrough.answer(status, result);
+                Outcome::Success
+            }
+        };
+        self.complete(claimed, outcome, harvest);
     }
 }
 
@@ -173,6 +260,7 @@ impl Tally {
 pub(crate) struct Books {
     pub(crate) set: QueueSet<Transfer>,
     pools: Pools,
+    takes_descriptors: bool,
     pub(crate) tally: Tally,
     pub(crate) watch: Watch,
     /// The set should interrupt but was created without, so all its commands need such a thread.
@@ -181,12 +269,8 @@ pub(crate) struct Books {
 
 #[inline]
 fn priority(class: Class) -> Priority {
-    match class {
-        Class::Urgent => Priority::Urgent,
-        Class::High => Priority::High,
-        Class::Medium => Priority::Medium,
-        Class::Low => Priority::Low,
-    }
+    use Priority::*;
+    PerClass([Urgent, High, Medium, Low])[class]
 }
 
 impl Books {
@@ -195,9 +279,37 @@ impl Books {
         self.tally.threaded != 0 || self.muted && !self.set.is_empty()
     }
 
-    /// Queues a command, or ends it if that cannot be done.
+    /// Sends the first of `orders` if it is of the usual kind: a read or a write that needs no list
+    /// and finds room in its ring.
     #[inline(always)]
-    pub(crate) fn submit(&mut self, order: Order, threaded: bool, harvest: &mut Harvest) {
+    pub(crate) fn send_first(&mut self, orders: &mut impl Orders, threaded: bool) -> Option<()> {
+        let span = orders
+            .first()
+            .filter(|span| !span.request.disk().is_stale())?;
+        let class = span.request.data().io.tenant.class();
+        let command = span.direct_command(self.takes_descriptors)?;
+        let pointer = Pointer::direct(command.data);
+        self.set.send(
+            priority(class),
+            &command,
+            #[inline(always)]
+            || Some(Transfer::new(orders.take()?, pointer, threaded)),
+        )?;
+        self.tally.begin(class, threaded);
+        Some(())
+    }
+
+    /// Queues the first of `orders`, or ends it if that cannot be done.
+    #[inline(never)]
+    pub(crate) fn submit_first(
+        &mut self,
+        orders: &mut impl Orders,
+        threaded: bool,
+        harvest: &mut Harvest,
+    ) {
+        let Some(order) = orders.take() else {
+            return;
+        };
         // Checked under the lock, so that nothing slips in behind an eviction.
         if self.set.flow() == Flow::Closed || order.part.disk().is_stale() {
             return harvest.reject(order, Outcome::Refused);
@@ -210,41 +322,35 @@ impl Books {
             Err(obstacle) => return harvest.reject(order, obstacle.into()),
         };
         let class = order.class();
-        self.tally.classes[class].in_drive += 1;
-        self.tally.threaded += u32::from(threaded);
+        self.tally.begin(class, threaded);
         self.set
             .submit(priority(class), Transfer::new(order, pointer, threaded));
     }
 
     /// Takes completions for as long as the harvest has room, and returns how many.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reap(&mut self, harvest: &mut Harvest) -> u32 {
+        let most = u32::from(self.set.completion_room());
         let mut count = 0;
-        while count < self.set.completion_room() && !harvest.receipts.is_full() {
+        while count < most && !harvest.receipts.is_full() {
             let Some((completion, claimed)) = self.set.reap() else {
                 break;
             };
             count += 1;
-            let Some(transfer) = claimed.as_ref().and_then(Claimed::get) else {
+            let Some(claimed) = claimed else {
                 self.watch.stray = Some(completion);
                 continue;
             };
-            let outcome = match &transfer.order.part.data().passthrough {
-                None if !completion.status.is_success() => Outcome::Error(completion.status),
-                None => Outcome::Success,
-                // The status is the user's to judge.
-                Some(passthrough) => {
-                    passthrough.answer(&completion);
-                    Outcome::Success
-                }
-            };
             self.watch.progressed = true;
-            self.tally.end(transfer, outcome, harvest);
-            if let Some(Transfer { order, .. }) = claimed.and_then(Claimed::take) {
-                harvest.collect(order.part, outcome);
+            let is_transfer = |transfer: &Transfer| transfer.order.part.is_transfer();
+            if completion.status.is_success() && claimed.get().is_some_and(is_transfer) {
+                self.tally.complete(claimed, Outcome::Success, harvest);
+            } else {
+                self.tally
+                    .complete_rare(claimed, (completion.status, completion.result), harvest);
             }
         }
-        count.into()
+        count
     }
 
     /// Ends up to a batch of the waiting commands that may not go to the drive any more. Returns
@@ -276,8 +382,9 @@ impl Books {
 pub(crate) struct Queue {
     #[pin]
     pub(crate) books: SpinLockIrq<Books>,
+    pub(crate) lookout: Lookout,
     /// A submitter has polled this queue since the arbiter's timer last looked.
-    pub(crate) was_polled: Atomic<bool>,
+    pub(crate) was_polled: AtomicBool,
     pub(crate) place: Place,
 }
 
@@ -285,20 +392,30 @@ impl Queue {
     pub(crate) fn new<'a>(
         device: &'a Device<Bound>,
         hardware: &'a Hardware,
-        place: Option<Place>,
-        max_transfer: u32,
+        facts: &'a Facts,
+        place: Place,
+        node: NumaNode,
     ) -> impl PinInit<Self, Error> + 'a {
         try_pin_init!(Self {
             books <- new_spinlock_irq!(Books {
-                set: QueueSet::new(device, hardware, place.ok_or(EINVAL)?, TAGS + MAX_SLICES as u16)?,
-                pools: Pools::new(device, hardware.quirks, max_transfer)?,
+                set: QueueSet::new(device, hardware, place, TAGS + MAX_SLICES as u16, node)?,
+                pools: Pools::new(device, hardware.quirks, facts.max_transfer)?,
+                takes_descriptors: facts.identity.descriptors,
                 tally: Tally::default(),
                 watch: Watch::default(),
                 muted: false,
             }),
-            was_polled: Atomic::new(false),
-            place: place.ok_or(EINVAL)?,
+            lookout: books.lock().set.lookout(),
+            was_polled: AtomicBool::new(false),
+            place,
         })
+    }
+
+    /// As [`QueueSet::rewind`].
+    pub(crate) fn rewind(&self, visit: impl FnMut(&mut Transfer)) {
+        let mut books = self.books.lock();
+        books.set.rewind(visit);
+        self.lookout.follow(books.set.mark());
     }
 
     /// The lane that serves `class`.

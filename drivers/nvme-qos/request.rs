@@ -5,6 +5,7 @@
 use crate::{
     abstractions::{
         block::{self, Batch, Failure, Op, SECTOR_SHIFT},
+        clock,
         dma::Wait,
     },
     controller::Controller,
@@ -13,7 +14,7 @@ use crate::{
         pointer::{Obstacle, Pointer, Pools},
         queue_set::Payload,
         spec::{
-            command::{nvm, Command},
+            command::{nvm, Command, DataPointer},
             status::{Fault, Status},
         },
     },
@@ -24,6 +25,7 @@ use kernel::sync::Arc;
 pub(crate) type Request = block::Request<Controller>;
 pub(crate) type RequestRef = block::RequestRef<Controller>;
 pub(crate) type RequestList = block::RequestList<Controller>;
+pub(crate) type Arrivals = block::Arrivals<Controller>;
 pub(crate) type Part = block::Part<Controller>;
 
 /// How long a request waits for memory or a free slot.
@@ -36,13 +38,24 @@ const RETRY_STEP_MS: u32 = 100;
 /// What the driver keeps with each request.
 #[derive(Default)]
 pub(crate) struct RequestData {
+    /// Of a request that bypasses the scheduler, only the tenant need be set.
     pub(crate) io: Io,
-    /// `io` is set already, by whoever knew the submitter.
+    /// The tenant is set already, by whoever knew the submitter. Without this there are neither
+    /// `retries` nor a `passthrough`.
     pub(crate) classified: bool,
     pub(crate) retries: u8,
+    /// When the latest retry is due, in jiffies.
+    pub(crate) retry_at: u32,
     /// An [`Outcome`], from the request's last completion until it is concluded.
     pub(crate) outcome: u32,
     pub(crate) passthrough: Option<Arc<Passthrough>>,
+}
+
+impl RequestData {
+    /// Whether a retry has come back too soon: a disk has one timer for all of them.
+    pub(crate) fn is_early(&self) -> bool {
+        self.retries != 0 && (self.retry_at.wrapping_sub(clock::jiffies()) as i32) > 0
+    }
 }
 
 /// How a command ended. The order is that of the packed form: the worst slice decides.
@@ -94,6 +107,48 @@ impl From<Obstacle> for Outcome {
     }
 }
 
+/// The part of a request that one command covers.
+#[derive(Clone, Copy)]
+pub(crate) struct Span<'a> {
+    pub(crate) request: &'a RequestRef,
+    pub(crate) offset: u32,
+    pub(crate) bytes: u32,
+}
+
+impl Span<'_> {
+    /// The first block and the number of blocks.
+    #[inline(always)]
+    fn blocks(self) -> (u64, u32) {
+        let shift = self.request.disk().block_shift();
+        let start = (self.request.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
+        (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
+    }
+
+    /// The command of a read or a write.
+    #[inline(always)]
+    fn transfer(self) -> Command {
+        let opcode = if self.request.writes() {
+            nvm::WRITE
+        } else {
+            nvm::READ
+        };
+        let (id, (first, count)) = (self.request.disk().id, self.blocks());
+        Command::transfer(opcode, id, first, count, self.request.is_fua())
+    }
+
+    /// The whole command, if it is a read or a write whose data needs no list.
+    #[inline(always)]
+    pub(crate) fn direct_command(self, takes_descriptors: bool) -> Option<Command> {
+        let segment = self
+            .request
+            .only_segment()
+            .filter(|_| self.request.is_transfer())?;
+        let address = segment.address.wrapping_add(self.offset.into());
+        let data = DataPointer::contiguous(address, self.bytes, takes_descriptors)?;
+        Some(self.transfer().with_data(data))
+    }
+}
+
 /// A request, or a slice of one, that is to go to the drive.
 pub(crate) struct Order {
     pub(crate) part: Part,
@@ -125,12 +180,13 @@ impl Order {
         self.part.data().io.tenant.class()
     }
 
-    /// The first block and the number of blocks.
     #[inline(always)]
-    fn blocks(&self) -> (u64, u32) {
-        let shift = self.part.disk().block_shift();
-        let start = (self.part.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
-        (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
+    pub(crate) fn span(&self) -> Span<'_> {
+        Span {
+            request: &self.part,
+            offset: self.offset,
+            bytes: self.bytes,
+        }
     }
 
     /// Sets up the data pointer.
@@ -138,7 +194,7 @@ impl Order {
     pub(crate) fn pointer(&self, pools: &Pools) -> Result<Pointer, Obstacle> {
         match self.part.segments() {
             [] if self.part.op() == Op::Discard => {
-                let (first, count) = self.blocks();
+                let (first, count) = self.span().blocks();
                 pools.discard_range(first, count)
             }
             [] => Ok(Pointer::default()),
@@ -151,14 +207,14 @@ impl Order {
         }
     }
 
-    /// The command for anything but a read or a write.
-    #[inline(never)]
-    fn rare_command(&self) -> Command {
+    /// The command, without its data.
+    fn command(&self) -> Command {
         let (request, namespace) = (&self.part, self.part.disk());
         match (request.op(), &request.data().passthrough) {
+            (Op::Read | Op::Write, _) => self.span().transfer(),
             (Op::Discard, _) => Command::discard(namespace.id),
             (Op::WriteZeroes, _) => {
-                let (first, count) = self.blocks();
+                let (first, count) = self.span().blocks();
                 let unmap = request.may_unmap() && namespace.zeroes_may_unmap();
                 Command::write_zeroes(namespace.id, first, count, unmap, request.is_fua())
             }
@@ -207,16 +263,8 @@ impl Transfer {
 }
 
 impl Payload for Transfer {
-    #[inline(always)]
-    fn send(&self, send: impl FnOnce(&Command)) {
-        let (request, data) = (&self.order.part, self.pointer.get());
-        let opcode = match request.op() {
-            Op::Read => nvm::READ,
-            Op::Write => nvm::WRITE,
-            _ => return send(&self.order.rare_command().with_data(data)),
-        };
-        let (id, (first, count)) = (request.disk().id, self.order.blocks());
-        send(&Command::transfer(opcode, id, first, count, request.is_fua()).with_data(data));
+    fn command(&self) -> Command {
+        self.order.command().with_data(self.pointer.get())
     }
 }
 
@@ -255,7 +303,16 @@ pub(crate) fn postpone(mut request: Request) {
 impl Controller {
     /// Ends or retries a request, all of whose commands have ended.
     #[inline(always)]
-    pub(crate) fn conclude(&self, mut request: Request, batch: &mut Batch) {
+    pub(crate) fn conclude(&self, request: Request, batch: &mut Batch) {
+        if request.data().outcome == Outcome::Success.pack() && !request.data().classified {
+            return request.succeed(batch);
+        }
+        self.conclude_otherwise(request, batch);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn conclude_otherwise(&self, mut request: Request, batch: &mut Batch) {
         match Outcome::unpack(request.data().outcome) {
             Outcome::Success => {
                 forget(&mut request);
@@ -279,7 +336,9 @@ impl Controller {
             return fail(request, failure(status));
         }
         let data = request.data_mut();
+        let delay_ms = RETRY_STEP_MS * u32::from(retries);
         (data.classified, data.retries) = (true, retries.saturating_add(1));
-        request.requeue(RETRY_STEP_MS * u32::from(retries));
+        data.retry_at = clock::jiffies().wrapping_add(clock::ms_to_jiffies(delay_ms));
+        request.requeue(delay_ms);
     }
 }

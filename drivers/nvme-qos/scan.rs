@@ -106,8 +106,6 @@ impl Drive {
             files,
         )
         .inspect_err(|_| self.unlist(id))?;
-        // It would make writers of every class wait for the held writes of one.
-        disk.disable_writeback_throttling();
         Ok(disks.list.push_within_capacity(disk)?)
     }
 

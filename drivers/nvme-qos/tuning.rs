@@ -133,11 +133,11 @@ impl Controller {
         let done = per_queue.fold(Counters::default(), Counters::plus);
         let scheduler = self.arbiter.stats(class);
         let fields = [
-            done.reads,
-            done.read_sectors,
-            done.writes,
-            done.written_sectors,
-            done.others,
+            done.reads.requests,
+            done.reads.sectors,
+            done.writes.requests,
+            done.writes.sectors,
+            done.others.requests,
             done.in_drive,
             scheduler.held,
             scheduler.waited,

@@ -177,6 +177,9 @@ impl<T: Operations> Disk<T> {
     };
 
     /// Adds a disk, and reads its partition table.
+    ///
+    /// It has no writeback throttling unless the user asks for it. That would make all writers wait
+    /// for the writes that a driver holds back, and costs each request a twentieth of its time.
     pub(crate) fn new(
         tag_set: Arc<TagSet<T>>,
         parent: &Device,
@@ -207,6 +210,7 @@ impl<T: Operations> Disk<T> {
             (*raw).fops = &Self::OPERATIONS;
             (*raw).private_data = Arc::as_ptr(&data).cast_mut().cast();
             (*raw).disk_name = disk_name;
+            bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_DISABLE_WBT_DEF, (*raw).queue);
             bindings::set_capacity(raw, limits.sectors);
             bindings::set_disk_ro(raw, limits.read_only);
             to_result(bindings::device_add_disk(
@@ -276,15 +280,6 @@ impl<T: Operations> Disk<T> {
             bindings::set_disk_ro(self.raw, limits.read_only);
         }
         Ok(())
-    }
-
-    /// Turns off the block layer's writeback throttling, unless the user has asked for it.
-    pub(crate) fn disable_writeback_throttling(&self) {
-        #[cfg(CONFIG_BLK_WBT)]
-        // SAFETY: The disk is valid and added.
-        unsafe {
-            bindings::wbt_disable_default(self.raw)
-        };
     }
 
     /// Tells file systems that the device is gone, so that nothing is written back to it.

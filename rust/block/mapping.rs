@@ -5,7 +5,10 @@
 //! C header: `include/linux/blk-mq-dma.h`
 
 use crate::abstractions::{bindings, raw_device};
-use core::mem::{self, MaybeUninit};
+use core::{
+    mem::{self, MaybeUninit},
+    slice,
+};
 use kernel::{
     device::{Bound, Device},
     new_spinlock_irq,
@@ -13,8 +16,7 @@ use kernel::{
     sync::{aref::ARef, SpinLockIrq},
 };
 
-/// Requests with no more segments than this need no allocation.
-const INLINE_SEGMENTS: usize = 2;
+const DMA_MAPPING_ERROR: bindings::dma_addr_t = !0;
 
 /// A stretch of data that is contiguous for the device.
 #[derive(Clone, Copy, Default)]
@@ -35,6 +37,7 @@ pub(crate) enum MapError {
 #[pin_data]
 pub(crate) struct Mapper {
     device: ARef<Device>,
+    has_iommu: bool,
     max_segments: u16,
     /// A list for the largest request, so that I/O goes on when no allocation succeeds.
     #[pin]
@@ -45,7 +48,9 @@ impl Mapper {
     pub(super) fn new(device: &Device<Bound>, max_segments: u16) -> impl PinInit<Self, Error> + '_ {
         try_pin_init!(Self {
             device: device.into(),
-            reserve <- new_spinlock_irq!(Some(KVec::with_capacity(max_segments.into(), GFP_KERNEL)?)),
+            // SAFETY: The device is valid.
+            has_iommu: unsafe { bindings::use_dma_iommu(raw_device(device)) },
+            reserve <- new_spinlock_irq!(Some(KVec::with_capacity(max_segments.max(3).into(), GFP_KERNEL)?)),
             max_segments,
         })
     }
@@ -53,10 +58,48 @@ impl Mapper {
     pub(super) fn max_segments(&self) -> u16 {
         self.max_segments
     }
+
+    /// # Safety
+    ///
+    /// The range must be memory of `request`, and be unmapped before that ends.
+    #[inline(always)]
+    unsafe fn map(
+        &self,
+        request: *mut bindings::request,
+        start: u64,
+        bytes: u32,
+    ) -> Result<Segment, MapError> {
+        let device = raw_device(&self.device);
+        // SAFETY: By the caller's guarantee. No tag set takes peer-to-peer memory.
+        let address =
+            unsafe { bindings::dma_map_phys(device, start, bytes as usize, direction(request), 0) };
+        // The debugging code has to see the check.
+        #[cfg(CONFIG_DMA_API_DEBUG)]
+        // SAFETY: The address is the result of a mapping for this device.
+        let _ = unsafe { bindings::dma_mapping_error(device, address) };
+        match address {
+            DMA_MAPPING_ERROR => Err(MapError::Busy),
+            _ => Ok(Segment { address, bytes }),
+        }
+    }
+
+    #[inline(always)]
+    fn needs_unmap(&self) -> bool {
+        #[cfg(CONFIG_DMA_NEED_SYNC)]
+        // SAFETY: The device is valid.
+        return unsafe { bindings::dma_need_unmap(raw_device(&self.device)) };
+        #[cfg(not(CONFIG_DMA_NEED_SYNC))]
+        true
+    }
 }
 
+/// # Safety
+///
+/// `request` must be valid.
 #[inline(always)]
-fn direction(flags: bindings::blk_opf_t) -> bindings::dma_data_direction {
+unsafe fn direction(request: *mut bindings::request) -> bindings::dma_data_direction {
+    // SAFETY: By the caller's guarantee.
+    let flags = unsafe { (*request).cmd_flags };
     // The operations that write to the device are the odd ones.
     match flags & 1 {
         0 => bindings::dma_data_direction::DMA_FROM_DEVICE,
@@ -64,155 +107,251 @@ fn direction(flags: bindings::blk_opf_t) -> bindings::dma_data_direction {
     }
 }
 
-/// The DMA mapping of one request.
+/// The physical address and the length of each piece of a bio's data.
+///
+/// # Safety
+///
+/// `bio` must have pages, and stay as it is while the iterator is used.
+#[inline(always)]
+unsafe fn pieces(bio: *const bindings::bio) -> impl Iterator<Item = (u64, u32)> {
+    // SAFETY: By the caller's guarantee.
+    let (mut vector, mut skip, mut left) = unsafe {
+        let first = (*bio).bi_io_vec.add((*bio).bi_iter.bi_idx as usize);
+        (first, (*bio).bi_iter.bi_offset, (*bio).bi_iter.bi_size)
+    };
+    core::iter::from_fn(move || {
+        if left == 0 {
+            return None;
+        }
+        // SAFETY: The bio's vectors cover its size, so there is another while bytes are left.
+        let (start, length) = unsafe { (bindings::bvec_phys(vector), (*vector).bv_len) };
+        let piece = (
+            start.wrapping_add(skip.into()),
+            length.wrapping_sub(skip).min(left),
+        );
+        (vector, skip, left) = (vector.wrapping_add(1), 0, left - piece.1);
+        Some(piece)
+    })
+}
+
+/// The DMA mapping of one request. Up to two segments need no allocation.
 ///
 /// # Invariants
 ///
 /// [`Self::segments`] lists exactly what is mapped.
 #[derive(Default)]
-pub(super) struct Mapping {
-    inline: [Segment; INLINE_SEGMENTS],
-    inline_count: u8,
-    spilled_is_reserve: bool,
-    /// Takes the place of `inline` while it has capacity.
-    spilled: KVec<Segment>,
-    iova: bindings::dma_iova_state,
+pub(super) enum Mapping {
+    #[default]
+    None,
+    One(Segment),
+    /// All pages, which an IOMMU has joined.
+    Linked(Segment, bindings::dma_iova_state),
+    Two([Segment; 2]),
+    Many {
+        list: KVec<Segment>,
+        is_reserve: bool,
+    },
 }
 
 impl Mapping {
     #[inline]
     pub(super) fn segments(&self) -> &[Segment] {
-        match self.inline.get(..self.inline_count.into()) {
-            Some(inline) if !inline.is_empty() => inline,
-            _ => &self.spilled,
+        match self {
+            Self::None => &[],
+            Self::One(segment) | Self::Linked(segment, _) => slice::from_ref(segment),
+            Self::Two(segments) => segments,
+            Self::Many { list, .. } => list,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn only_segment(&self) -> Option<Segment> {
+        match self {
+            Self::One(segment) | Self::Linked(segment, _) => Some(*segment),
+            _ => None,
+        }
+    }
+
+    /// Replaces a mapping that owns no list, without the code to drop one.
+    #[inline(always)]
+    fn set(&mut self, mapping: Self) {
+        mem::forget(mem::replace(self, mapping));
     }
 
     /// # Safety
     ///
     /// `request` must be the request of this mapping, owned by the caller, with pages behind any
     /// bios that it has. `mapper` must be that of its tag set.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn map(
         &mut self,
         request: *mut bindings::request,
         mapper: &Mapper,
     ) -> Result<(), MapError> {
         // SAFETY: The request is valid.
-        let most = usize::from(unsafe { (*request).nr_phys_segments });
-        if most == 0 || !self.segments().is_empty() {
+        let (bio, bytes) = unsafe { ((*request).bio, (*request).__data_len) };
+        if bio.is_null() || !matches!(self, Self::None) {
             return Ok(());
         }
-        if most == 1 {
-            // SAFETY: The request is ours and has data.
-            let (first, bytes) = unsafe { (bindings::req_bvec(request), (*request).__data_len) };
-            if first.bv_len == bytes {
-                // SAFETY: By the caller's guarantee, and `first` is all of the data.
-                return unsafe { self.map_single(request, &first, mapper) };
+        // SAFETY: The request is ours, and its bio has pages.
+        unsafe {
+            match pieces(bio).next() {
+                Some((start, length)) if length == bytes => {
+                    self.set(Self::One(mapper.map(request, start, bytes)?));
+                    Ok(())
+                }
+                _ => self.map_scattered(request, mapper),
             }
         }
-        // SAFETY: By the caller's guarantee.
-        unsafe { self.map_each(request, most, mapper) }
     }
 
-    /// Spares the commonest request the iterator. No tag set takes peer-to-peer memory.
+    /// # Safety
+    ///
+    /// As for [`Self::map`]. Nothing may be mapped.
+    #[inline(never)]
+    unsafe fn map_scattered(
+        &mut self,
+        request: *mut bindings::request,
+        mapper: &Mapper,
+    ) -> Result<(), MapError> {
+        // SAFETY: By the caller's guarantee.
+        unsafe {
+            match mapper.has_iommu {
+                _ if (*request).__data_len == 0 => Ok(()),
+                true => self.map_through_iommu(request, mapper),
+                false => self.map_each_run(request, mapper),
+            }
+            .inspect_err(|_| self.unmap(request, mapper))
+        }
+    }
+
+    /// Without an IOMMU there is nothing to join, and the block layer's iterator would cost more
+    /// for each page than its mapping does.
     ///
     /// # Safety
     ///
-    /// As for [`Self::map`]. Nothing may be mapped, and `data` must be all of the request's.
+    /// As for [`Self::map_scattered`]. The request must have data.
     #[inline(always)]
-    unsafe fn map_single(
+    unsafe fn map_each_run(
         &mut self,
         request: *mut bindings::request,
-        data: &bindings::bio_vec,
         mapper: &Mapper,
     ) -> Result<(), MapError> {
-        let (device, bytes) = (raw_device(&mapper.device), data.bv_len);
-        // SAFETY: The request keeps its pages until it ends, and it is unmapped before that.
-        let address = unsafe {
-            let direction = direction((*request).cmd_flags);
-            let address = bindings::dma_map_phys(
-                device,
-                bindings::bvec_phys(data),
-                bytes as usize,
-                direction,
-                0,
-            );
-            if bindings::dma_mapping_error(device, address) != 0 {
-                return Err(MapError::Busy);
+        // SAFETY: The request and its bios are ours, and each run is a stretch of their memory.
+        unsafe {
+            let (mut start, mut end) = (0u64, 0u64);
+            let mut bio = (*request).bio;
+            while !bio.is_null() {
+                for (address, length) in pieces(bio) {
+                    // Pieces that adjoin may meet inside a page, so they must not be bounced apart.
+                    if address != end {
+                        if start != end {
+                            self.add_run(request, mapper, start, end)?;
+                        }
+                        start = address;
+                    }
+                    end = address.wrapping_add(length.into());
+                }
+                bio = (*bio).bi_next;
             }
-            address
-        };
-        let [first, _] = &mut self.inline;
-        (*first, self.inline_count, self.iova) =
-            (Segment { address, bytes }, 1, pin_init::zeroed());
+            self.add_run(request, mapper, start, end)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Mapper::map`]. `request` must be that of this mapping.
+    #[inline(always)]
+    unsafe fn add_run(
+        &mut self,
+        request: *mut bindings::request,
+        mapper: &Mapper,
+        start: u64,
+        end: u64,
+    ) -> Result<(), MapError> {
+        // SAFETY: By the caller's guarantee, and the segment is recorded to be unmapped.
+        unsafe {
+            self.make_room((*request).nr_phys_segments, mapper)?;
+            self.record(mapper.map(request, start, end.wrapping_sub(start) as u32)?);
+        }
         Ok(())
     }
 
     /// # Safety
     ///
-    /// As for [`Self::map`]. Nothing may be mapped, and the request must have `most` segments.
-    #[inline(never)]
-    unsafe fn map_each(
+    /// As for [`Self::map_each_run`].
+    unsafe fn map_through_iommu(
         &mut self,
         request: *mut bindings::request,
-        most: usize,
         mapper: &Mapper,
     ) -> Result<(), MapError> {
-        if most > INLINE_SEGMENTS {
-            self.spill(most, mapper)?;
-        }
-
         let device = raw_device(&mapper.device);
+        let mut iova = pin_init::zeroed();
         let mut iter = MaybeUninit::<bindings::blk_dma_iter>::uninit();
         let iter = iter.as_mut_ptr();
         // SAFETY: The request is ours and has data. The first call initialises `status`, and each
         // call that returns true sets `addr` and `len`.
         let status = unsafe {
-            let mut more =
-                bindings::blk_rq_dma_map_iter_start(request, device, &mut self.iova, iter);
+            let mut more = bindings::blk_rq_dma_map_iter_start(request, device, &mut iova, iter);
             let mut left = (*request).__data_len;
             while more {
-                self.record(Segment {
-                    address: (*iter).addr,
-                    bytes: (*iter).len,
-                });
-                left = left.saturating_sub((*iter).len);
-                more = left != 0 && bindings::blk_rq_dma_map_iter_next(request, device, iter);
+                let (address, bytes) = ((*iter).addr, (*iter).len);
+                if bindings::dma_use_iova(&mut iova) {
+                    self.set(Self::Linked(Segment { address, bytes }, iova));
+                    return Ok(());
+                }
+                self.record(Segment { address, bytes });
+                left = left.saturating_sub(bytes);
+                if left == 0 {
+                    return Ok(());
+                }
+                self.make_room((*request).nr_phys_segments, mapper)?;
+                more = bindings::blk_rq_dma_map_iter_next(request, device, iter);
             }
             (*iter).status
         };
-        if status == 0 {
-            return Ok(());
-        }
-        // SAFETY: By the caller's guarantee.
-        unsafe { self.unmap(request, mapper) };
         Err(match status {
             bindings::BLK_STS_RESOURCE => MapError::Busy,
             _ => MapError::Unreachable,
         })
     }
 
-    fn spill(&mut self, segments: usize, mapper: &Mapper) -> Result<(), MapError> {
-        self.spilled = match KVec::with_capacity(segments, GFP_NOWAIT | __GFP_NOWARN) {
-            Ok(list) => list,
-            Err(_) => {
-                let reserve = mapper.reserve.lock().take().ok_or(MapError::Busy)?;
-                self.spilled_is_reserve = true;
-                reserve
-            }
+    /// Makes sure that another segment can be recorded, of `most` in all.
+    #[inline(always)]
+    fn make_room(&mut self, most: u16, mapper: &Mapper) -> Result<(), MapError> {
+        match self {
+            Self::Many { list, .. } if list.len() < list.capacity() => Ok(()),
+            Self::None | Self::One(_) => Ok(()),
+            _ => self.spill(most, mapper),
+        }
+    }
+
+    #[inline(never)]
+    fn spill(&mut self, most: u16, mapper: &Mapper) -> Result<(), MapError> {
+        // More segments than the block layer has counted cannot be.
+        let Self::Two(segments) = *self else {
+            return Err(MapError::Unreachable);
         };
+        let capacity = usize::from(most).max(segments.len() + 1);
+        let (mut list, is_reserve) = match KVec::with_capacity(capacity, GFP_NOWAIT | __GFP_NOWARN)
+        {
+            Ok(list) => (list, false),
+            Err(_) => (mapper.reserve.lock().take().ok_or(MapError::Busy)?, true),
+        };
+        for segment in segments {
+            let _ = list.push_within_capacity(segment);
+        }
+        self.set(Self::Many { list, is_reserve });
         Ok(())
     }
 
-    /// There is always room: the iterator yields no more than `nr_phys_segments` segments.
-    #[inline]
+    /// Follows [`Self::make_room`].
+    #[inline(always)]
     fn record(&mut self, segment: Segment) {
-        if self.spilled.capacity() != 0 {
-            let _ = self.spilled.push_within_capacity(segment);
-        } else if let Some(free) = self.inline.get_mut(usize::from(self.inline_count)) {
-            *free = segment;
-            self.inline_count += 1;
+        match *self {
+            Self::Many { ref mut list, .. } => drop(list.push_within_capacity(segment)),
+            Self::One(first) => self.set(Self::Two([first, segment])),
+            _ => self.set(Self::One(segment)),
         }
     }
 
@@ -222,37 +361,37 @@ impl Mapping {
     /// its tag set.
     #[inline(always)]
     pub(super) unsafe fn unmap(&mut self, request: *mut bindings::request, mapper: &Mapper) {
-        if !self.segments().is_empty() {
-            let device = raw_device(&mapper.device);
-            // SAFETY: The request is valid and mapped for this device. A mapping through `iova`
-            // covers all of its data; any other consists of exactly the listed segments.
-            unsafe {
-                let bytes = (*request).__data_len as usize;
-                if !bindings::blk_rq_dma_unmap(request, device, &mut self.iova, bytes) {
-                    self.unmap_segments(device, (*request).cmd_flags);
-                }
-            }
+        if matches!(self, Self::One(_)) && !mapper.needs_unmap() {
+            return self.set(Self::None);
         }
-        self.inline_count = 0;
-        if self.spilled.capacity() != 0 {
-            let mut list = mem::take(&mut self.spilled);
-            if mem::take(&mut self.spilled_is_reserve) {
-                list.clear();
-                *mapper.reserve.lock() = Some(list);
-            }
-        }
+        // SAFETY: By the caller's guarantee.
+        unsafe { self.unmap_all(request, mapper) };
     }
 
     /// # Safety
     ///
-    /// Each segment must have been mapped on its own for `device`, for a request with `flags`.
+    /// As for [`Self::unmap`].
     #[inline(never)]
-    unsafe fn unmap_segments(&self, device: *mut bindings::device, flags: bindings::blk_opf_t) {
-        let direction = direction(flags);
-        for segment in self.segments() {
-            let bytes = segment.bytes as usize;
-            // SAFETY: By the caller's guarantee.
-            unsafe { bindings::dma_unmap_phys(device, segment.address, bytes, direction, 0) };
+    unsafe fn unmap_all(&mut self, request: *mut bindings::request, mapper: &Mapper) {
+        let device = raw_device(&mapper.device);
+        // SAFETY: The request is valid, and by the type invariants this is what is mapped for it.
+        unsafe {
+            if let Self::Linked(segment, iova) = self {
+                bindings::blk_rq_dma_unmap(request, device, iova, segment.bytes as usize);
+            } else if mapper.needs_unmap() {
+                for segment in self.segments() {
+                    let bytes = segment.bytes as usize;
+                    bindings::dma_unmap_phys(device, segment.address, bytes, direction(request), 0);
+                }
+            }
+        }
+        if let Self::Many {
+            mut list,
+            is_reserve: true,
+        } = mem::take(self)
+        {
+            list.clear();
+            *mapper.reserve.lock() = Some(list);
         }
     }
 }

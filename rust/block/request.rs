@@ -4,18 +4,28 @@
 
 use super::{mapping::Mapping, BioList, Failure, MapError, Mapper, Op, Operations, Segment};
 use crate::abstractions::{bindings, cgroup::Cgroup};
-use core::{cell::UnsafeCell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, ptr::NonNull};
+use core::{
+    cell::UnsafeCell,
+    marker::PhantomData,
+    mem::ManuallyDrop,
+    ops::Deref,
+    ptr::NonNull,
+    sync::atomic::{
+        AtomicU32,
+        Ordering::{AcqRel, Acquire, Relaxed},
+    },
+};
 use kernel::{
     prelude::*,
-    sync::atomic::{Acquire, Atomic, Full, Relaxed},
+    sync::atomic::{self as shared_with_c, Atomic},
 };
 
 /// What follows each `struct request` of our tag sets in memory.
 pub(super) struct Payload<T: Operations> {
     /// How many [`Part`]s there are besides the first.
-    extra_parts: Atomic<u32>,
+    extra_parts: AtomicU32,
     /// The highest outcome that a [`Part`] other than the last has reported.
-    outcome: Atomic<u32>,
+    outcome: AtomicU32,
     mapping: UnsafeCell<Mapping>,
     data: UnsafeCell<T::RequestData>,
 }
@@ -23,8 +33,8 @@ pub(super) struct Payload<T: Operations> {
 impl<T: Operations> Payload<T> {
     pub(super) fn new() -> Self {
         Self {
-            extra_parts: Atomic::new(0),
-            outcome: Atomic::new(0),
+            extra_parts: AtomicU32::new(0),
+            outcome: AtomicU32::new(0),
             mapping: UnsafeCell::default(),
             data: UnsafeCell::default(),
         }
@@ -118,6 +128,26 @@ impl<T: Operations> RequestRef<T> {
         unsafe { &*self.payload().mapping.get() }.segments()
     }
 
+    /// The data, if it is mapped as one segment.
+    #[inline(always)]
+    pub(crate) fn only_segment(&self) -> Option<Segment> {
+        // SAFETY: Nothing changes the mapping while `self` is borrowed.
+        unsafe { &*self.payload().mapping.get() }.only_segment()
+    }
+
+    /// Whether it is an [`Op::Read`] or an [`Op::Write`].
+    #[inline(always)]
+    pub(crate) fn is_transfer(&self) -> bool {
+        const { assert!(bindings::req_op_REQ_OP_READ == 0 && bindings::req_op_REQ_OP_WRITE == 1) };
+        !self.has_flag(bindings::REQ_OP_MASK & !1)
+    }
+
+    /// Whether its operation is one that writes to the device.
+    #[inline(always)]
+    pub(crate) fn writes(&self) -> bool {
+        self.has_flag(1)
+    }
+
     #[inline]
     pub(crate) fn op(&self) -> Op {
         match field!(self, cmd_flags) & bindings::REQ_OP_MASK {
@@ -154,7 +184,8 @@ impl<T: Operations> RequestRef<T> {
         // the count of busy disks without a lock too.
         unsafe {
             let tags = (*(*self.as_raw()).mq_hctx).tags;
-            let busy_disks = Atomic::<u32>::from_ptr(&raw mut (*tags).active_queues).load(Relaxed);
+            let busy_disks = Atomic::<u32>::from_ptr(&raw mut (*tags).active_queues)
+                .load(shared_with_c::Relaxed);
             (*tags).nr_tags / busy_disks.max(1)
         }
     }
@@ -223,7 +254,9 @@ impl<T: Operations> RequestRef<T> {
         // SAFETY: A request keeps its queue alive, whose policies change only while it is frozen.
         let policies = unsafe { (*(*self.as_raw()).q).blkcg_pols };
         policies == [0]
-            && flags.load(Relaxed) & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS) == 0
+            && flags.load(shared_with_c::Relaxed)
+                & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS)
+                == 0
             && !field!(self, bio).is_null()
             && self.op() != Op::Driver
     }
@@ -234,7 +267,7 @@ impl<T: Operations> RequestRef<T> {
     ///
     /// The caller must hold one of the request's parts.
     pub(super) unsafe fn add_part(&self) -> Part<T> {
-        self.payload().extra_parts.add(1, Relaxed);
+        self.payload().extra_parts.fetch_add(1, Relaxed);
         // SAFETY: The part that was just counted keeps the request from ending.
         Part(unsafe { Self::new(self.raw) })
     }
@@ -285,10 +318,10 @@ impl<T: Operations> Request<T> {
     }
 
     /// Maps the request's data for DMA, until the request leaves the driver.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn map(&mut self) -> Result<(), MapError> {
-        // The bios of these operations have a length but no pages.
-        if matches!(self.op(), Op::Discard | Op::WriteZeroes | Op::Unsupported) {
+        // The bios of other operations may have a length, but have no pages.
+        if !self.is_transfer() && self.op() != Op::Driver {
             return Ok(());
         }
         // SAFETY: `self` is the only handle, borrowed mutably, and the mapping is this request's.
@@ -296,7 +329,7 @@ impl<T: Operations> Request<T> {
     }
 
     /// Unmaps the request and gives up its ownership.
-    #[inline]
+    #[inline(always)]
     fn release(self) -> *mut bindings::request {
         // SAFETY: `self` is the only handle, and the mapping is this request's.
         unsafe { (*self.payload().mapping.get()).unmap(self.as_raw(), self.mapper()) };
@@ -304,13 +337,14 @@ impl<T: Operations> Request<T> {
     }
 
     /// Ends the request with an error.
+    #[inline(never)]
     pub(crate) fn fail(self, failure: Failure) {
         // SAFETY: The request is started and was ours to end.
         unsafe { bindings::blk_mq_end_request(self.release(), failure as u8) };
     }
 
     /// Ends the request with success, together with the rest of `batch` if it can.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn succeed(self, batch: &mut Batch) {
         let raw = self.release();
         // SAFETY: The request is started and was ours to end, and exactly one of the three calls
@@ -398,14 +432,8 @@ impl<T: Operations> Part<T> {
         let (extra_parts, worst) = unsafe { (&(*payload).extra_parts, &(*payload).outcome) };
 
         if extra_parts.load(Acquire) != 0 {
-            let mut seen = worst.load(Relaxed);
-            while seen < outcome {
-                match worst.cmpxchg(seen, outcome, Relaxed) {
-                    Ok(_) => break,
-                    Err(newer) => seen = newer,
-                }
-            }
-            if extra_parts.fetch_sub(1, Full) != 0 {
+            worst.fetch_max(outcome, Relaxed);
+            if extra_parts.fetch_sub(1, AcqRel) != 0 {
                 return None;
             }
             extra_parts.store(0, Relaxed);

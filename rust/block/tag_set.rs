@@ -2,9 +2,9 @@
 
 //! Tag sets, and the callbacks through which requests reach the driver.
 
-use super::{request::Payload, Batch, DiskRef, Mapper, Request, RequestList};
+use super::{request::Payload, Arrivals, Batch, DiskRef, Mapper};
 use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::Provider};
-use core::{marker::PhantomData, ptr::NonNull};
+use core::{marker::PhantomData, ptr};
 use kernel::{
     container_of,
     device::{Bound, Device},
@@ -24,11 +24,11 @@ pub(crate) trait Operations: Send + Sync + Sized + 'static {
     /// The module that an open disk keeps loaded.
     const MODULE: &'static ThisModule;
 
-    /// Takes new requests, which are started already. Must not sleep.
+    /// Takes new requests. Must not sleep.
     ///
     /// The block layer's timer never takes a request away: the driver watches
     /// over [`RequestRef::timeout`](super::RequestRef::timeout) itself.
-    fn queue(&self, requests: RequestList<Self>);
+    fn queue(&self, arrivals: Arrivals<Self>);
 
     /// Reaps a polled hardware queue and returns how many completions it found.
     fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32;
@@ -206,49 +206,29 @@ impl<T: Operations> Callbacks<T> {
         ..pin_init::zeroed()
     };
 
-    /// # Safety
-    ///
-    /// The block layer must be handing `raw` to the driver.
-    #[inline]
-    unsafe fn start(raw: NonNull<bindings::request>) -> Request<T> {
-        // SAFETY: The request is the driver's now, and its last use left its counters at zero.
-        unsafe {
-            bindings::blk_mq_start_request(raw.as_ptr());
-            Request::from_raw(raw)
-        }
-    }
-
     unsafe extern "C" fn queue_rq(
         context: *mut bindings::blk_mq_hw_ctx,
         data: *const bindings::blk_mq_queue_data,
     ) -> bindings::blk_status_t {
-        let mut requests = RequestList::default();
-        // SAFETY: `data` carries a request for the driver. Removing a disk waits for this call.
-        let driver = unsafe {
-            requests.push(Self::start(NonNull::new_unchecked((*data).rq)));
-            TagSet::<T>::driver_of((*context).queue)
-        };
-        driver.queue(requests);
+        // SAFETY: `data` carries a request for the driver, whose link is its owner's to use.
+        // Removing a disk waits for this call.
+        unsafe {
+            let request = (*data).rq;
+            (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
+            TagSet::<T>::driver_of((*context).queue).queue(Arrivals::new(request));
+        }
         0
     }
 
     unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-        // SAFETY: The list is ours to empty.
-        let mut next = unsafe { list.replace(pin_init::zeroed()).head };
-        if next.is_null() {
-            return;
-        }
-        // SAFETY: All requests on the list are for one queue. Removing a disk waits for this call.
-        let driver = unsafe { TagSet::<T>::driver_of((*next).q) };
-        let mut requests = RequestList::default();
-        while let Some(raw) = NonNull::new(next) {
-            // SAFETY: Each request on the list is for the driver.
-            unsafe {
-                next = (*raw.as_ptr()).__bindgen_anon_1.rq_next;
-                requests.push(Self::start(raw));
+        // SAFETY: The list is ours to empty, and all requests on it are for one queue. Removing a
+        // disk waits for this call.
+        unsafe {
+            let first = list.replace(pin_init::zeroed()).head;
+            if !first.is_null() {
+                TagSet::<T>::driver_of((*first).q).queue(Arrivals::new(first));
             }
         }
-        driver.queue(requests);
     }
 
     unsafe extern "C" fn poll(
@@ -263,9 +243,14 @@ impl<T: Operations> Callbacks<T> {
         };
         let found = match batch {
             Some(batch) => driver.poll(index as usize, batch),
-            None => Batch::scope(|batch| driver.poll(index as usize, batch)),
+            None => Self::poll_without_batch(driver, index as usize),
         };
         found.try_into().unwrap_or(c_int::MAX)
+    }
+
+    #[inline(never)]
+    fn poll_without_batch(driver: &T, hardware_queue: usize) -> u32 {
+        Batch::scope(|batch| driver.poll(hardware_queue, batch))
     }
 
     unsafe extern "C" fn complete(request: *mut bindings::request) {

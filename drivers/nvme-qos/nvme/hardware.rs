@@ -7,7 +7,8 @@ use super::{
     regs::{self, *},
     spec::{quirks::Quirks, PAGE_SIZE},
 };
-use crate::abstractions::pci::Function;
+use crate::abstractions::{mmio, pci::Function};
+use core::sync::atomic::AtomicBool;
 use kernel::{
     device::{Core, Device},
     io::{poll::read_poll_timeout, Io},
@@ -55,9 +56,12 @@ pub(crate) struct Hardware {
     /// First, so that its drop stops DMA before the shadows are freed.
     pub(crate) function: Function,
     pub(super) shadow: SetOnce<Shadow>,
-    pub(super) bar: DevresBar<{ regs::DOORBELLS }>,
-    pub(super) doorbell_stride: usize,
-    doorbell_bytes: usize,
+    pub(super) shadow_in_use: AtomicBool,
+    bar: DevresBar<{ regs::DOORBELLS }>,
+    /// Only running queues write these, and all are stopped before the device is unbound.
+    pub(super) doorbells: mmio::Registers,
+    /// Doorbells are 2 to this power registers apart.
+    pub(super) stride_shift: u32,
     cap_low: CAP_LOW,
     cap_high: CAP_HIGH,
     version: VS,
@@ -95,8 +99,9 @@ impl Hardware {
 
         Ok(Self {
             shadow: SetOnce::new(),
-            doorbell_stride: size_of::<u32>() << cap_high.stride_shift().get(),
-            doorbell_bytes: bar.size().saturating_sub(regs::DOORBELLS),
+            shadow_in_use: AtomicBool::new(false),
+            doorbells: mmio::Registers::new(device, 0, regs::DOORBELLS)?,
+            stride_shift: cap_high.stride_shift().get(),
             cap_low,
             cap_high,
             version: bar.read(VS),
@@ -130,7 +135,7 @@ impl Hardware {
 
     /// The most I/O queues whose doorbells lie within the registers.
     pub(super) fn max_queues(&self) -> u16 {
-        let pairs = self.doorbell_bytes.div_ceil(self.doorbell_stride) / 2;
+        let pairs = self.doorbells.count().div_ceil(1 << self.stride_shift) / 2;
         pairs.saturating_sub(1).try_into().unwrap_or(u16::MAX)
     }
 

@@ -10,7 +10,7 @@ pub(crate) mod pointer;
 pub(crate) mod query;
 pub(crate) mod queue_set;
 mod regs;
-mod ring;
+pub(crate) mod ring;
 pub(crate) mod setup;
 #[allow(unreachable_pub)]
 pub(crate) mod spec;

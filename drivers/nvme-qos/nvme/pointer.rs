@@ -37,33 +37,23 @@ impl From<Gap> for Obstacle {
 /// A data pointer that stays valid while this exists.
 #[derive(Default)]
 pub(crate) struct Pointer {
-    first: u64,
-    second: Second,
-}
-
-enum Second {
-    Page(u64),
-    List(Block),
-    /// There is no second entry, and the first points into this.
-    Own(Block),
-}
-
-impl Default for Second {
-    #[inline]
-    fn default() -> Self {
-        Self::Page(0)
-    }
+    data: DataPointer,
+    _memory: Option<Block>,
 }
 
 impl Pointer {
+    /// For a pointer that leads to no memory of its own.
+    #[inline(always)]
+    pub(crate) fn direct(data: DataPointer) -> Self {
+        Self {
+            data,
+            _memory: None,
+        }
+    }
+
     #[inline]
     pub(crate) fn get(&self) -> DataPointer {
-        let (first, second) = match &self.second {
-            Second::Page(page) => (self.first, *page),
-            Second::List(list) => (self.first, list.address()),
-            Second::Own(data) => (data.address(), 0),
-        };
-        DataPointer { first, second }
+        self.data
     }
 }
 
@@ -107,15 +97,20 @@ impl Pools {
         wait: Wait,
     ) -> Result<Pointer, Obstacle> {
         let (first, mut rest) = Entries::new(segments, offset, bytes)?;
-        let second = match rest.remaining() {
-            0 => Second::Page(0),
-            1 => Second::Page(rest.next_page()?),
-            _ => Second::List(self.list(rest, wait)?),
+        let (second, list) = match rest.remaining() {
+            0 => (0, None),
+            1 => (rest.next_page()?, None),
+            _ => self
+                .list(rest, wait)
+                .map(|list| (list.address(), Some(list)))?,
         };
-        Ok(Pointer { first, second })
+        Ok(Pointer {
+            data: DataPointer::pages(first, second),
+            _memory: list,
+        })
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn list(
         &self,
         entries: Entries<impl Iterator<Item = (u64, u32)>>,
@@ -127,8 +122,12 @@ impl Pools {
             _ => self.chain.as_ref().ok_or(Gap)?,
         };
         let mut list = Block::new(pool, wait).map_err(|_| Obstacle::Busy)?;
-        entries.fill_list(list.address(), |index, entry| {
-            list.set_word(index, entry).map_err(|_| Gap)
+        let (address, words) = (list.address(), list.words());
+        entries.fill_list(address, |index, entry| {
+            words
+                .get(index)
+                .map(|word| word.set(entry.to_le()))
+                .ok_or(Gap)
         })?;
         Ok(list)
     }
@@ -137,15 +136,13 @@ impl Pools {
     pub(crate) fn discard_range(&self, first_block: u64, blocks: u32) -> Result<Pointer, Obstacle> {
         // Some drives read a whole page of ranges, however many they are told of.
         let mut page = self.page(Wait::Never).map_err(|_| Obstacle::Busy)?;
-        for (index, word) in Command::discard_range(first_block, blocks)
-            .into_iter()
-            .enumerate()
-        {
-            page.set_word(index, word).map_err(|_| Gap)?;
+        let range = Command::discard_range(first_block, blocks);
+        for (word, value) in page.words().iter().zip(range) {
+            word.set(value.to_le());
         }
         Ok(Pointer {
-            first: 0,
-            second: Second::Own(page),
+            data: DataPointer::single(page.address()),
+            _memory: Some(page),
         })
     }
 }

@@ -26,12 +26,26 @@ const MAX_NAMESPACES: usize = 4096;
 const RETRY_DELAY_MS: u32 = 100;
 const RETRY_PATIENCE_MS: u32 = 1000;
 
+/// What an error that forbids a retry says, if it does not name the request as unsupported.
+#[derive(Clone, Copy)]
+enum Refusal {
+    /// Drives say in many ways that they lack what is optional.
+    Absence,
+    Failure,
+}
+
 impl Admin {
     /// The data that `command` returns, or `None` if the drive does not have it.
     ///
     /// A passing failure must not be taken for an answer, as that could cost a namespace its disk.
     /// So it is tried again, and is `EIO` in the end.
-    fn fetch(&self, sender: Sender, command: Command, bytes: usize) -> Result<Option<KVec<u8>>> {
+    fn fetch(
+        &self,
+        sender: Sender,
+        command: Command,
+        bytes: usize,
+        refusal: Refusal,
+    ) -> Result<Option<KVec<u8>>> {
         let mut data = KVec::from_elem(0, bytes, GFP_KERNEL)?;
         let mut waited_ms: u32 = 0;
         loop {
@@ -41,7 +55,10 @@ impl Admin {
             let patience_ms = match status.fault() {
                 _ if status.is_success() => return Ok(Some(data)),
                 Fault::Unsupported => return Ok(None),
-                _ if !status.may_retry() => return Ok(None),
+                _ if !status.may_retry() => match refusal {
+                    Refusal::Absence => return Ok(None),
+                    Refusal::Failure => return Err(EIO),
+                },
                 // Not ready yet.
                 Fault::Target => self.timeout_ms,
                 _ => RETRY_PATIENCE_MS,
@@ -55,7 +72,8 @@ impl Admin {
     }
 
     fn identify(&self, sender: Sender, what: Structure, id: u32) -> Result<Option<KVec<u8>>> {
-        self.fetch(sender, Command::identify(what, id), PAGE_SIZE as usize)
+        let command = Command::identify(what, id);
+        self.fetch(sender, command, PAGE_SIZE as usize, Refusal::Failure)
     }
 
     /// As [`Self::identify`] for a structure that version 1.`minor` introduced. Older drives may
@@ -70,7 +88,8 @@ impl Admin {
         if !self.hardware.is_at_least(1, minor) || self.hardware.quirks.has(Quirks::IDENTIFY_CNS) {
             return Ok(None);
         }
-        self.identify(sender, what, id)
+        let command = Command::identify(what, id);
+        self.fetch(sender, command, PAGE_SIZE as usize, Refusal::Absence)
     }
 
     /// The Identify Controller structure.
@@ -86,7 +105,12 @@ impl Admin {
 
     /// A log page, or `None` if the drive does not have it.
     pub(crate) fn log(&self, sender: Sender, Page(id, bytes): Page) -> Result<Option<KVec<u8>>> {
-        match self.fetch(sender, Command::get_log(id, bytes), bytes.into()) {
+        match self.fetch(
+            sender,
+            Command::get_log(id, bytes),
+            bytes.into(),
+            Refusal::Absence,
+        ) {
             // A drive works without any of its logs.
             Err(error) if error == EIO => Ok(None),
             fetched => fetched,

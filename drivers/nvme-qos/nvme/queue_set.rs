@@ -11,16 +11,17 @@
 
 use super::{
     hardware::Hardware,
-    ring::{CompletionRing, SubmissionRing},
+    ring::{CompletionRing, Lookout, Mark, SubmissionRing},
     spec::{
         command::{Command, Priority},
         layout::{Place, LANES},
         status::Completion,
     },
 };
-use crate::abstractions::clock;
+use crate::abstractions::{clock, numa};
 use core::mem;
 use kernel::{
+    alloc::NumaNode,
     device::{Bound, Device},
     prelude::*,
 };
@@ -37,8 +38,7 @@ const LANE_ENTRIES: u16 = 256;
 
 /// What a slot keeps for its command.
 pub(crate) trait Payload {
-    /// Passes the command to `send`, which lets the common ones be built straight into the ring.
-    fn send(&self, send: impl FnOnce(&Command));
+    fn command(&self) -> Command;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,9 +63,22 @@ struct Slot<P> {
 
 struct Lane {
     ring: SubmissionRing,
-    in_drive: u16,
+    /// How many more commands the ring takes.
+    room: u16,
     first_waiting: u16,
     last_waiting: u16,
+}
+
+impl Lane {
+    /// Writes the command of a slot to the ring, which must have room.
+    #[inline(always)]
+    fn issue<P>(&mut self, slot: &mut Slot<P>, command: &Command) {
+        slot.id = slot.id.wrapping_add(1 << SLOT_BITS);
+        slot.stage = Stage::InDrive;
+        slot.since = clock::jiffies();
+        self.room = self.room.wrapping_sub(1);
+        self.ring.push(command, slot.id);
+    }
 }
 
 /// Whether commands go to the drive.
@@ -115,11 +128,14 @@ pub(crate) type Commands = [Option<Command>; 1 + LANES as usize];
 pub(crate) struct QueueSet<P> {
     place: Place,
     completions: CompletionRing,
-    lanes: KVec<Lane>,
+    lanes: KVVec<Lane>,
     slots: KVVec<Slot<P>>,
     first_free: u16,
-    in_drive: u16,
+    /// How many more commands the completion ring has room for.
+    room: u16,
     waiting: u16,
+    /// A bit for each lane with commands that the drive has not been told of.
+    unannounced: u32,
     /// The lane whose waiting command goes next, so that none starves.
     turn: usize,
     flow: Flow,
@@ -132,14 +148,15 @@ impl<P: Payload> QueueSet<P> {
         hardware: &Hardware,
         place: Place,
         capacity: u16,
+        node: NumaNode,
     ) -> Result<Self> {
         // One lane alone has to carry what four would.
         let entries = (LANE_ENTRIES * LANES / place.lanes.max(1)).min(hardware.max_entries());
-        let mut lanes = KVec::with_capacity(place.lanes.into(), GFP_KERNEL)?;
+        let mut lanes = numa::vec_on(node, place.lanes.into())?;
         for lane in 0..place.lanes {
             let lane = Lane {
                 ring: SubmissionRing::new(device, place.first_lane.saturating_add(lane), entries)?,
-                in_drive: 0,
+                room: entries.saturating_sub(1),
                 first_waiting: NONE,
                 last_waiting: NONE,
             };
@@ -147,7 +164,7 @@ impl<P: Payload> QueueSet<P> {
         }
 
         let capacity = capacity.min(NONE);
-        let mut slots = KVVec::with_capacity(capacity.into(), GFP_KERNEL)?;
+        let mut slots = numa::vec_on(node, capacity.into())?;
         for index in 0..capacity {
             let slot = Slot {
                 payload: None,
@@ -171,8 +188,9 @@ impl<P: Payload> QueueSet<P> {
             lanes,
             slots,
             first_free: 0,
-            in_drive: 0,
+            room: entries.saturating_sub(1),
             waiting: 0,
+            unannounced: 0,
             turn: 0,
             flow: Flow::Stopped,
         })
@@ -191,12 +209,12 @@ impl<P: Payload> QueueSet<P> {
     }
 
     pub(crate) fn in_drive(&self) -> u16 {
-        self.in_drive
+        self.completion_room().saturating_sub(self.room)
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.in_drive == 0 && self.waiting == 0
+        self.in_drive() == 0 && self.waiting == 0
     }
 
     #[inline]
@@ -204,15 +222,53 @@ impl<P: Payload> QueueSet<P> {
         self.completions.is_pending()
     }
 
+    pub(crate) fn lookout(&self) -> Lookout {
+        self.completions.lookout()
+    }
+
+    /// For [`Lookout::follow`].
+    #[inline(always)]
+    pub(crate) fn mark(&self) -> Mark {
+        self.completions.mark()
+    }
+
     /// How many completions can be taken before [`Self::announce`] is due.
     #[inline]
     pub(crate) fn completion_room(&self) -> u16 {
-        self.completions.entries.saturating_sub(1)
+        self.completions.entries.wrapping_sub(1)
     }
 
     #[inline]
     pub(crate) fn has_free_slot(&self) -> bool {
         self.first_free != NONE
+    }
+
+    /// Writes `command` straight to its ring and keeps its `payload`, unless it would have to wait.
+    /// [`Self::announce`] must follow.
+    #[inline(always)]
+    pub(crate) fn send(
+        &mut self,
+        priority: Priority,
+        command: &Command,
+        payload: impl FnOnce() -> Option<P>,
+    ) -> Option<()> {
+        if self.flow != Flow::Running || self.waiting != 0 || self.room == 0 {
+            return None;
+        }
+        let number = self.place.lane(priority);
+        let lane = self
+            .lanes
+            .get_mut(usize::from(number))
+            .filter(|lane| lane.room != 0)?;
+        let slot = self.slots.get_mut(usize::from(self.first_free))?;
+        // A free slot has no payload to drop.
+        mem::forget(slot.payload.replace(payload()?));
+        slot.lane = number as u8;
+        self.first_free = slot.next;
+        self.room -= 1;
+        self.unannounced |= 1u32.wrapping_shl(number.into());
+        lane.issue(slot, command);
+        Some(())
     }
 
     /// Takes a command, for which there must be a free slot. [`Self::announce`] must follow.
@@ -239,9 +295,8 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Writes a slot's command to its ring, if the set runs and there is room.
-    #[inline(always)]
     fn try_issue(&mut self, index: u16) -> bool {
-        let room = self.flow == Flow::Running && self.in_drive < self.completion_room();
+        let room = self.flow == Flow::Running && self.room != 0;
         let Some(slot) = self.slots.get_mut(usize::from(index)).filter(|_| room) else {
             return false;
         };
@@ -250,18 +305,13 @@ impl<P: Payload> QueueSet<P> {
         else {
             return false;
         };
-        if lane.in_drive >= lane.ring.entries.saturating_sub(1) {
+        if lane.room == 0 {
             return false;
         }
-        slot.id = slot.id.wrapping_add(1 << SLOT_BITS);
-        slot.stage = Stage::InDrive;
-        slot.since = clock::jiffies();
-        payload.send(
-            #[inline(always)]
-            |command| lane.ring.push(command, slot.id),
-        );
-        lane.in_drive += 1;
-        self.in_drive += 1;
+        let command = payload.command();
+        self.room -= 1;
+        self.unannounced |= 1u32.wrapping_shl(slot.lane.into());
+        lane.issue(slot, &command);
         true
     }
 
@@ -314,7 +364,7 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Tells the drive of the completions taken and the commands submitted since the last call.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn announce(&mut self, hardware: &Hardware) {
         if self.flow != Flow::Running {
             return;
@@ -323,8 +373,18 @@ impl<P: Payload> QueueSet<P> {
         if self.waiting != 0 {
             self.issue_waiting();
         }
-        for lane in &mut self.lanes {
-            lane.ring.announce(hardware);
+        self.announce_sent(hardware);
+    }
+
+    /// Does for [`Self::announce`] after nothing but calls of [`Self::send`].
+    #[inline(always)]
+    pub(crate) fn announce_sent(&mut self, hardware: &Hardware) {
+        let mut lanes = mem::take(&mut self.unannounced);
+        while lanes != 0 {
+            if let Some(lane) = self.lanes.get_mut(lanes.trailing_zeros() as usize) {
+                lane.ring.announce(hardware);
+            }
+            lanes &= lanes - 1;
         }
     }
 
@@ -347,8 +407,8 @@ impl<P: Payload> QueueSet<P> {
         }
         slot.stage = Stage::Waiting;
         slot.next = mem::replace(&mut self.first_free, index);
-        lane.in_drive -= 1;
-        self.in_drive -= 1;
+        lane.room = lane.room.wrapping_add(1);
+        self.room = self.room.wrapping_add(1);
         Some(Claimed(&mut slot.payload))
     }
 
@@ -385,10 +445,10 @@ impl<P: Payload> QueueSet<P> {
     /// the drive. The set must not be running, and the controller must be unable to do DMA.
     pub(crate) fn rewind(&mut self, mut visit: impl FnMut(&mut P)) {
         self.completions.rewind();
-        self.in_drive = 0;
+        (self.room, self.unannounced) = (self.completion_room(), 0);
         for lane in &mut self.lanes {
             lane.ring.rewind();
-            lane.in_drive = 0;
+            lane.room = lane.ring.entries.saturating_sub(1);
         }
         for index in 0..NONE {
             let slot = self.slots.get_mut(usize::from(index));

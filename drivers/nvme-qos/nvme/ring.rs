@@ -10,12 +10,15 @@ use super::{
         status::{Completion, Status},
     },
 };
+use crate::abstractions::coherent::{Table, Word};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::{
     device::{Bound, Device},
-    dma::{Coherent, CoherentView},
-    io::{io_project, io_read, io_write, Io},
     prelude::*,
-    sync::barrier::{dma_mb, Read},
+    sync::{
+        barrier::{dma_mb, Read},
+        Arc,
+    },
 };
 
 /// A position in a ring, and the last one that the controller was told of.
@@ -27,14 +30,14 @@ struct Cursor {
 
 impl Cursor {
     /// Moves on, and returns whether that wrapped around.
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, entries: u16) -> bool {
         let next = self.position.wrapping_add(1);
         self.position = if next == entries { 0 } else { next };
         next == entries
     }
 
-    #[inline]
+    #[inline(always)]
     fn announce(&mut self, hardware: &Hardware, queue: u16, doorbell: Doorbell) {
         if self.position != self.announced {
             self.announced = self.position;
@@ -50,7 +53,7 @@ impl Cursor {
 pub(super) struct SubmissionRing {
     pub(super) id: u16,
     pub(super) entries: u16,
-    memory: Coherent<[[u64; 8]]>,
+    memory: Table<u64, 8>,
     tail: Cursor,
 }
 
@@ -59,30 +62,28 @@ impl SubmissionRing {
         Ok(Self {
             id,
             entries,
-            memory: Coherent::zeroed_slice(device, entries.into(), GFP_KERNEL)?,
+            memory: Table::new(device, entries.into())?,
             tail: Cursor::default(),
         })
     }
 
     pub(super) fn address(&self) -> u64 {
-        self.memory.dma_address()
-    }
-
-    #[inline(always)]
-    fn store(&self, words: [u64; 8]) -> Result {
-        io_project!(self.memory, [try: usize::from(self.tail.position)]).copy_write(words);
-        Ok(())
+        self.memory.address()
     }
 
     #[inline(always)]
     pub(super) fn push(&mut self, command: &Command, id: u16) {
         // The tail is always within the ring.
-        let _ = self.store(command.encode(id));
+        if let Some(entry) = self.memory.entries().get(usize::from(self.tail.position)) {
+            for (word, value) in entry.iter().zip(command.encode(id)) {
+                word.set(value);
+            }
+        }
         self.tail.advance(self.entries);
     }
 
     /// Tells the controller of the commands pushed since the last call.
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(&mut self, hardware: &Hardware) {
         self.tail
             .announce(hardware, self.id, Doorbell::SubmissionTail);
@@ -98,7 +99,7 @@ impl SubmissionRing {
 pub(super) struct CompletionRing {
     pub(super) id: u16,
     pub(super) entries: u16,
-    memory: Coherent<[[u32; 4]]>,
+    memory: Arc<Table<u32, 4>>,
     head: Cursor,
     /// The phase tag of the entries of this lap.
     phase: bool,
@@ -111,19 +112,19 @@ impl CompletionRing {
         Ok(Self {
             id,
             entries,
-            memory: Coherent::zeroed_slice(device, entries.into(), GFP_KERNEL)?,
+            memory: Arc::new(Table::new(device, entries.into())?, GFP_KERNEL)?,
             head: Cursor::default(),
             phase: true,
         })
     }
 
     pub(super) fn address(&self) -> u64 {
-        self.memory.dma_address()
+        self.memory.address()
     }
 
     #[inline(always)]
-    fn entry(&self) -> Result<CoherentView<'_, [u32; 4]>> {
-        Ok(io_project!(self.memory, [try: usize::from(self.head.position)]))
+    fn entry(&self) -> Option<&[Word<u32>; 4]> {
+        self.memory.entries().get(usize::from(self.head.position))
     }
 
     #[inline(always)]
@@ -134,21 +135,19 @@ impl CompletionRing {
     #[inline(always)]
     pub(super) fn is_pending(&self) -> bool {
         self.entry()
-            .is_ok_and(|entry| self.is_new(u32::from_le(io_read!(entry, [build: 3]))))
+            .is_some_and(|[.., last]| self.is_new(u32::from_le(last.get())))
     }
 
     #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<Completion> {
-        let entry = self.entry().ok()?;
-        let last = u32::from_le(io_read!(entry, [build: 3]));
+        let [low, high, source, last] = self.entry()?;
+        let last = u32::from_le(last.get());
         if !self.is_new(last) {
             return None;
         }
         // The entry, and the data of its command, are valid only once the phase tag has been seen.
         dma_mb(Read);
-        let low = u32::from_le(io_read!(entry, [build: 0]));
-        let high = u32::from_le(io_read!(entry, [build: 1]));
-        let source = u32::from_le(io_read!(entry, [build: 2]));
+        let [low, high, source] = [low, high, source].map(|word| u32::from_le(word.get()));
         self.phase ^= self.head.advance(self.entries);
         Some(Completion {
             result: u64::from(low) | (u64::from(high) << 32),
@@ -158,25 +157,58 @@ impl CompletionRing {
         })
     }
 
+    pub(super) fn lookout(&self) -> Lookout {
+        Lookout {
+            memory: self.memory.clone(),
+            head: AtomicU32::new(self.mark().0),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn mark(&self) -> Mark {
+        Mark(u32::from(self.head.position) | if self.phase { Self::PHASE } else { 0 })
+    }
+
     /// Tells the controller of the entries consumed since the last call.
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(&mut self, hardware: &Hardware) {
         self.head
             .announce(hardware, self.id, Doorbell::CompletionHead);
     }
 
-    fn clear(&self) -> Result {
-        for index in 0..usize::from(self.entries) {
-            io_write!(self.memory, [try: index][try: 3], 0);
-        }
-        Ok(())
-    }
-
     /// Returns to the state of a new queue. The controller must be disabled.
     pub(super) fn rewind(&mut self) {
-        // Every index is within the ring.
-        let _ = self.clear();
+        for [.., last] in self.memory.entries() {
+            last.set(0);
+        }
         self.head = Cursor::default();
         self.phase = true;
+    }
+}
+
+/// Where the next completion will be, and with which phase tag.
+pub(crate) struct Mark(u32);
+
+/// Sees whether a completion waits, without the lock of its ring.
+pub(crate) struct Lookout {
+    memory: Arc<Table<u32, 4>>,
+    head: AtomicU32,
+}
+
+impl Lookout {
+    /// To be called under the ring's lock, whenever its head has moved.
+    #[inline(always)]
+    pub(crate) fn follow(&self, mark: Mark) {
+        self.head.store(mark.0, Relaxed);
+    }
+
+    /// May be out of date while another CPU reaps.
+    #[inline(always)]
+    pub(crate) fn sees_completion(&self) -> bool {
+        let head = self.head.load(Relaxed);
+        let entry = self.memory.entries().get(usize::from(head as u16));
+        entry.is_some_and(|[.., last]| {
+            (u32::from_le(last.get()) ^ head) & CompletionRing::PHASE == 0
+        })
     }
 }

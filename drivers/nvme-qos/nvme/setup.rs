@@ -52,7 +52,7 @@ impl Admin {
 
     /// Turns shadow doorbells on, if they were allocated and the drive takes them.
     pub(crate) fn start_shadow_doorbells(&self) -> Result {
-        if let Some(command) = self.hardware.prepare_shadow_doorbells()? {
+        if let Some(command) = self.hardware.prepare_shadow_doorbells() {
             let accepted = self.attempt(Sender::Owner, command, Data::None)?.is_some();
             self.hardware.use_shadow_doorbells(accepted);
         }

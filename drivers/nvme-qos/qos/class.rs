@@ -42,31 +42,21 @@ impl Class {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PerClass<T>(pub [T; 4]);
 
+#[allow(clippy::indexing_slicing, reason = "each class has a place")]
 impl<T> Index<Class> for PerClass<T> {
     type Output = T;
 
     #[inline]
     fn index(&self, class: Class) -> &T {
-        let [urgent, high, medium, low] = &self.0;
-        match class {
-            Class::Urgent => urgent,
-            Class::High => high,
-            Class::Medium => medium,
-            Class::Low => low,
-        }
+        &self.0[class.index()]
     }
 }
 
+#[allow(clippy::indexing_slicing, reason = "each class has a place")]
 impl<T> IndexMut<Class> for PerClass<T> {
     #[inline]
     fn index_mut(&mut self, class: Class) -> &mut T {
-        let [urgent, high, medium, low] = &mut self.0;
-        match class {
-            Class::Urgent => urgent,
-            Class::High => high,
-            Class::Medium => medium,
-            Class::Low => low,
-        }
+        &mut self.0[class.index()]
     }
 }
 

@@ -32,17 +32,21 @@ impl Ceiling {
     }
 
     /// Returns how much of `credit` is kept under the usual `limit`, and the standing.
-    #[inline]
-    pub(super) fn apply(&mut self, credit: i64, limit: i64) -> (i64, Standing) {
-        let bonus = (limit / 2).saturating_mul(self.0.into());
+    #[inline(always)]
+    pub(super) fn apply(&mut self, credit: i64, limit: impl FnOnce() -> i64) -> (i64, Standing) {
+        if credit <= 0 {
+            self.0 = self.0.saturating_sub(1);
+            return (credit, Standing::Served);
+        }
+        let limit = limit();
+        let bonus = (limit >> 1).saturating_mul(self.0.into());
         if credit < bonus {
             self.0 = self.0.saturating_sub(1);
         }
         let most = limit.saturating_add(bonus);
         match credit {
-            ..=0 => (credit, Standing::Served),
             _ if credit > most => (most, Standing::Shallow),
-            _ if credit > limit / 2 => (credit, Standing::Lagging),
+            _ if credit > limit >> 1 => (credit, Standing::Lagging),
             _ => (credit, Standing::Owed),
         }
     }

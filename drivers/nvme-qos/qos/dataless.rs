@@ -71,7 +71,7 @@ impl Dataless {
         );
         add(&mut self.usual_bytes, ticket.load.into());
         self.counted_until = now;
-        self.usual_commands += 1;
+        self.usual_commands = self.usual_commands.wrapping_add(1);
         if self.usual_commands == MEMORY {
             self.usual_commands /= 2;
             self.usual_time /= 2;

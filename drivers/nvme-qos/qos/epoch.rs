@@ -91,8 +91,8 @@ impl Epoch {
         }
         // Much faster than unloaded is a cache hit, which says nothing about the dies.
         let unqueued = latency.abs_diff(unloaded) < unloaded / 2;
-        flow.commands = flow.commands.saturating_add(1);
-        flow.unqueued = flow.unqueued.saturating_add(unqueued.into());
+        flow.commands = flow.commands.wrapping_add(1);
+        flow.unqueued = flow.unqueued.wrapping_add(unqueued.into());
         add(&mut self.unloaded_latency, unloaded);
         if guessed {
             add(&mut self.guessed_latency, latency);
@@ -115,7 +115,7 @@ impl Epoch {
     /// Whether it is long enough, with `in_flight` commands in the drive.
     #[inline]
     pub(super) fn is_over(&self, now: u64, in_flight: u32) -> bool {
-        let length = now.saturating_sub(self.start);
+        let length = now.wrapping_sub(self.start);
         length >= MIN_LENGTH
             && self.commands > in_flight.into()
             && (self.commands >= MIN_COMMANDS || length >= LONG)

@@ -56,8 +56,8 @@ impl Lane {
     pub(super) fn count_completion(&mut self, ticket: &Ticket, latency: u64, target: u64) {
         self.scheduled = self.scheduled.wrapping_add(1);
         self.drive_ns = self.drive_ns.wrapping_add(latency);
-        let total = latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
-        if target != 0 && total > target && !ticket.is(Ticket::SLICE) {
+        let total = || latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
+        if target != 0 && total() > target && !ticket.is(Ticket::SLICE) {
             self.over_target = self.over_target.wrapping_add(1);
         }
     }

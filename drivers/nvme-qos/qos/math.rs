@@ -39,7 +39,8 @@ pub(super) fn blend(mean: u64, sample: u64, weight: u64) -> u64 {
     (mean - part(mean)).saturating_add(part(sample))
 }
 
-/// Adds to a counter, saturating.
+/// Adds to a counter that is too wide ever to fill.
+#[inline(always)]
 pub(super) fn add(counter: &mut u64, amount: u64) {
-    *counter = counter.saturating_add(amount);
+    *counter = counter.wrapping_add(amount);
 }

@@ -93,8 +93,10 @@ impl Rotation {
     /// Cuts the credit of a tenant to its part of `limit`, a cost, among `others`.
     #[inline]
     pub(super) fn settle<Q: Fifo>(&self, seat: &mut Seat<Q>, limit: u32, others: u32) -> Standing {
-        let limit = part(limit, others.saturating_add(1).max(2));
-        let limit = ticks(limit.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL);
+        let limit = || {
+            let limit = part(limit, others.saturating_add(1).max(2));
+            ticks(limit.max(self.largest.saturating_mul(4)), DEFAULT_LEVEL)
+        };
         let (credit, standing) = seat.ceiling.apply(self.credit(seat.served), limit);
         seat.served = self.clock.wrapping_sub(credit as u64);
         standing

@@ -20,6 +20,9 @@ const UNIT: u32 = 1 << 24;
 /// leaves them a sixteenth of the drive however hard it pushes.
 const URGENT_ODDS: u32 = 15;
 
+/// No lead is further from zero than this, so that sums of two cannot overflow.
+const MOST_LEAD: i64 = 1 << 61;
+
 /// The classes that share by weight.
 const WEIGHTED: [Class; 3] = [Class::High, Class::Medium, Class::Low];
 
@@ -96,10 +99,9 @@ impl Shares {
     #[inline]
     pub(super) fn settle(&mut self, class: Class, limit: u32) -> Standing {
         // Whoever waits out another's turn must not lose by it.
-        let limit = (i64::from(limit) * i64::from(self.joint_stride)).max(4 * self.longest_turn);
-        let (credit, standing) =
-            self.ceiling[class].apply(self.lead[class].saturating_neg(), limit);
-        self.lead[class] = credit.saturating_neg();
+        let limit = || (i64::from(limit) * i64::from(self.joint_stride)).max(4 * self.longest_turn);
+        let (credit, standing) = self.ceiling[class].apply(self.lead[class].wrapping_neg(), limit);
+        self.lead[class] = credit.wrapping_neg();
         standing
     }
 
@@ -114,23 +116,27 @@ impl Shares {
     pub(super) fn take_turn(&mut self, class: Class, cost: u32) {
         let origin = self.lead[class].max(0);
         for lead in &mut self.lead.0 {
-            *lead = lead.saturating_sub(origin);
+            *lead = lead.wrapping_sub(origin).max(-MOST_LEAD);
         }
         let turn = self.ticks(class, cost);
         self.last_turn[class] = turn;
-        self.longest_turn = turn.max(self.longest_turn - turn / 16);
+        self.longest_turn = turn.max(self.longest_turn.wrapping_sub(turn >> 4));
         self.charge(class, cost);
     }
 
     /// Charges a request that goes out of turn.
     #[inline]
     pub(super) fn charge(&mut self, class: Class, cost: u32) {
-        self.lead[class] = self.lead[class].saturating_add(self.ticks(class, cost));
+        self.lead[class] = self.lead[class]
+            .wrapping_add(self.ticks(class, cost))
+            .min(MOST_LEAD);
     }
 
     /// Corrects what a command was `charged` to what it turned out to `cost`.
     pub(super) fn correct(&mut self, class: Class, charged: u32, cost: u32) {
         let error = self.ticks(class, cost) - self.ticks(class, charged);
-        self.lead[class] = self.lead[class].saturating_add(error);
+        self.lead[class] = self.lead[class]
+            .wrapping_add(error)
+            .clamp(-MOST_LEAD, MOST_LEAD);
     }
 }

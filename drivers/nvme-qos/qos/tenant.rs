@@ -37,12 +37,9 @@ impl Tenant {
     /// The tenant's class.
     #[inline]
     pub fn class(self) -> Class {
-        match self.0 & 3 {
-            0 => Class::Urgent,
-            1 => Class::High,
-            2 => Class::Medium,
-            _ => Class::Low,
-        }
+        Class::ALL
+            .get(self.0 as usize % Class::ALL.len())
+            .map_or(Class::Low, |&class| class)
     }
 
     /// Who it is.

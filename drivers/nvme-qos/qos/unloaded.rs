@@ -65,6 +65,7 @@ impl Unloaded {
         self.of_kind(0).into()
     }
 
+    #[inline(never)]
     pub(super) fn learn(&mut self, ticket: &Ticket, sample: u64) {
         let kind = Self::kind(ticket.op, ticket.load);
         let old = u64::from(self.of_kind(kind));

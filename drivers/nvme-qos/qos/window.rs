@@ -66,6 +66,8 @@ pub(super) struct Window {
     unseen_until: u64,
     pub(super) epoch: Epoch,
     pub(super) unloaded: Unloaded,
+    /// A fixed window may empty the drive all the time, and needs no sample before this time.
+    next_sample: u64,
     probe: Probe,
     parallelism: u64,
     /// `(parallelism - 1) * mean size`, averaged as a whole since a new mix changes both.
@@ -97,6 +99,7 @@ impl Default for Window {
             unseen_until: 0,
             epoch: Epoch::default(),
             unloaded: Unloaded::default(),
+            next_sample: 0,
             probe: Probe::default(),
             parallelism: ONE,
             breadth: 0,
@@ -176,7 +179,7 @@ impl Window {
                 now.saturating_sub(self.last_completion.max(self.epoch.start)),
             );
         }
-        self.in_flight = self.in_flight.saturating_add(1);
+        self.in_flight = self.in_flight.wrapping_add(1);
         add(&mut self.load, load.into());
         if lagging {
             add(&mut self.lagging_load, load.into());
@@ -207,7 +210,10 @@ impl Window {
     #[inline]
     pub(super) fn measure(&mut self, now: u64, ticket: &Ticket, latency: u64) -> Option<Epoch> {
         if ticket.is(Ticket::ALONE) && self.accounts_for(ticket) {
-            self.unloaded.learn(ticket, latency);
+            if self.fixed.is_none() || now >= self.next_sample {
+                self.next_sample = now.saturating_add(MILLISECOND);
+                self.unloaded.learn(ticket, latency);
+            }
             if self.probe.give_up_at.is_some() {
                 self.probe.sampled(now, ticket.issued);
                 self.epoch = Epoch::starting(now);

@@ -37,6 +37,19 @@ fn with_one_vector_all_interrupts_are_the_admin_queues() {
 }
 
 #[test]
+fn a_polled_set_is_near_the_vector_of_its_cpus() {
+    let near = |queues, vectors| {
+        let layout = Layout::new(4, queues, queues, vectors);
+        let sets = 0..layout.places().count();
+        sets.map(|set| layout.vector_near(set).unwrap_or(0))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(near(32, 5), [1, 2, 3, 4, 1, 2, 3, 4]);
+    assert_eq!(near(32, 3), [1, 2, 1, 1, 2, 2]);
+    assert_eq!(near(8, 1), [0, 0]);
+}
+
+#[test]
 fn the_highest_priorities_share_a_lane_first() {
     let lanes = |queues| {
         let place = Layout::new(1, queues, queues, 2).places().next().unwrap();

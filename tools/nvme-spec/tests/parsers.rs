@@ -73,6 +73,16 @@ fn another_drive_or_a_lesser_one_does_not_continue() {
 }
 
 #[test]
+fn descriptors_are_used_only_while_the_drive_takes_them() {
+    let drives = [0, 1, 2, 3].map(|support| Identity::parse(&page(&[(536, &[support])])));
+    assert_eq!(
+        drives.map(|drive| drive.descriptors),
+        [false, true, true, false]
+    );
+    assert!(drives[1].continues(&drives[0]) && !drives[0].continues(&drives[1]));
+}
+
+#[test]
 fn a_namespace_reads_as_specified() {
     let descriptors = [&[3, 16, 0, 0][..], &[7; 16], &[4, 1, 0, 0, 0]].concat();
     let found = Description::parse(&namespace(&[(120, &[5; 8])]), &descriptors).unwrap();
@@ -154,7 +164,7 @@ fn power_states_lead_to_the_next_that_wakes_in_time() {
     let steps = |limit, avoid_deepest| {
         power::transitions(&data, limit, avoid_deepest).map(|table| {
             let entry = |at: usize| u32::from_le_bytes(table[at..at + 4].try_into().unwrap());
-            [0, 8, 16].map(|at| (entry(at) >> 3 & 31, entry(at) >> 8))
+            [0, 8, 16].map(|at| ((entry(at) >> 3) & 31, entry(at) >> 8))
         })
     };
     assert_eq!(steps(100_000, false), Some([(1, 100), (2, 2500), (0, 0)]));

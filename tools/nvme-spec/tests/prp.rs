@@ -5,6 +5,7 @@
 mod common;
 
 use nvme_spec::{
+    command::{Command, DataPointer, Form},
     prp::{list_bytes, Entries, Gap},
     MAX_TRANSFER,
 };
@@ -85,8 +86,34 @@ fn gaps_and_short_data_are_refused() {
     assert_eq!(follow(&[(0x1000, 4096)], 4096, 512), Err(Gap));
 }
 
+#[test]
+fn a_descriptor_is_a_data_block_of_an_address_and_a_length() {
+    let data = DataPointer::contiguous(0x1234_5200, 65536, true).unwrap();
+    let [first, _, _, address, length, ..] = Command::transfer(2, 1, 0, 128, false)
+        .with_data(data)
+        .encode(7);
+    assert_eq!(
+        [first, address, length],
+        [0x1_0007_4002, 0x1234_5200, 65536]
+    );
+}
+
 proptest! {
     #![proptest_config(common::seeded())]
+
+    #[test]
+    fn contiguous_data_gets_the_entries_of_the_general_way(dword in 0..4096u64, blocks in 1..24u32) {
+        let (address, bytes) = (PAGE + 4 * dword, 512 * blocks);
+        let (first, mut rest) = Entries::new([(address, bytes)].into_iter(), 0, bytes).unwrap();
+        let entries = match rest.remaining() {
+            0 => Some(DataPointer::pages(first, 0)),
+            1 => Some(DataPointer::pages(first, rest.next_page().unwrap())),
+            _ => None,
+        };
+        prop_assert_eq!(DataPointer::contiguous(address, bytes, false), entries);
+        let form = DataPointer::contiguous(address, bytes, true).unwrap().form;
+        prop_assert_eq!(form == Form::Descriptor, entries.is_none());
+    }
 
     #[test]
     fn any_slice_of_scattered_data_is_covered(

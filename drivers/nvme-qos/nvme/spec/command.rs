@@ -79,19 +79,61 @@ const DEALLOCATE_RANGES: u32 = 1 << 2;
 const DEALLOCATE_ZEROED: u32 = 1 << 25;
 const FORCE_UNIT_ACCESS: u32 = 1 << 30;
 
-/// Where a command's data is: two physical region page entries.
+/// The form of a data pointer, as its bits in the first word of a command (PSDT).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u64)]
+pub enum Form {
+    /// Physical region pages.
+    #[default]
+    Pages = 0,
+    /// A scatter gather list of one data block descriptor.
+    Descriptor = 1 << 14,
+}
+
+/// Where a command's data is: two physical region page entries, or one data block descriptor.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DataPointer {
     /// The first byte.
     pub first: u64,
-    /// The second page, or the list of all pages but the first.
+    /// The second page, or the list of all pages but the first. Of a descriptor, the length.
     pub second: u64,
+    /// Which of the two it is.
+    pub form: Form,
 }
 
 impl DataPointer {
     /// For data within one page, or for a contiguous queue.
     pub fn single(first: u64) -> Self {
-        Self { first, second: 0 }
+        Self::pages(first, 0)
+    }
+
+    /// Two physical region page entries.
+    #[inline]
+    pub fn pages(first: u64, second: u64) -> Self {
+        Self {
+            first,
+            second,
+            form: Form::Pages,
+        }
+    }
+
+    /// For contiguous data, if that needs no list: it lies within two pages, or the controller
+    /// `takes_descriptors`.
+    #[inline(always)]
+    pub fn contiguous(first: u64, bytes: u32, takes_descriptors: bool) -> Option<Self> {
+        const PAGE: u64 = super::PAGE_SIZE as u64;
+        let end = first % PAGE + u64::from(bytes);
+        if end <= PAGE {
+            Some(Self::pages(first, 0))
+        } else if end <= 2 * PAGE {
+            Some(Self::pages(first, (first | (PAGE - 1)).wrapping_add(1)))
+        } else {
+            takes_descriptors.then_some(Self {
+                first,
+                second: bytes.into(),
+                form: Form::Descriptor,
+            })
+        }
     }
 }
 
@@ -120,6 +162,7 @@ fn split(value: u64) -> (u32, u32) {
     (value as u32, (value >> 32) as u32)
 }
 
+#[inline]
 fn halves(low: u16, high: u16) -> u32 {
     u32::from(low) | (u32::from(high) << 16)
 }
@@ -147,12 +190,12 @@ impl Command {
     }
 
     /// The queue entry, in little-endian words.
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, id: u16) -> [u64; 8] {
         let [cdw2, cdw3] = self.extra;
         let [cdw10, cdw11, cdw12, cdw13, cdw14, cdw15] = self.dwords;
         [
-            join(halves(self.opcode.into(), id), self.namespace).to_le(),
+            (join(halves(self.opcode.into(), id), self.namespace) | self.data.form as u64).to_le(),
             join(cdw2, cdw3).to_le(),
             0,
             self.data.first.to_le(),
@@ -293,9 +336,7 @@ impl Command {
 
     /// Tells the controller of the shadow doorbell and event index pages.
     pub fn shadow_doorbells(doorbells: u64, events: u64) -> Self {
-        Self::new(admin::SHADOW_DOORBELLS, 0, [0; 3]).with_data(DataPointer {
-            first: doorbells,
-            second: events,
-        })
+        Self::new(admin::SHADOW_DOORBELLS, 0, [0; 3])
+            .with_data(DataPointer::pages(doorbells, events))
     }
 }

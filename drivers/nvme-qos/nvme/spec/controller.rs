@@ -55,6 +55,8 @@ pub struct Identity {
     pub discard: bool,
     /// Whether it has Write Zeroes.
     pub write_zeroes: bool,
+    /// Whether reads and writes may name data that starts on a dword by a descriptor.
+    pub descriptors: bool,
     /// Whether it has Doorbell Buffer Config.
     pub shadow_doorbells: bool,
     /// Whether it has the Commands Supported and Effects log.
@@ -100,6 +102,7 @@ impl Identity {
             discard: bit_at(data, 520, 2),
             write_zeroes: bit_at(data, 520, 3),
             write_cache: bit_at(data, 525, 0),
+            descriptors: matches!(u8_at(data, 536) & 0b11, 0b01 | 0b10),
             stripe: size_from_exponent(u8_at(data, 3075)).unwrap_or(0),
         }
     }
@@ -108,6 +111,7 @@ impl Identity {
     pub fn continues(&self, earlier: &Self) -> bool {
         (self.vendor, self.serial, self.model) == (earlier.vendor, earlier.serial, earlier.model)
             && self.max_transfer >= earlier.max_transfer
+            && (self.descriptors || !earlier.descriptors)
             && (earlier.write_cache || !self.write_cache)
     }
 }

@@ -102,6 +102,18 @@ impl Layout {
         })
     }
 
+    /// The vector of the CPUs that use the set with this index, if sets follow vectors. CPUs are
+    /// grouped in the same order for both kinds of set.
+    pub fn vector_near(&self, index: usize) -> Option<u16> {
+        let (interrupting, polled) = (usize::from(self.interrupt.count), self.poll.count.into());
+        let set = match index.checked_sub(interrupting) {
+            None => index,
+            Some(index) => index.checked_mul(interrupting)?.checked_div(polled)?,
+        };
+        let vector = u16::try_from(set).ok()?.checked_add(1);
+        vector.filter(|_| self.own_vectors && set < interrupting)
+    }
+
     /// Whether no two priorities share a lane, as the drive's own arbitration needs.
     pub fn separates_priorities(&self) -> bool {
         self.places().all(|place| place.lanes == LANES)
@@ -112,6 +124,6 @@ impl Place {
     /// The lane, counted from 0, that serves `priority`. The highest ones are the first to share.
     #[inline]
     pub fn lane(&self, priority: Priority) -> u16 {
-        (priority as u16).saturating_mul(self.lanes) / LANES
+        (priority as u16).wrapping_mul(self.lanes) / LANES
     }
 }

@@ -52,7 +52,7 @@ impl<I: Iterator<Item = (u64, u32)>> Entries<I> {
         self.wanted.div_ceil(PAGE) as usize
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, page_rest: u64) -> Result<(), Gap> {
         let step = page_rest.min(self.wanted);
         // Mapping may leave segments apart that do adjoin.
@@ -61,7 +61,7 @@ impl<I: Iterator<Item = (u64, u32)>> Entries<I> {
             if address != self.address.wrapping_add(self.available) {
                 return Err(Gap);
             }
-            self.available += u64::from(length);
+            self.available = self.available.wrapping_add(length.into());
         }
         self.available -= step;
         self.address = self.address.wrapping_add(step);
@@ -70,7 +70,7 @@ impl<I: Iterator<Item = (u64, u32)>> Entries<I> {
     }
 
     /// The next entry. Call it [`Self::remaining`] times.
-    #[inline]
+    #[inline(always)]
     pub fn next_page(&mut self) -> Result<u64, Gap> {
         if self.available == 0 {
             let (address, length) = self.segments.next().ok_or(Gap)?;
@@ -95,10 +95,10 @@ impl<I: Iterator<Item = (u64, u32)>> Entries<I> {
         for left in (0..self.remaining()).rev() {
             if index % ENTRIES_PER_PAGE == ENTRIES_PER_PAGE - 1 && left != 0 {
                 store(index, list.wrapping_add(8 * (index as u64 + 1)))?;
-                index += 1;
+                index = index.wrapping_add(1);
             }
             store(index, self.next_page()?)?;
-            index += 1;
+            index = index.wrapping_add(1);
         }
         Ok(())
     }

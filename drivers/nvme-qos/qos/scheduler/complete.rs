@@ -29,10 +29,12 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         }
         let lane = &mut self.lanes[class];
         lane.load = lane.load.saturating_sub(ticket.load.into());
-        lane.express = lane
-            .express
-            .saturating_sub(ticket.is(Ticket::EXPRESS).into());
-        self.slices = self.slices.saturating_sub(ticket.is(Ticket::SLICE).into());
+        if ticket.is(Ticket::EXPRESS | Ticket::SLICE) {
+            lane.express = lane
+                .express
+                .saturating_sub(ticket.is(Ticket::EXPRESS).into());
+            self.slices = self.slices.saturating_sub(ticket.is(Ticket::SLICE).into());
+        }
         self.window.leave(now, &ticket);
         if let Some(seat) = self.seats.get_mut(usize::from(ticket.seat)) {
             seat.in_flight = seat.in_flight.saturating_sub(1);
@@ -65,6 +67,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         }
     }
 
+    #[inline(never)]
     fn steer_guards(&mut self, now: u64, class: Class, ticket: &Ticket) {
         // A flush takes as long as the cache is full, and a discard as long as it is large.
         if !ticket.op.moves_data() {

@@ -51,8 +51,16 @@ fn slice(io: &Io, bytes: u32) -> u32 {
 
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// What a command is charged at its issue. The unit is a byte read.
-    #[inline]
+    #[inline(always)]
     pub(super) fn cost(&self, io: &Io, extent: Extent) -> u32 {
+        match self.settings.policy == Policy::Drr && io.op.moves_data() {
+            true => extent.bytes,
+            false => self.weighted_cost(io, extent),
+        }
+    }
+
+    #[inline(never)]
+    fn weighted_cost(&self, io: &Io, extent: Extent) -> u32 {
         match (self.settings.policy, io.op) {
             (Policy::Wrr, _) if extent.offset != 0 => 0,
             (Policy::Wrr, _) => PAGE,
@@ -72,7 +80,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// When the next `op` of `class` may go, caps aside.
-    #[inline]
+    #[inline(always)]
     pub(super) fn op_ready_at(&self, now: u64, class: Class, op: Op) -> u64 {
         match op {
             Op::Read | Op::Flush => 0,
@@ -94,8 +102,17 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// How much of `io`, from `offset` on, may go now as one command.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_extent(&mut self, now: u64, io: &Io, offset: u32) -> Option<Extent> {
+        if self.has_targets || !io.op.moves_data() {
+            return self.next_slice(now, io, offset);
+        }
+        let bytes = io.bytes.saturating_sub(offset);
+        Some(Extent { offset, bytes })
+    }
+
+    #[inline(never)]
+    fn next_slice(&mut self, now: u64, io: &Io, offset: u32) -> Option<Extent> {
         let mut bytes = io.bytes.saturating_sub(offset);
         if !io.op.moves_data() {
             // Whole, it could stop the drive for seconds.
@@ -131,8 +148,15 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Charges a command to the caps and the pacing of writes. Shares are charged by the caller.
-    #[inline]
+    #[inline(always)]
     pub(super) fn charge_limits(&mut self, now: u64, io: &Io, extent: Extent, cost: u32) {
+        if self.has_limits {
+            self.charge_each_limit(now, io, extent, cost);
+        }
+    }
+
+    #[inline(never)]
+    fn charge_each_limit(&mut self, now: u64, io: &Io, extent: Extent, cost: u32) {
         let class = io.tenant.class();
         let lane = &mut self.lanes[class];
         if io.op.moves_data() {
@@ -156,7 +180,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Counts a command of `bytes` into the drive.
-    #[inline]
+    #[inline(always)]
     pub(super) fn issue(
         &mut self,
         now: u64,
@@ -169,12 +193,17 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             true => (bytes.max(PAGE), 0),
             false => (self.dataless.estimate(io), self.dataless.issue()),
         };
+        let waited = now > io.arrived;
         let alone = self
             .window
-            .enter(now, load, flags & Ticket::LAGGING != 0, now > io.arrived);
+            .enter(now, load, flags & Ticket::LAGGING != 0, waited);
         let ticket = Ticket {
             issued: now,
-            waited_us: narrow(now.saturating_sub(io.arrived) / MICROSECOND),
+            waited_us: if waited {
+                narrow((now - io.arrived) / MICROSECOND)
+            } else {
+                0
+            },
             load,
             mark,
             seat,
@@ -183,16 +212,18 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         };
         let lane = &mut self.lanes[io.tenant.class()];
         add(&mut lane.load, load.into());
-        lane.express = lane
-            .express
-            .saturating_add(ticket.is(Ticket::EXPRESS).into());
-        self.slices += usize::from(ticket.is(Ticket::SLICE));
+        if flags & (Ticket::EXPRESS | Ticket::SLICE) != 0 {
+            lane.express = lane
+                .express
+                .saturating_add(ticket.is(Ticket::EXPRESS).into());
+            self.slices = self.slices.saturating_add(ticket.is(Ticket::SLICE).into());
+        }
         if let Some(seat) = self.seats.get_mut(usize::from(seat)) {
+            seat.depth = seat.depth.max(seat.in_flight);
             seat.in_flight = seat.in_flight.saturating_add(1);
-            seat.depth = seat.depth.max(seat.in_flight - 1);
         }
         if self.shares_time && io.op == Op::Read {
-            self.write_cost.read_issued(now, now > io.arrived);
+            self.write_cost.read_issued(now, waited);
         }
         ticket
     }

@@ -51,6 +51,8 @@ pub struct Scheduler<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> {
     passes_everything: bool,
     has_targets: bool,
     shares_time: bool,
+    /// There is a cap, a target or the pacing of writes.
+    has_limits: bool,
 }
 
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
@@ -73,6 +75,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             passes_everything: false,
             has_targets: false,
             shares_time: false,
+            has_limits: false,
         }
     }
 
@@ -101,6 +104,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.passes_everything = settings.passes_everything();
         self.has_targets = self.guards.iter().any(|guard| guard.target() != 0);
         self.shares_time = software && settings.policy == Policy::Time;
+        let has_caps = Class::ALL
+            .into_iter()
+            .any(|class| settings.is_capped(class));
+        self.has_limits = has_caps || self.has_targets || self.shares_time;
         if !self.shares_time {
             self.write_cost = WriteCost::default();
         }

@@ -31,7 +31,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             return None;
         }
         loop {
-            let unmeasured = self.window.deadline().and_then(|_| self.unmeasured(waiting));
+            let unmeasured = self
+                .window
+                .deadline()
+                .and_then(|_| self.unmeasured(waiting));
             let class = unmeasured.or_else(|| self.shares.next(&waiting))?;
             if let Some(grant) = self.release_from(now, class, &waiting) {
                 return Some(grant);
@@ -103,7 +106,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Finds the tenant of `class` whose turn it is, and its request.
-    #[inline]
+    #[inline(always)]
     fn next_request(&mut self, now: u64, class: Class, freely: bool) -> Option<(SeatId, Io)> {
         let ready_at = |this: &Self, io: &Io| {
             if freely {
@@ -136,7 +139,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Takes `extent` of the request that [`Self::next_request`] named off its queue.
-    #[inline]
+    #[inline(always)]
     fn grant(
         &mut self,
         now: u64,
