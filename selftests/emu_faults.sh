@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Each fault of ssd-emu sends the in-tree driver down the recovery path that it is meant to.
+# A duplicate completion is left to fault_recovery.sh: that driver has no such path,
+# and ends the request twice unless its tag happens to have been used again.
 #
 # machines: emu-presets
 # driver: nvme
@@ -55,7 +57,6 @@ check "a lost command is aborted" recovers "Abort status: 0x0" lost-command
 check "a failed abort leads to a reset" recovers "reset controller" lost-completion abort=fails
 check "a late completion times out" recovers "aborting" late-completion delay=20s
 check "an unknown completion is ignored" recovers "invalid id 65534" unknown-completion
-check "a stale completion is ignored" recovers "invalid id" duplicate-completion delay=20ms
 check "a fatal status leads to a reset" recovers "controller is down" fatal
 check "a wedged controller gets a function reset" recovers "after pcie flr" fatal until=flr
 check "errors are retried, unless they say not to" retries_unless_told_not_to

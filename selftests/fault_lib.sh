@@ -8,8 +8,6 @@
 
 PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
 CLASSES=(high medium low)
-# The load lies below this; the rest of a disk is the test's.
-LOAD_MIB=8
 # What each job of the load writes and then reads back, over and over.
 LOAD_BLOCKS=32
 
@@ -126,6 +124,7 @@ repair() {
 }
 
 # begin [DRIVE]: starts a case that may leave the drive in any state.
+# shellcheck disable=SC2120  # The arguments are optional.
 begin() {
 	need_our_driver
 	use_drive "${1:-0}"
@@ -134,14 +133,17 @@ begin() {
 }
 
 # start_load [FIO_OPTION]...: three classes write, read back and check, until `stop_load`.
+# They keep to the first 8 MiB; the rest of a disk is the test's.
 #
 # A fixed block size makes fio check each block's sequence number too, so that the data of
 # an earlier round cannot stand in for a lost write.
+# shellcheck disable=SC2120  # The arguments are optional.
 start_load() {
 	LOAD=$SCRATCH/load-$SRANDOM
 	fio --aux-path="$SCRATCH" --eta=never --output-format=terse --output="$LOAD.out" \
 		--trigger-file="$LOAD.stop" --filename="$DEV" --direct=1 --ioengine=io_uring --iodepth=8 --fsync=24 \
 		--rw=randwrite --verify=crc32c --verify_fatal=1 --randseed="$SRANDOM" --loops=1000000 "$@" \
+		--write_lat_log="$LOAD" --disable_slat=1 --disable_clat=1 --clat_percentiles=0 \
 		--name=high --prioclass=1 --prio=4 --bs=4k --size=$((4 * LOAD_BLOCKS))k \
 		--name=medium --offset=1M --bs=8k --size=$((8 * LOAD_BLOCKS))k \
 		--name=low --prioclass=3 --offset=2M --bs=16k --size=$((16 * LOAD_BLOCKS))k \
@@ -182,16 +184,25 @@ stop_load() {
 	: >"$LOAD.stop"
 	wait "$LOAD_PID" || fail "the load failed: $(head -n 10 "$LOAD.err")"
 	[ ! -s "$LOAD.err" ] || fail "the load complained: $(head -n 10 "$LOAD.err")"
+	rm "$LOAD"_*.log
 	expect state "$(<"$CONTROLLER/state")" = live
 	wait_for 10 is_drained || fail "requests are left in the driver"
 }
 
 # The load ends with I/O errors, and has not been given a wrong byte.
+#
+# A disk that has gone has no size. fio takes the end of the file for a successful read, and
+# complains of what its buffer held before. Its log shows such reads with a length of 0.
 expect_load_to_fail() {
+	local empty_reads complaints
 	wait_for 60 load_has_ended || fail "the load on $DISK neither ends nor fails"
 	! wait "$LOAD_PID" || fail "the load saw no error"
-	[[ $(<"$LOAD.err") == *"io_u error"* ]] || fail "the load saw no I/O error: $(<"$LOAD.err")"
-	[[ $(<"$LOAD.err") != *verify* ]] || fail "the load read wrong data: $(<"$LOAD.err")"
+	empty_reads=$(awk -F ', ' '$3 == 0 && $4 == 0 { count++ } END { print count + 0 }' "$LOAD"_lat.*)
+	complaints=$(grep -c 'verify' "$LOAD.err") || true
+	[[ $empty_reads != 0 || $(<"$LOAD.err") == *"io_u error"* ]] ||
+		fail "the load saw no I/O error: $(<"$LOAD.err")"
+	[ "$complaints" -le "$empty_reads" ] || fail "the load read wrong data: $(<"$LOAD.err")"
+	rm "$LOAD"_*.log
 }
 
 # read_at MIB, write_at MIB: one direct 4 KiB request.
@@ -213,6 +224,7 @@ await_disk() {
 }
 
 # A fresh ext4 on $MOUNT, until the case ends.
+# shellcheck disable=SC2120  # The arguments are optional.
 mount_file_system() {
 	MOUNT=$SCRATCH/mount
 	mkdir -p "$MOUNT"

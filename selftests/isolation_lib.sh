@@ -18,6 +18,7 @@ declare -A grown
 compete() {
 	need_our_driver
 	start_tenants "$DISK" "$1" 1
+	spared_pids+=("${tenant_pids[@]}")
 	defer stop_tenants
 	pause 1
 }

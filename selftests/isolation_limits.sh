@@ -56,7 +56,8 @@ fsync_passes_a_capped_writer() {
 	defer wait
 	with_qos low/max_bps 32768
 	DEV='' run_fio --name=writer --filename="$SCRATCH/mnt/backup" --prioclass=3 --rw=write \
-		--bs=256k --size=16M --iodepth=64 --fallocate=none --create_on_open=1 &
+		--ioengine=sync --direct=0 --bs=256k --size=16M --end_fsync=1 --fallocate=none &
+	spared_pids+=("$!")
 	wait_for 60 has_backlog
 	DEV='' run_fio --name=database --filename="$SCRATCH/mnt/log" --prioclass=1 --prio=4 \
 		--ioengine=sync --direct=0 --rw=write --size=200k --fsync=1 --fallocate=none

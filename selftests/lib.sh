@@ -18,18 +18,21 @@ KSFT_SKIP=4
 MIB=$((1024 * 1024))
 SCRATCH=$(mktemp -d)
 cases=0 failures=0 deferred=()
+# Background jobs that a deferred command stops. The others are killed when the case ends.
+spared_pids=()
 
 exec {KTAP}>&1
 trap 'echo "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND" >&2' ERR
 trap 'rm -rf "$SCRATCH"; [ "$failures" = 0 ] || exit 1' EXIT
 
 end_case() {
-	local status=$? command pids
+	local status=$? command pid pids=()
 	set +e
 	trap - ERR
-	pids=$(jobs -pr)
-	# shellcheck disable=SC2086
-	[ -z "$pids" ] || { kill $pids && wait $pids; }
+	for pid in $(jobs -pr); do
+		[[ " ${spared_pids[*]} " == *" $pid "* ]] || pids+=("$pid")
+	done
+	[ "${#pids[@]}" = 0 ] || { kill "${pids[@]}" && wait "${pids[@]}"; }
 	for command in "${deferred[@]}"; do
 		eval "$command" || status=1
 	done
