@@ -21,7 +21,7 @@ REFERENCE_READ_US=4000
 #
 # The contender must be loaded. The row's setting is undone afterwards.
 measure_row() {
-	local profile=${4:-slow-motion} contender=${5:-nvme-qos} entry setting goals tenants
+	local profile=${4:-slow-motion} contender=${5:-nvme-qos} entry setting goals tenants slowness=1
 	local dies read_us write_us disk value file='' before counts tenant_list window=null rate='min=95 max=95'
 	entry=$(table_entry scenarios "$1")
 	read -r setting goals tenants <<<"$entry"
@@ -45,11 +45,13 @@ measure_row() {
 		echo "$value" >"$file"
 	fi
 
+	# A percentile needs as many samples on a slower drive.
+	[[ $goals == shares ]] || slowness=$(((read_us + REFERENCE_READ_US - 1) / REFERENCE_READ_US))
 	# More dies need more requests to keep them busy.
 	start_tenants "$disk" "$tenants" $(((dies + REFERENCE_DIES - 1) / REFERENCE_DIES)) \
-		--ramp_time=$RAMP_SECONDS
-	pause $RAMP_SECONDS
-	counts=$(count_on_device "$2" "$3" "${#tenant_list[@]}")
+		--ramp_time=$((RAMP_SECONDS * slowness))
+	pause $((RAMP_SECONDS * slowness))
+	counts=$(count_on_device "$2" $(($3 * slowness)) "${#tenant_list[@]}")
 	[ "$contender" != nvme-qos ] || window=$(<"/sys/block/$disk/device/qos/window_now_kb")
 	stop_tenants
 	[ -z "$file" ] || echo "$before" >"$file"

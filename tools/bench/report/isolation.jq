@@ -70,7 +70,8 @@ def profiles_page:
   map(judge)
   | page_start("Isolation on other drives"; "profiles"),
     "The rows of :doc:`bench-isolation` with the same settings and bars. Tails and latency targets",
-    "count in each drive's own read time, and depths above one grow with its dies.", "",
+    "count in each drive's own read time, as does the length of a tail row, and depths above one",
+    "grow with its dies.", "",
     ($ARGS.named.table | drive_table),
     "nvme-qos meets the bar (bold) in \(map(select(.meets_bar)) | length) of \(length) cases.", "",
     comparison("profile"; distinct(.profile));

@@ -49,6 +49,17 @@ fn slice(io: &Io, bytes: u32) -> u32 {
     part(bytes, granule).max(1) * granule
 }
 
+/// The first of the fewest equal slices of `bytes` that are at most `most`. A short last one would
+/// leave part of an allowance unused.
+fn even_slice(io: &Io, bytes: u32, most: u32) -> u32 {
+    if bytes <= most {
+        return bytes;
+    }
+    let granule = io.granule.max(PAGE);
+    let even = bytes.div_ceil(bytes.div_ceil(most.max(1)));
+    even.div_ceil(granule).saturating_mul(granule).min(most)
+}
+
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// What a command is charged at its issue. The unit is a byte read.
     #[inline(always)]
@@ -130,7 +141,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             let most = slice(io, guard.allowance() / 2);
             let paced = io.op == Op::Write && guard.is_pacing(now);
             guard.binds |= bytes > most || paced;
-            bytes = bytes.min(most);
+            bytes = even_slice(io, bytes, most);
             let size = if io.op.moves_data() {
                 bytes.max(PAGE)
             } else {

@@ -27,6 +27,57 @@ fn every_row_holds_its_target_in_slow_motion() {
     }
 }
 
+/// The drives of `make bench`, with their read times.
+fn benchmark_drives() -> impl Iterator<Item = (&'static str, Device, u64)> {
+    let lines = include_str!("../../../bench/profiles").lines();
+    lines.filter(|line| !line.starts_with('#')).map(|line| {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let mut profile = ssd_model::Profile::preset("slow-motion").unwrap();
+        for (key, value) in words[4..].iter().filter_map(|word| word.split_once('=')) {
+            profile.set(key, value).unwrap();
+        }
+        (
+            words[0],
+            profile.into(),
+            words[2].parse::<u64>().unwrap() * MICROSECOND,
+        )
+    })
+}
+
+#[test]
+fn every_row_holds_its_target_on_the_benchmarks_drives() {
+    for (name, device, read) in benchmark_drives() {
+        let scale = read as f64 / unloaded_latency(&device) as f64;
+        for bench in on_both_hosts(device, 2) {
+            let bench = Bench {
+                duration: 1500 * read.max(4 * MILLISECOND),
+                ..bench
+            };
+            for (row, (p99, busy)) in TAIL_ROWS.iter().zip(BARS) {
+                let tail = bench.tail("drr", row.background, row.target * scale);
+                assert!(
+                    tail.p99 <= p99 * scale && tail.busy >= busy,
+                    "{name} {}: {tail:?}",
+                    row.name
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn slices_that_do_not_divide_a_request_leave_no_dies_idle() {
+    let bench = Bench {
+        duration: 12 * SECOND,
+        ..on(Device::dies(24, 4 * MILLISECOND))
+    };
+    for (row, busy) in [(0, 0.8), (2, 0.9)] {
+        let tail = bench.tail("drr", TAIL_ROWS[row].background, TAIL_ROWS[row].target);
+        assert_at_most(tail.p99, BARS[row].0);
+        assert_at_least(tail.busy, busy);
+    }
+}
+
 #[test]
 fn without_a_target_the_tail_is_a_third() {
     for row in TAIL_ROWS {
