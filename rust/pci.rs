@@ -255,6 +255,15 @@ impl Function {
         }
     }
 
+    /// Masks the interrupt line if this device holds it up, and says so. Works in a handler.
+    pub(crate) fn mask_line_if_asserted(&self) -> bool {
+        // SAFETY: The device is valid.
+        unsafe {
+            bindings::pci_irq_type(self.as_raw()) == bindings::PCI_IRQ_INTX
+                && bindings::pci_check_and_mask_intx(self.as_raw())
+        }
+    }
+
     pub(crate) fn start_dma(&self) {
         // SAFETY: The device is valid.
         unsafe { bindings::pci_set_master(self.as_raw()) };

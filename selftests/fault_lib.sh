@@ -199,8 +199,7 @@ expect_load_to_fail() {
 	! wait "$LOAD_PID" || fail "the load saw no error"
 	empty_reads=$(awk -F ', ' '$3 == 0 && $4 == 0 { count++ } END { print count + 0 }' "$LOAD"_lat.*)
 	complaints=$(grep -c 'verify' "$LOAD.err") || true
-	[[ $empty_reads != 0 || $(<"$LOAD.err") == *"io_u error"* ]] ||
-		fail "the load saw no I/O error: $(<"$LOAD.err")"
+	grep -qE '^3;([^;]*;){3}[1-9]' "$LOAD.out" || fail "no job of the load has an error: $(<"$LOAD.err")"
 	[ "$complaints" -le "$empty_reads" ] || fail "the load read wrong data: $(<"$LOAD.err")"
 	rm "$LOAD"_*.log
 }

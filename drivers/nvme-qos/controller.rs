@@ -7,6 +7,7 @@ use crate::{
     arbiter::Arbiter,
     classify::Classifier,
     health::Health,
+    interrupt::StormGuard,
     lifecycle::{Lifecycle, State},
     namespace::Namespace,
     nvme::{
@@ -71,6 +72,7 @@ pub(crate) struct Controller {
     #[pin]
     pub(crate) pollers: Pollers,
     pub(crate) health: Health,
+    pub(crate) storm_guard: StormGuard,
     /// Held by whoever starts, stops or configures the controller.
     #[pin]
     pub(crate) lifecycle: Mutex<Lifecycle>,
@@ -130,6 +132,7 @@ impl Controller {
             classifier: Classifier::new(),
             pollers <- Pollers::new(&layout),
             health: Health::new(),
+            storm_guard: StormGuard::default(),
             lifecycle <- new_mutex!(Lifecycle::new(host_memory)),
             state: Atomic::new(State::New as u32),
             namespaces <- new_mutex!(KVec::new()),

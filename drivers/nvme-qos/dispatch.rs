@@ -11,17 +11,12 @@ use crate::{
     arbiter::Released,
     controller::Controller,
     namespace::Namespace,
-    nvme::admin::Admin,
     qos::{Bypass, Io},
     queue::{Harvest, Orders},
     request::{self, Arrivals, Outcome, Request, RequestData, RequestList},
 };
 use core::{mem, sync::atomic::Ordering::Relaxed};
-use kernel::{
-    irq::{self, IrqReturn},
-    prelude::*,
-    sync::Arc,
-};
+use kernel::prelude::*;
 
 /// The hardware queue of the first order's request.
 #[inline(always)]
@@ -323,25 +318,6 @@ impl Controller {
             } else {
                 self.reap_now(index);
             }
-        }
-    }
-}
-
-/// The handler of one interrupt.
-pub(crate) enum Interrupt {
-    Admin(Arc<Admin>),
-    Queue(Arc<Controller>, usize),
-}
-
-impl irq::Handler for Interrupt {
-    fn handle(&self) -> IrqReturn {
-        let found = match self {
-            Self::Admin(admin) => admin.reap(),
-            Self::Queue(controller, index) => controller.reap_now(*index) != 0,
-        };
-        match found {
-            true => IrqReturn::Handled,
-            false => IrqReturn::None,
         }
     }
 }

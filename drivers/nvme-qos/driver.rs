@@ -24,6 +24,7 @@ mod controller;
 mod dispatch;
 mod drive;
 mod health;
+mod interrupt;
 mod ioctl;
 mod lifecycle;
 mod meter;

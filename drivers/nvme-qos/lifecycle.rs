@@ -319,7 +319,12 @@ impl Controller {
     fn power_down(&self, life: &mut Lifecycle, state: State) {
         let _no_io = NoIo::enter();
         // Only a drive that runs can be told to save its cache, so one that does not is revived.
-        let result = self.try_power_down(life, state).or_else(|_| {
+        // Before sleep one that is merely slow is left alone: the cache has been flushed, and
+        // resuming has a better chance than a reset now.
+        let result = self.try_power_down(life, state).or_else(|error| {
+            if state == State::Suspended && error == ETIMEDOUT {
+                return Err(error);
+            }
             self.reset(life, Cause::Fault)?;
             self.try_power_down(life, state)
         });

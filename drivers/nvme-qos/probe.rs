@@ -17,9 +17,9 @@ use crate::{
     arbiter::{Drain, Unparker},
     attributes,
     controller::{Controller, Facts},
-    dispatch::Interrupt,
     drive::{Drive, Handle},
     health::Thermometer,
+    interrupt::Interrupt,
     lifecycle::{self, State},
     module_parameters,
     nvme::{

@@ -227,6 +227,7 @@ impl Rounds<'_> {
             controller.admin.await_event();
         }
         controller.admin.reap();
+        controller.unmask_after_storm();
         let is_awaited = controller.arbiter.keep_watching() && self.tag_set.is_awaited();
         controller.drain(Drain::Awaited, is_awaited);
         self.check_queues()?;
@@ -268,6 +269,7 @@ impl Rounds<'_> {
             || self.owes_event_request
             || self.paused_since.is_some()
             || controller.health.has_report()
+            || controller.is_masked_for_storm()
     }
 }
 

@@ -366,6 +366,8 @@ impl<T: Operations> Request<T> {
         unsafe {
             let users = &raw mut (*queue).q_usage_counter;
             bindings::percpu_ref_get(users);
+            // Else an elevator could merge it into another, and its data would outlive it.
+            (*self.as_raw()).rq_flags |= bindings::RQF_DONTPREP;
             bindings::blk_mq_requeue_request(self.release(), false);
             bindings::blk_mq_delay_kick_requeue_list(queue, delay_ms as usize);
             bindings::percpu_ref_put(users);
