@@ -22,10 +22,12 @@ write_block() {
 
 # QEMU's drive takes 512 KiB a command; 128 pages fit in any driver's segment limit.
 splits_at_transfer_limit() {
-	local sizes
-	sizes=$(traced pci_nvme_read dd if="$DEV" of=/dev/null bs=2M count=1 iflag=direct |
+	local sizes kib=512
+	# The DMA layer prefers less behind an IOMMU.
+	[ ! -e "/sys/bus/pci/devices/$(drive_address)/iommu" ] || kib=128
+	sizes=$(traced pci_nvme_read dd if="$DEV" of=/dev/null bs=$((4 * kib))k count=1 iflag=direct |
 		sed -n 's/.* count \([0-9]*\) .*/\1/p' | xargs)
-	expect "bytes of each read" "$sizes" = "524288 524288 524288 524288"
+	expect "bytes of each read" "$sizes" = "$(printf '%s\n' $((kib * 1024)){,,,} | xargs)"
 }
 
 check "read" sends $READ read_block

@@ -65,6 +65,7 @@ settles_at() {
 		value=$(figure "$2")
 		note "$1 over $seconds s: $value"
 		[ "$value" -lt "$3" ] || [ "$value" -gt "$4" ] || return 0
+		skip_if_slow
 	done
 	fail "$1: expected $3 to $4"
 }

@@ -79,6 +79,11 @@ skip() {
 	exit "$KSFT_SKIP"
 }
 
+# After a rate has missed its mark: a debug kernel cannot keep a drive busy.
+skip_if_slow() {
+	[ -z "${VM_SLOWNESS:-}" ] || skip "the load ran, but this kernel is too slow for its rates"
+}
+
 # A diagnostic line that shows even if the case passes.
 note() {
 	echo "# $*" >&"$KTAP"

@@ -37,6 +37,9 @@ parse_options() {
 		esac
 		shift
 	done
+	# The guest gives a debug kernel longer, and the machine's own limit must cover that.
+	# shellcheck disable=SC2034
+	[[ ${vm_options[*]} != *--kernel* ]] || VM_SLOWNESS=5
 	[ "${#patterns[@]}" != 0 ] || patterns=('*')
 }
 

@@ -15,5 +15,5 @@ test_header() {
 }
 
 test_timeout() {
-	test_header "$1" timeout 300
+	echo $(($(test_header "$1" timeout 300) * ${VM_SLOWNESS:-1}))
 }

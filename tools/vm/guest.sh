@@ -11,7 +11,7 @@ pause() {
 
 # wait_for SECONDS COMMAND...: until COMMAND succeeds.
 wait_for() {
-	local deadline=$((SECONDS + $1))
+	local deadline=$((SECONDS + $1 * ${VM_SLOWNESS:-1}))
 	shift
 	until "$@"; do
 		[ "$SECONDS" -le "$deadline" ] || return 1
