@@ -103,6 +103,9 @@ pub(crate) struct Driver {
     pub(crate) scheduler: Scheduler<Queue, Vec<Seat<Queue>>>,
     pub(crate) drive: Timing,
     pub(crate) events: Events,
+    pub(crate) lock_holds: u64,
+    /// The current batch has needed the scheduler.
+    locked: bool,
     bypass: Bypass,
     contexts: Vec<Context>,
     tagged: Slab<Tagged>,
@@ -120,6 +123,8 @@ impl Driver {
             scheduler: Scheduler::new((0..SEATS).map(|_| Seat::default()).collect()),
             drive,
             events: Events::default(),
+            lock_holds: 0,
+            locked: false,
             bypass: Bypass::NOBODY,
             contexts: (0..cpus).map(|_| Context::default()).collect(),
             tagged: Slab::new(),
@@ -155,6 +160,7 @@ impl Driver {
             self.issue(id, 0, io.bytes, None);
             return true;
         }
+        self.locked = true;
         match self.scheduler.submit(self.events.now, (id, io), tags) {
             Verdict::Issue(_, ticket) => self.issue(id, 0, io.bytes, Some(ticket)),
             Verdict::Held => {
@@ -187,6 +193,7 @@ impl Driver {
     /// What follows every batch.
     pub(crate) fn dispatch(&mut self) {
         let now = self.events.now;
+        self.lock_holds += u64::from(std::mem::take(&mut self.locked));
         while let Some(grant) = self.scheduler.release(now) {
             let tagged = &mut self.tagged.slots[grant.part as usize];
             if std::mem::take(&mut tagged.held) {
@@ -246,6 +253,7 @@ impl Driver {
         let context = &mut self.contexts[cpu];
         for id in context.completed.drain(..) {
             let command = &self.commands.slots[id as usize];
+            self.locked |= command.ticket.is_some() || self.bypass == Bypass::NOBODY;
             match command.ticket {
                 Some(ticket) => self.scheduler.complete(now, ticket, true),
                 None => bypassed += 1,

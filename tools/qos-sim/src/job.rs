@@ -33,6 +33,8 @@ pub struct Job {
     pub prompt: bool,
     /// Every request comes from a new process.
     pub forks: bool,
+    /// Its processes are threads of one, and so one tenant.
+    pub threads: bool,
 }
 
 impl Job {
@@ -50,6 +52,7 @@ impl Job {
             cpu: None,
             prompt: false,
             forks: false,
+            threads: false,
         }
     }
 

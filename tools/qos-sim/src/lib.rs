@@ -24,6 +24,7 @@ mod host;
 mod job;
 mod report;
 pub mod rows;
+mod scale;
 mod sim;
 
 pub use device::Device;
@@ -31,6 +32,7 @@ pub use host::Host;
 pub use job::{Job, JobId};
 pub use qos_core::{Class, Knob, Op};
 pub use report::Report;
+pub use scale::Scale;
 pub use sim::Sim;
 
 /// In nanoseconds.

@@ -5,7 +5,7 @@
 use clap::Parser;
 use qos_sim::{
     rows::{Bench, SHARE_ROWS, TAIL_ROWS},
-    Class, Device, Host, Job, Sim, MICROSECOND, SECOND,
+    Class, Device, Host, Job, Scale, Sim, MICROSECOND, SECOND,
 };
 use ssd_model::Profile;
 use std::{
@@ -99,6 +99,21 @@ fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize>
             speed(bench) / 1e6
         )?;
         count += 1;
+    }
+    for cpus in [1, 2, 4, 8, 16, 32, 64, 128] {
+        let name = format!("scale/{cpus:03}");
+        if wanted(&name) {
+            let scale = Scale::measure(cpus, bench.seed);
+            writeln!(
+                out,
+                "{name:14} {:5.2} million IOPS, off by {:.1}%; locks a request: {:.3} alone, {:.2} competing",
+                scale.iops / 1e6,
+                scale.error * 100.0,
+                scale.lone_holds,
+                scale.competing_holds
+            )?;
+            count += 1;
+        }
     }
     Ok(count)
 }

@@ -17,6 +17,8 @@ pub struct Report {
     pub(crate) duration: u64,
     /// The fraction of the drive's time in use.
     pub busy: f64,
+    /// How often the driver would have taken the scheduler's lock.
+    pub lock_holds: u64,
 }
 
 impl Report {

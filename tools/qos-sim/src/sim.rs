@@ -80,9 +80,11 @@ impl Sim {
         let id = self.jobs.len();
         self.jobs.push(Some(job));
         self.tallies.push(Tally::default());
-        for _ in 0..job.processes {
+        for number in 0..job.processes {
             let index = self.processes.len();
-            self.last_pid += self.random.u32(1..8);
+            if number == 0 || !job.threads {
+                self.last_pid += self.random.u32(1..8);
+            }
             let next_offset = self.random_offset(job.bytes[0]);
             self.processes.push(Process {
                 job: id,
@@ -114,6 +116,7 @@ impl Sim {
             jobs: self.tallies.iter_mut().map(std::mem::take).collect(),
             duration,
             busy: busy as f64 / duration as f64,
+            lock_holds: std::mem::take(&mut self.driver.lock_holds),
         }
     }
 

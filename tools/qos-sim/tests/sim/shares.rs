@@ -160,3 +160,14 @@ fn the_lightest_class_is_not_starved() {
     let (ids, report) = bench.measure(&mut sim, &[HIGH, LOW.depth(1)]);
     assert_near(report.share(ids[1]), 1.0 / 257.0, 10.0);
 }
+
+#[test]
+fn on_many_cpus_shares_hold_and_a_lone_tenant_takes_no_lock() {
+    for cpus in [1, 16, 128] {
+        let scale = qos_sim::Scale::measure(cpus, 1);
+        assert_at_least(scale.iops, 70_000.0 * f64::from(cpus));
+        assert_at_most(scale.error, 0.02);
+        assert_eq!(scale.lone_holds, 0.0);
+        assert_at_least(scale.competing_holds, 0.01);
+    }
+}
