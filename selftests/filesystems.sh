@@ -50,6 +50,11 @@ mkdir "$SCRATCH/files"
 head -c 8M /dev/urandom >"$SCRATCH/files/large"
 head -c 1M "$SCRATCH/files/large" | split --bytes 5000 - "$SCRATCH/files/small-"
 
+xfs_survives_remount() {
+	grep -qw xfs /proc/filesystems || modprobe -q xfs || skip "the kernel has no xfs"
+	survives_remount "${DEV}p2" "mkfs.xfs -qf" "xfs_repair -n"
+}
+
 check "a partition table gives partitions" make_partitions
 check "ext4" survives_remount "${DEV}p1" "mkfs.ext4 -qF" "e2fsck -fn"
-check "xfs" survives_remount "${DEV}p2" "mkfs.xfs -qf" "xfs_repair -n"
+check "xfs" xfs_survives_remount

@@ -40,9 +40,9 @@ driver_polls() {
 }
 
 # Clock ticks that all kernel threads have run for.
-kernel_thread_ticks() {
+driver_thread_ticks() {
 	{ cat /proc/[0-9]*/stat 2>/dev/null || true; } |
-		awk '{ sub(/.*\) /, "") } $2 == 2 { sum += $12 + $13 } END { print sum }'
+		awk '$2 ~ /^\(nvmeq/ { sum += $14 + $15 } END { print sum }'
 }
 
 # A thread that spins would take all 200 ticks.
@@ -50,9 +50,10 @@ pollers_sleep() {
 	local before
 	with_qos completion poll
 	read_block
-	before=$(kernel_thread_ticks)
+	before=$(driver_thread_ticks)
+	[ -n "$before" ] || fail "the driver has no thread"
 	sleep 2
-	expect "ticks in 2 s" $(($(kernel_thread_ticks) - before)) -lt 50
+	expect "ticks in 2 s" $(($(driver_thread_ticks) - before)) -lt 50
 	read_block
 }
 
