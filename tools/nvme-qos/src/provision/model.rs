@@ -311,7 +311,9 @@ impl Model<'_> {
             _ => LONG_REACH,
         };
         let reach = flows.iter().map(reach).fold(LONG_REACH, f64::min);
-        let window = (1.0 + reach * (at_work - 1.0)).max(2.0) * mean_size;
+        // The last request may overshoot, and a tenant that lags has a place of its own.
+        let least = if reach < LONG_REACH { 3.0 } else { 2.0 };
+        let window = (1.5 + reach * (at_work - 1.0)).max(least) * mean_size;
         held_bytes <= PAGE
             || work <= largest_held(flows.iter().map(|flow| (flow, flow.limit)))
             || sum(|flow| flow.in_drive() * flow.size()) <= window
