@@ -22,7 +22,7 @@ DEBUG_MACHINE := --kernel build/debug-kernel --iommu
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
 .PHONY: help setup module tools demo vm test lint bench doc modules modules_install clean distclean
-.PHONY: soak debug-kernel debug-test debug-soak
+.PHONY: soak debug-kernel debug-test debug-soak deb deb-test
 
 help: ## This list
 	@sed -n 's/^\([a-z_-]*\):.*## \(.*\)/\1|\2/p' Makefile | \
@@ -55,6 +55,12 @@ lint: setup ## rustfmt, clippy and shellcheck
 bench: module tools ## Measure into Documentation/; a part only: PARTS='...' ROWS='...' DRIVERS='...'
 	@tools/bench/run --parts "$$USER_PARTS" --rows "$$USER_ROWS" --drivers "$$USER_DRIVERS"
 
+deb: tools ## The Debian packages, in build/deb/
+	@$(IN_ROOT) tools/packaging/build
+
+deb-test: deb ## Install them in a new machine, reboot it, and purge them
+	@tools/packaging/test/run
+
 doc: setup ## The manual, as build/doc/index.html
 	@$(IN_ROOT) sphinx-build -q -W -C -D project=nvme-qos -D highlight_language=none \
 		-d build/doctrees Documentation build/doc
@@ -62,7 +68,7 @@ doc: setup ## The manual, as build/doc/index.html
 module: setup ## build/nvme_qos.ko, for the test kernel
 	@$(IN_ROOT) tools/vm/build module
 
-tools: setup ## build/ssd-emu and the other programs
+tools: setup ## build/nvme-qos, build/ssd-emu and the other programs
 	@$(IN_ROOT) tools/vm/build tools
 
 setup: ## Only the build root, toolchain and test kernel, cached in build/
