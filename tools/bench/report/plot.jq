@@ -4,19 +4,11 @@
 
 include "text";
 include "judge";
+include "svg";
 
 def colour:
   {"nvme-qos": "#d55e00", none: "#777777", "mq-deadline": "#0072b2", kyber: "#56b4e9",
     bfq: "#009e73", "bfq-weight": "#7fbf3f", iocost: "#cc79a7", "iocost-free": "#7b3294"}[.];
-
-def element($name; $attributes):
-  "<\($name)" + ($attributes | to_entries | map(
-    " \(.key)=\"\(.value | if type == "number" then fixed(1) else . end)\"") | add);
-def shape($name; $attributes): element($name; $attributes) + "/>";
-def caption($x; $y; $anchor; $text): element("text"; {$x, $y, "text-anchor": $anchor}) + ">\($text)</text>";
-def title($x; $y; $text): element("text"; {$x, $y, "font-weight": "bold", "font-size": 14}) + ">\($text)</text>";
-def rule($x1; $y1; $x2; $y2; $stroke): shape("line"; {$x1, $y1, $x2, $y2, $stroke});
-def shaded($x; $y; $width; $height): shape("rect"; {$x, $y, $width, $height, fill: "#dff2df"});
 
 def legend:
   contenders | to_entries[] | (60 + .key * 112) as $x
@@ -59,9 +51,4 @@ def tail_panels:
 
 def plot:
   map(judge) | sort_by(.contender != "nvme-qos")
-  | "<!-- SPDX-License-Identifier: GPL-2.0 -->",
-    element("svg"; {xmlns: "http://www.w3.org/2000/svg", viewBox: "0 0 960 616", width: 960,
-      "font-family": "sans-serif", "font-size": 12}) + ">",
-    shape("rect"; {width: 960, height: 616, fill: "white"}),
-    legend, shares_panel, tail_panels,
-    "</svg>";
+  | drawing(960; 616; legend, shares_panel, tail_panels);
