@@ -45,7 +45,7 @@ pub struct Scheduler<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> {
     dataless: Dataless,
     solitude: Solitude,
     deadline: Option<u64>,
-    slices: usize,
+    slices: u16,
     draining: bool,
     /// What follows from `settings`, worked out once.
     passes_everything: bool,

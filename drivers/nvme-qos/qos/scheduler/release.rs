@@ -84,7 +84,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let (id, io) = self.next_request(now, class, false)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let extent = self.next_extent(now, &io, offset)?;
-        if self.slices >= MAX_SLICES && offset + extent.bytes < io.bytes {
+        if usize::from(self.slices) >= MAX_SLICES && offset + extent.bytes < io.bytes {
             return None;
         }
 
