@@ -29,8 +29,8 @@ quiet_cmd_nvme_qos_bindgen = BINDGEN $@
       cmd_nvme_qos_bindgen = \
 	$(BINDGEN) $< $(shell grep -Ev '^#|^$$' $(src)/rust/bindgen_parameters) \
 		-o $@ -- $(nvme_qos_bindgen_c_flags); \
-	sed -Ei -e 's/pub fn nvme_qos_helper_(\w*)/\#[link_name="nvme_qos_helper_\1"] pub fn \1/' \
-		-e 's/pub const NVME_QOS_CONST_/pub const /' $@
+	sed -Ei -e 's/pub fn nvme_qos_helper_(\w*)/\#[link_name="nvme_qos_helper_\1"] pub fn \1/g' \
+		-e 's/pub const NVME_QOS_CONST_/pub const /g' $@
 
 $(obj)/rust/bindings_generated.rs: $(src)/rust/helpers.c $(src)/rust/bindgen_parameters FORCE
 	$(call if_changed_dep,nvme_qos_bindgen)
