@@ -2,11 +2,13 @@
 
 //! Tables in DMA-coherent memory, with one bounds check for each entry.
 
+use super::keepsake::Keepsake;
 use core::{cell::UnsafeCell, slice};
 use kernel::{
     device::{Bound, Device},
     dma::Coherent,
     prelude::*,
+    sync::Arc,
     transmute::{AsBytes, FromBytes},
 };
 
@@ -28,23 +30,65 @@ impl<W: AsBytes + FromBytes + Copy> Word<W> {
     }
 }
 
-/// Entries of `N` words each, zeroed at first.
-pub(crate) struct Table<W, const N: usize>(Coherent<[[W; N]]>);
+enum Memory<W: AsBytes + FromBytes, const N: usize> {
+    Own { _memory: Coherent<[[W; N]]> },
+    Kept { _memory: Arc<Keepsake> },
+}
+
+/// Entries of `N` words each.
+///
+/// # Invariants
+///
+/// `first` is aligned and starts `count` initialised entries within `_memory`, which are only ever
+/// accessed as [`Word`]s.
+pub(crate) struct Table<W: AsBytes + FromBytes, const N: usize> {
+    first: *const [Word<W>; N],
+    count: usize,
+    address: u64,
+    _memory: Memory<W, N>,
+}
+
+// SAFETY: The memory belongs to no thread.
+unsafe impl<W: AsBytes + FromBytes + Send, const N: usize> Send for Table<W, N> {}
+// SAFETY: All access is volatile, as to memory that a device shares.
+unsafe impl<W: AsBytes + FromBytes + Send, const N: usize> Sync for Table<W, N> {}
 
 impl<W: AsBytes + FromBytes + Copy, const N: usize> Table<W, N> {
-    pub(crate) fn new(device: &Device<Bound>, entries: usize) -> Result<Self> {
-        Coherent::zeroed_slice(device, entries, GFP_KERNEL).map(Self)
+    /// A zeroed table.
+    pub(crate) fn new(device: &Device<Bound>, count: usize) -> Result<Self> {
+        let memory = Coherent::<[W; N]>::zeroed_slice(device, count, GFP_KERNEL)?;
+        Ok(Self {
+            first: memory.as_ptr().cast(),
+            count,
+            address: memory.dma_address(),
+            _memory: Memory::Own { _memory: memory },
+        })
+    }
+
+    /// The table that is `offset` bytes into `kept`.
+    pub(crate) fn within(kept: &Arc<Keepsake>, offset: usize, count: usize) -> Result<Self> {
+        let room = kept.bytes().checked_sub(offset).ok_or(EINVAL)?;
+        if count > room / size_of::<[W; N]>() || offset % align_of::<W>() != 0 {
+            return Err(EINVAL);
+        }
+        Ok(Self {
+            first: kept.place().memory.as_ptr().wrapping_add(offset).cast(),
+            count,
+            address: kept.address().wrapping_add(offset as u64),
+            _memory: Memory::Kept {
+                _memory: kept.clone(),
+            },
+        })
     }
 
     /// Where the device finds the table.
     pub(crate) fn address(&self) -> u64 {
-        self.0.dma_address()
+        self.address
     }
 
     #[inline(always)]
     pub(crate) fn entries(&self) -> &[[Word<W>; N]] {
-        // SAFETY: The memory is initialised and lasts as long as `self`. A `Word<W>` is laid out
-        // like a `W`, and may change while it is borrowed.
-        unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len()) }
+        // SAFETY: By the type invariants. A `Word` may change while it is borrowed.
+        unsafe { slice::from_raw_parts(self.first, self.count) }
     }
 }

@@ -12,6 +12,7 @@
 #include <linux/hdreg.h>
 #include <linux/hwmon.h>
 #include <linux/iommu-dma.h>
+#include <linux/iommu.h>
 #include <linux/ioprio.h>
 #include <linux/pci.h>
 #include <linux/sched/mm.h>
@@ -67,6 +68,26 @@ bool nvme_qos_helper_dma_use_iova(struct dma_iova_state *state)
 bool nvme_qos_helper_use_dma_iommu(struct device *dev)
 {
 	return use_dma_iommu(dev);
+}
+
+phys_addr_t nvme_qos_helper_iommu_translate(struct device *dev, dma_addr_t address)
+{
+	return iommu_iova_to_phys(iommu_get_domain_for_dev(dev), address);
+}
+
+bool nvme_qos_helper_dma_need_sync(struct device *dev, dma_addr_t address)
+{
+	return dma_need_sync(dev, address);
+}
+
+void *nvme_qos_helper_alloc_pages_exact(size_t size, gfp_t flags)
+{
+	return alloc_pages_exact(size, flags);
+}
+
+phys_addr_t nvme_qos_helper_virt_to_phys(void *address)
+{
+	return virt_to_phys(address);
 }
 
 int nvme_qos_helper_cpu_to_node(int cpu)

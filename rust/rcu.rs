@@ -59,6 +59,10 @@ impl<T> RcuBox<T> {
 
 impl<T> Drop for RcuBox<T> {
     fn drop(&mut self) {
-        self.replace(None);
+        let value = *self.value.get_mut();
+        if !value.is_null() {
+            // SAFETY: The cell owns the value, and has no reader: each borrows it.
+            drop(unsafe { KBox::from_raw(value) });
+        }
     }
 }

@@ -25,9 +25,11 @@ pub(crate) enum File {
     Queues,
     Reset,
     Rescan,
+    Handover,
+    StartedBy,
 }
 
-pub(crate) const FILES: [Entry<Drive>; 11] = [
+pub(crate) const FILES: [Entry<Drive>; 13] = [
     (c"model", Access::Read, File::Model),
     (c"serial", Access::Read, File::Serial),
     (c"firmware_rev", Access::Read, File::Firmware),
@@ -39,7 +41,18 @@ pub(crate) const FILES: [Entry<Drive>; 11] = [
     (c"queues", Access::Read, File::Queues),
     (c"reset_controller", Access::Write, File::Reset),
     (c"rescan_controller", Access::Write, File::Rescan),
+    (c"handover", Access::ReadWrite, File::Handover),
+    (c"started_by", Access::Read, File::StartedBy),
 ];
+
+/// Reads 0 or 1.
+pub(crate) fn parse_switch(text: &str) -> Result<bool> {
+    match text.trim_ascii() {
+        "0" => Ok(false),
+        "1" => Ok(true),
+        _ => Err(EINVAL),
+    }
+}
 
 /// Writes rising numbers as `0-3,8`.
 fn write_ranges(out: &mut dyn Write, numbers: impl Iterator<Item = u32>) -> fmt::Result {
@@ -113,14 +126,25 @@ impl Provider for Drive {
             File::Health => writeln!(out, "{}", controller.health.name()),
             // On a large machine the list is cut off at the end of the page.
             File::Queues => self.write_queues(out).or(Ok(())),
+            File::Handover => writeln!(out, "{}", u8::from(controller.hands_over.load(Relaxed))),
+            File::StartedBy => match controller.was_handed_over.load(Relaxed) {
+                true => writeln!(out, "handover"),
+                false => writeln!(out, "reset"),
+            },
             File::Reset | File::Rescan => return Err(EPERM),
         }?)
     }
 
-    fn store(&self, file: File, _text: &str) -> Result {
+    fn store(&self, file: File, text: &str) -> Result {
         match file {
             File::Reset => self.controller.reset_on_request(),
             File::Rescan => self.scan(),
+            File::Handover => {
+                self.controller
+                    .hands_over
+                    .store(parse_switch(text)?, Relaxed);
+                Ok(())
+            }
             _ => Err(EPERM),
         }
     }

@@ -128,8 +128,14 @@ impl Classifier {
             Op::WriteZeroes => (qos::Op::WriteZeroes, request.disk().physical_block_size()),
             Op::Flush | Op::Driver | Op::Unsupported => (qos::Op::Flush, 0),
         };
+        let volumes = &request.disk().volumes;
+        let volume = match volumes.is_empty() || op == qos::Op::Flush {
+            true => None,
+            false => volumes.tenant_at(request.sector()),
+        };
+        let issuer = || self.tenant(request.priority(), context, || request.cgroup());
         Io {
-            tenant: self.tenant(request.priority(), context, || request.cgroup()),
+            tenant: volume.unwrap_or_else(issuer),
             op,
             bytes: request.bytes(),
             prompt: op == qos::Op::Flush || request.blocks_others(),

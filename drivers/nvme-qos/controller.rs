@@ -14,6 +14,7 @@ use crate::{
         admin::Admin,
         hardware::Hardware,
         host_memory::HostMemory,
+        setup::Granted,
         spec::{
             controller::{Identity, RangeLimits},
             layout::Layout,
@@ -43,6 +44,7 @@ pub(crate) struct Facts {
     pub(crate) range_limits: RangeLimits,
     /// The Commands Supported and Effects log, or nothing.
     pub(crate) effects: KVec<u8>,
+    pub(crate) granted: Granted,
     pub(crate) layout: Layout,
     /// The largest request, which the DMA layer may hold below the drive's limit.
     pub(crate) max_transfer: u32,
@@ -78,6 +80,10 @@ pub(crate) struct Controller {
     pub(crate) lifecycle: Mutex<Lifecycle>,
     /// A [`State`], written under `lifecycle`.
     state: Atomic<u32>,
+    /// The next unbind is to leave the controller enabled.
+    pub(crate) hands_over: Atomic<bool>,
+    /// Probe has done without a reset.
+    pub(crate) was_handed_over: Atomic<bool>,
     /// The firmware revision, which a reset can change.
     pub(crate) firmware: Atomic<u64>,
     /// The namespaces that have disks. Never held across I/O.
@@ -135,6 +141,8 @@ impl Controller {
             storm_guard: StormGuard::default(),
             lifecycle <- new_mutex!(Lifecycle::new(host_memory)),
             state: Atomic::new(State::New as u32),
+            hands_over: Atomic::new(false),
+            was_handed_over: Atomic::new(false),
             namespaces <- new_mutex!(KVec::new()),
             member: SetOnce::new(),
             supervisor,

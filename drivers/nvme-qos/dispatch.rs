@@ -63,7 +63,10 @@ impl Controller {
     /// scheduler, and maps them. Whatever goes wrong here is left to [`Self::queue_any`].
     #[inline(always)]
     fn take_lone(&self, arrivals: &mut Arrivals, context: Context, taken: &mut RequestList) {
-        let Some(priority) = arrivals.peek().map(|request| request.priority()) else {
+        let first = arrivals
+            .peek()
+            .filter(|request| request.disk().volumes.is_empty());
+        let Some(priority) = first.map(|request| request.priority()) else {
             return;
         };
         let tenant = self.classifier.common_tenant(priority, context);

@@ -39,6 +39,7 @@ mod request;
 mod scan;
 mod supervisor;
 mod tuning;
+mod volumes;
 
 use abstractions::{chardev::Class, param::text_param, pci::Adapter, rcu::RcuBox};
 use drive::Handle;

@@ -25,6 +25,7 @@ use crate::{
     },
     qos::{self, Io},
     request::RequestData,
+    volumes::SET_VOLUMES,
 };
 use kernel::{
     ioctl::{_IO, _IOW, _IOWR},
@@ -348,6 +349,7 @@ impl Drive {
             ADMIN | ADMIN_64 => self.admin_command(ioctl),
             IO | IO_64 | IO_64_VECTORED => self.io_command(disk, ioctl),
             SUBMIT_IO | SUBMIT_IO_32 => self.submit_io(disk, ioctl),
+            SET_VOLUMES => disk.data().volumes.set(ioctl).map(|()| 0),
             _ => Err(ENOTTY),
         }
     }

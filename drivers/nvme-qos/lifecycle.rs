@@ -13,6 +13,7 @@ use crate::{
     module_parameters,
     nvme::{
         admin::{Admission, Data, Sender},
+        handover::Legacy,
         hardware::{Arbitration, Condition},
         host_memory::HostMemory,
         queue_set::Flow,
@@ -96,9 +97,18 @@ impl Lifecycle {
 
 impl Controller {
     /// Takes over from probe, which has enabled the controller and asked for its queues.
-    pub(crate) fn start(&self, identify_data: &[u8]) -> Result {
+    pub(crate) fn start(&self, identify_data: &[u8], legacy: Option<Legacy>) -> Result {
         let mut life = self.lifecycle.lock();
-        self.configure(&mut life, identify_data)?;
+        let configured = self.configure(&mut life, identify_data);
+        if let Some(legacy) = legacy {
+            // Only a reset would make it stop watching the shadows.
+            let misses_shadows = legacy.uses_shadows && !self.hardware().uses_shadow_doorbells();
+            if configured.is_err() || misses_shadows {
+                return self.reset(&mut life, Cause::Request);
+            }
+            self.was_handed_over.store(true, Relaxed);
+        }
+        configured?;
         self.go_live(&mut life);
         Ok(())
     }
@@ -335,6 +345,15 @@ impl Controller {
         }
     }
 
+    /// Takes the host memory and the I/O queues from an idle drive.
+    fn strip(&self, life: &mut Lifecycle) -> Result {
+        if let Some(memory) = &life.host_memory {
+            memory.reclaim(&self.admin)?;
+        }
+        let mut queues = self.queues.iter();
+        queues.try_for_each(|queue| self.admin.delete_queues(queue.place))
+    }
+
     fn try_power_down(&self, life: &mut Lifecycle, state: State) -> Result {
         let is_orderly = self.await_idle().is_ok();
         self.hold_back(life, state);
@@ -345,16 +364,16 @@ impl Controller {
         }
 
         // A drive that has not finished its I/O is unlikely to answer these.
-        if is_orderly {
-            let memory = life.host_memory.as_ref();
-            let _ = memory
-                .map_or(Ok(()), |memory| memory.reclaim(&self.admin))
-                .and_then(|()| {
-                    self.queues
-                        .iter()
-                        .try_for_each(|queue| self.admin.delete_queues(queue.place))
-                });
+        let is_bare = is_orderly && self.strip(life).is_ok();
+        if is_bare
+            && state == State::Deleting
+            && self.hands_over.load(Relaxed)
+            && life.mode.arbitration == Arbitration::RoundRobin
+            && self.admin.bequeath(self.facts.granted).is_ok()
+        {
+            return Ok(());
         }
+
         let timeout_us = self
             .facts
             .identity

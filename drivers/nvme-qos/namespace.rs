@@ -15,6 +15,7 @@ use crate::{
         quirks::Quirks,
         PAGE_SIZE,
     },
+    volumes::Volumes,
 };
 use core::{
     fmt::{self, Write},
@@ -44,6 +45,7 @@ pub(crate) struct Namespace {
     zeroes_may_unmap: AtomicBool,
     /// The drive no longer has what the disk stands for, so no command may be sent.
     stale: AtomicBool,
+    pub(crate) volumes: Volumes,
     #[pin]
     description: Mutex<Description>,
     /// Whether its names are another namespace's too, and so must not be shown.
@@ -74,6 +76,7 @@ impl Namespace {
             physical_block_size: AtomicU32::new(0),
             zeroes_may_unmap: AtomicBool::new(false),
             stale: AtomicBool::new(true),
+            volumes: Volumes::new(),
             description <- new_mutex!(description),
             has_borrowed_names,
             identity: controller.facts.identity,
@@ -181,6 +184,7 @@ pub(crate) enum File {
     Uuid,
     Nguid,
     Eui,
+    Volumes,
 }
 
 fn write_hex(
@@ -219,6 +223,7 @@ impl Namespace {
         let files = [
             (c"nsid", File::Nsid, true),
             (c"wwid", File::Wwid, true),
+            (c"volumes", File::Volumes, true),
             (
                 c"uuid",
                 File::Uuid,
@@ -264,6 +269,7 @@ impl Provider for Namespace {
         let names = self.names();
         match file {
             File::Nsid => write!(out, "{}", self.id),
+            File::Volumes => write!(out, "{}", self.volumes.count()),
             File::Wwid => self.write_wwid(out),
             File::Uuid if is_set(&names.uuid) => write_uuid(out, &names.uuid),
             File::Uuid | File::Nguid => write_uuid(out, &names.nguid),

@@ -37,7 +37,7 @@ use kernel::{
     device_id::IdArray,
     pci,
     prelude::*,
-    sync::Arc,
+    sync::{atomic::Relaxed, Arc},
 };
 
 /// With 4 KiB pages, 1 MiB of scattered memory goes in one request.
@@ -87,6 +87,7 @@ impl Hooks for NvmeQos {
     }
 
     fn shutdown(this: &Binding<'_>) {
+        this.controller().hands_over.store(false, Relaxed);
         this.drive().pause_disks(|| this.controller().shut_down());
         // What comes now fails, and so keeps nobody waiting.
         this.drive().resume_disks();
@@ -149,11 +150,11 @@ fn admin_interrupts<'a>(
 /// Stops the controller, whatever firmware or another driver has left it doing, and starts it.
 fn take_over(admin: &Admin) -> Result {
     let hardware = &admin.hardware;
-    hardware.function.save_configuration()?;
     let start = || {
-        hardware
-            .disable()
-            .and_then(|()| admin.enable(Arbitration::RoundRobin))
+        admin.detach();
+        hardware.disable()?;
+        admin.rewind();
+        admin.enable(Arbitration::RoundRobin)
     };
     start()
         .or_else(|_| hardware.function.reset().and_then(|()| start()))
@@ -176,11 +177,18 @@ fn start_controller<'a>(
     // The vectors are spread over the CPUs as they are allocated, so their number has to be known,
     // and that takes admin commands.
     let first_vector = admin_interrupts(device, &admin, number, 1)?;
-    take_over(&admin)?;
+    admin.hardware.function.save_configuration()?;
+    let legacy = admin.inherit();
+    if legacy.is_none() {
+        take_over(&admin)?;
+    }
     let identify_data = admin.identify_controller()?;
     let identity = Identity::parse(&identify_data);
     let cpus = kernel::cpu::nr_cpu_ids().try_into().unwrap_or(u16::MAX);
-    let granted = admin.request_queues(cpus)?;
+    let granted = match legacy {
+        Some(legacy) => legacy.granted,
+        None => admin.request_queues(cpus)?,
+    };
     let plan = |vectors| {
         Layout::new(
             cpus,
@@ -206,6 +214,7 @@ fn start_controller<'a>(
         identity,
         range_limits: admin.range_limits()?,
         effects: effects.transpose()?.flatten().unwrap_or_default(),
+        granted,
         layout: plan(interrupts.count().try_into()?),
         max_transfer: identity.max_transfer.min(dma_limit),
     };
@@ -220,7 +229,7 @@ fn start_controller<'a>(
             interrupts.request(vector.into(), fmt!("nvmeq{number}q{id}"), handler)?;
         }
     }
-    controller.start(&identify_data)?;
+    controller.start(&identify_data, legacy)?;
     Ok((controller, interrupts))
 }
 

@@ -25,7 +25,10 @@ use crate::{
         },
     },
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 
 /// A scan that fails is repeated after each of these, as the drive announces a change only once.
 const RETRY_DELAYS_MS: [u32; 3] = [1000, 5000, 30_000];
@@ -263,6 +266,11 @@ impl Drive {
     pub(crate) fn close_disks(&self) {
         let mut disks = self.disks.lock();
         disks.closed = true;
+        // A handover leaves out the shutdown, which would have made the cache safe.
+        let hands_over = &self.controller.hands_over;
+        if hands_over.load(Relaxed) && disks.list.iter().any(|disk| disk.flush().is_err()) {
+            hands_over.store(false, Relaxed);
+        }
         self.remove_disks(&mut disks, |_| true);
     }
 }

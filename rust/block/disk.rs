@@ -282,6 +282,12 @@ impl<T: Operations> Disk<T> {
         Ok(())
     }
 
+    /// Empties the device's write cache.
+    pub(crate) fn flush(&self) -> Result {
+        // SAFETY: The disk is valid and added.
+        to_result(unsafe { bindings::blkdev_issue_flush((*self.raw).part0) })
+    }
+
     /// Tells file systems that the device is gone, so that nothing is written back to it.
     pub(crate) fn mark_dead(&self) {
         // SAFETY: The disk is valid and added.

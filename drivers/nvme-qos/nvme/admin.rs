@@ -7,6 +7,7 @@
 //! therefore leaves nothing behind that the drive could still write to.
 
 use super::{
+    handover::{KeptPage, Standstill},
     hardware::{AdminRings, Arbitration, Condition, Hardware},
     pointer::{Pointer, Pools},
     ring::{CompletionRing, SubmissionRing},
@@ -126,8 +127,10 @@ impl Admin {
         supervisor: Arc<Event>,
         timeout_ms: u32,
     ) -> Result<Arc<Self>> {
-        let submissions = SubmissionRing::new(device, 0, ENTRIES)?;
-        let completions = CompletionRing::new(device, 0, ENTRIES)?;
+        let memory = hardware.kept_table(device, KeptPage::Submissions, ENTRIES.into())?;
+        let submissions = SubmissionRing::over(memory, 0)?;
+        let memory = hardware.kept_table(device, KeptPage::Completions, ENTRIES.into())?;
+        let completions = CompletionRing::over(memory, 0)?;
         let init = try_pin_init!(Self {
             rings <- new_spinlock_irq!(Rings {
                 submissions,
@@ -155,19 +158,50 @@ impl Admin {
         }
     }
 
+    fn location(&self) -> AdminRings {
+        let rings = self.rings.lock();
+        AdminRings {
+            submissions: rings.submissions.address(),
+            completions: rings.completions.address(),
+            entries: ENTRIES,
+        }
+    }
+
     /// Enables a disabled controller with this queue.
     pub(crate) fn enable(&self, arbitration: Arbitration) -> Result {
-        let location = {
-            let rings = self.rings.lock();
-            AdminRings {
-                submissions: rings.submissions.address(),
-                completions: rings.completions.address(),
-                entries: ENTRIES,
-            }
-        };
-        self.hardware.enable(&location, arbitration)?;
+        self.hardware.enable(&self.location(), arbitration)?;
         self.rings.lock().enabled = true;
         Ok(())
+    }
+
+    /// As [`Self::detach`], and says where the queue stands if it has no command.
+    pub(super) fn stand_still(&self) -> Option<Standstill> {
+        self.detach();
+        let rings = self.rings.lock();
+        let (head, phase) = rings.completions.head();
+        let is_idle = rings.slots.iter().all(|slot| matches!(slot, Slot::Free));
+        is_idle.then_some(Standstill {
+            tail: rings.submissions.tail(),
+            head,
+            phase,
+            awaits_event: rings.awaits_event,
+        })
+    }
+
+    /// Goes on from a standstill, if the controller still runs with this queue.
+    pub(super) fn resume(&self, at: Standstill) -> bool {
+        if at.tail.max(at.head) >= ENTRIES || self.hardware.runs_with(&self.location()) != Ok(true)
+        {
+            return false;
+        }
+        let mut rings = self.rings.lock();
+        rings.submissions.resume(at.tail);
+        rings.completions.resume(at.head, at.phase);
+        (rings.awaits_event, rings.enabled) = (at.awaits_event, true);
+        drop(rings);
+        self.hardware.function.start_dma();
+        self.hardware.function.mask_line(false);
+        true
     }
 
     /// Keeps the queue off the registers, as the controller is about to be disabled.

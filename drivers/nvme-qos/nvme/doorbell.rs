@@ -6,6 +6,7 @@
 //! *shadow* of each doorbell in memory, and say through an event index when it needs the write.
 
 use super::{
+    handover::KeptPage,
     hardware::Hardware,
     spec::{command::Command, PAGE_SIZE},
 };
@@ -64,8 +65,8 @@ impl Hardware {
     ) -> Result {
         if self.doorbell_word(last_queue, Doorbell::CompletionHead) < SHADOW_WORDS {
             self.shadow.populate(Shadow {
-                doorbells: Table::new(device, SHADOW_WORDS)?,
-                events: Table::new(device, SHADOW_WORDS)?,
+                doorbells: self.kept_table(device, KeptPage::ShadowDoorbells, SHADOW_WORDS)?,
+                events: self.kept_table(device, KeptPage::ShadowEvents, SHADOW_WORDS)?,
             });
         }
         Ok(())
@@ -74,13 +75,20 @@ impl Hardware {
     /// Clears the shadows and returns the command that announces them, if there are any.
     pub(super) fn prepare_shadow_doorbells(&self) -> Option<Command> {
         let Shadow { doorbells, events } = self.shadow.as_ref()?;
-        for [word] in [doorbells, events].into_iter().flat_map(Table::entries) {
-            word.set(0);
+        // A controller that was handed over may keep the admin queue's words up itself.
+        let first = self.doorbell_word(1, Doorbell::SubmissionTail);
+        for table in [doorbells, events] {
+            let words = table.entries().iter().skip(first);
+            words.for_each(|[word]| word.set(0));
         }
         Some(Command::shadow_doorbells(
             doorbells.address(),
             events.address(),
         ))
+    }
+
+    pub(crate) fn uses_shadow_doorbells(&self) -> bool {
+        self.shadow_in_use.load(Relaxed)
     }
 
     /// May be called only while no I/O queue runs.

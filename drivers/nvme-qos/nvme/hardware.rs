@@ -4,17 +4,18 @@
 
 use super::{
     doorbell::Shadow,
+    handover::{self, Legacy},
     regs::{self, *},
     spec::{quirks::Quirks, PAGE_SIZE},
 };
-use crate::abstractions::{mmio, pci::Function};
+use crate::abstractions::{keepsake::Keepsake, mmio, pci::Function};
 use core::sync::atomic::AtomicBool;
 use kernel::{
     device::{Core, Device},
     io::{poll::read_poll_timeout, Io},
     pci::{self, Bar, DevresBar},
     prelude::*,
-    sync::SetOnce,
+    sync::{Arc, SetOnce},
     time::{delay::fsleep, Delta},
 };
 
@@ -51,10 +52,22 @@ pub(super) struct AdminRings {
     pub(super) entries: u16,
 }
 
+impl AdminRings {
+    fn sizes(&self) -> Result<AQA> {
+        let last = u32::from(self.entries.saturating_sub(1));
+        AQA::zeroed()
+            .try_with_last_submission(last)?
+            .try_with_last_completion(last)
+    }
+}
+
 /// A controller's PCI function and registers.
 pub(crate) struct Hardware {
     /// First, so that its drop stops DMA before the shadows are freed.
     pub(crate) function: Function,
+    pub(super) kept: Option<Arc<Keepsake>>,
+    /// What the module before this one has left.
+    pub(super) legacy: Option<Legacy>,
     pub(super) shadow: SetOnce<Shadow>,
     pub(super) shadow_in_use: AtomicBool,
     bar: DevresBar<{ regs::DOORBELLS }>,
@@ -97,7 +110,10 @@ impl Hardware {
             return Err(ENODEV);
         }
 
+        let (kept, legacy) = handover::open(device.as_ref())?;
         Ok(Self {
+            kept,
+            legacy,
             shadow: SetOnce::new(),
             shadow_in_use: AtomicBool::new(false),
             doorbells: mmio::Registers::new(device, 0, regs::DOORBELLS)?,
@@ -205,24 +221,38 @@ impl Hardware {
         Ok(())
     }
 
-    /// Starts a disabled controller.
-    pub(super) fn enable(&self, rings: &AdminRings, arbitration: Arbitration) -> Result {
-        let last = u32::from(rings.entries.saturating_sub(1));
-        let sizes = AQA::zeroed()
-            .try_with_last_submission(last)?
-            .try_with_last_completion(last)?;
+    fn configuration(&self, arbitration: Arbitration) -> CC {
         let mut config = CC::zeroed()
             .with_const_submission_entry_shift::<6>()
             .with_const_completion_entry_shift::<4>();
         if self.has_command_sets() {
             config = config.with_const_command_sets::<ALL_COMMAND_SETS>();
         }
-        config = match arbitration {
+        match arbitration {
             Arbitration::RoundRobin => config,
             Arbitration::Weighted => config.with_const_arbitration::<0b001>(),
             Arbitration::Deficit => config.with_const_arbitration::<0b111>(),
-        };
+        }
+    }
 
+    /// Whether the controller runs as [`Self::enable`] would have it, with round robin.
+    pub(super) fn runs_with(&self, rings: &AdminRings) -> Result<bool> {
+        let config = self.configuration(Arbitration::RoundRobin);
+        let (sizes, status) = (rings.sizes()?, self.status()?);
+        let join = |low: u32, high: u32| u64::from(low) | (u64::from(high) << 32);
+        self.access(|bar| {
+            let submissions = join(bar.read(ASQ_LOW).into_raw(), bar.read(ASQ_HIGH).into_raw());
+            let completions = join(bar.read(ACQ_LOW).into_raw(), bar.read(ACQ_HIGH).into_raw());
+            status.into_raw() == CSTS::zeroed().with_ready(true).into_raw()
+                && bar.read(CC).into_raw() == config.with_enable(true).into_raw()
+                && bar.read(AQA).into_raw() == sizes.into_raw()
+                && (submissions, completions) == (rings.submissions, rings.completions)
+        })
+    }
+
+    /// Starts a disabled controller.
+    pub(super) fn enable(&self, rings: &AdminRings, arbitration: Arbitration) -> Result {
+        let (sizes, config) = (rings.sizes()?, self.configuration(arbitration));
         self.function.start_dma();
         self.function.mask_line(false);
         self.access(|bar| {

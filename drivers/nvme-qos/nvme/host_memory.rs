@@ -106,7 +106,10 @@ impl HostMemory {
 
     /// Takes the memory back, which lets the drive save what it keeps there.
     pub(crate) fn reclaim(&self, admin: &Admin) -> Result {
+        if !self.was_lent {
+            return Ok(());
+        }
         let command = Command::set_feature(Feature::HostMemory, 0);
-        admin.attempt(Sender::Owner, command, Data::None).map(drop)
+        admin.require(Sender::Owner, command, Data::None).map(drop)
     }
 }

@@ -4,6 +4,7 @@
 
 pub(crate) mod admin;
 mod doorbell;
+pub(crate) mod handover;
 pub(crate) mod hardware;
 pub(crate) mod host_memory;
 pub(crate) mod pointer;

@@ -29,6 +29,13 @@ struct Cursor {
 }
 
 impl Cursor {
+    fn at(position: u16) -> Self {
+        Self {
+            position,
+            announced: position,
+        }
+    }
+
     /// Moves on, and returns whether that wrapped around.
     #[inline(always)]
     fn advance(&mut self, entries: u16) -> bool {
@@ -59,12 +66,25 @@ pub(super) struct SubmissionRing {
 
 impl SubmissionRing {
     pub(super) fn new(device: &Device<Bound>, id: u16, entries: u16) -> Result<Self> {
+        Self::over(Table::new(device, entries.into())?, id)
+    }
+
+    pub(super) fn over(memory: Table<u64, 8>, id: u16) -> Result<Self> {
         Ok(Self {
             id,
-            entries,
-            memory: Table::new(device, entries.into())?,
+            entries: memory.entries().len().try_into()?,
+            memory,
             tail: Cursor::default(),
         })
+    }
+
+    pub(super) fn tail(&self) -> u16 {
+        self.tail.position
+    }
+
+    /// Goes on with an empty queue at `tail`, which must be within the ring.
+    pub(super) fn resume(&mut self, tail: u16) {
+        self.tail = Cursor::at(tail);
     }
 
     pub(super) fn address(&self) -> u64 {
@@ -109,10 +129,15 @@ impl CompletionRing {
     const PHASE: u32 = 1 << 16;
 
     pub(super) fn new(device: &Device<Bound>, id: u16, entries: u16) -> Result<Self> {
+        Self::over(Table::new(device, entries.into())?, id)
+    }
+
+    /// Unless `memory` is zeroed, [`Self::rewind`] or [`Self::resume`] must come first.
+    pub(super) fn over(memory: Table<u32, 4>, id: u16) -> Result<Self> {
         Ok(Self {
             id,
-            entries,
-            memory: Arc::new(Table::new(device, entries.into())?, GFP_KERNEL)?,
+            entries: memory.entries().len().try_into()?,
+            memory: Arc::new(memory, GFP_KERNEL)?,
             head: Cursor::default(),
             phase: true,
         })
@@ -178,11 +203,21 @@ impl CompletionRing {
 
     /// Returns to the state of a new queue. The controller must be disabled.
     pub(super) fn rewind(&mut self) {
-        for [.., last] in self.memory.entries() {
-            last.set(0);
+        self.resume(0, true);
+    }
+
+    pub(super) fn head(&self) -> (u16, bool) {
+        (self.head.position, self.phase)
+    }
+
+    /// Goes on with an empty queue at `head`. The controller must be unable to do DMA.
+    pub(super) fn resume(&mut self, head: u16, phase: bool) {
+        for (index, [.., last]) in self.memory.entries().iter().enumerate() {
+            let is_set = phase == (index < head.into());
+            last.set(if is_set { Self::PHASE.to_le() } else { 0 });
         }
-        self.head = Cursor::default();
-        self.phase = true;
+        self.head = Cursor::at(head);
+        self.phase = phase;
     }
 }
 

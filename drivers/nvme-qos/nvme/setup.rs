@@ -43,7 +43,7 @@ impl Admin {
 
     pub(crate) fn delete_queues(&self, place: Place) -> Result {
         let delete =
-            |opcode, id| self.attempt(Sender::Owner, Command::delete_queue(opcode, id), Data::None);
+            |opcode, id| self.require(Sender::Owner, Command::delete_queue(opcode, id), Data::None);
         for lane in 0..place.lanes {
             delete(admin::DELETE_SQ, place.first_lane.saturating_add(lane))?;
         }

@@ -64,7 +64,7 @@ impl<T> IndexMut<Class> for PerClass<T> {
 pub(super) const LEVELS: u8 = 8;
 
 /// The level of a priority that has none: `IOPRIO_NORM`.
-pub(super) const DEFAULT_LEVEL: u8 = 4;
+pub const DEFAULT_LEVEL: u8 = 4;
 
 // The encoding of `include/uapi/linux/ioprio.h`.
 const IOPRIO_CLASS_SHIFT: u32 = 13;

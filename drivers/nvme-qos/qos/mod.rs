@@ -34,7 +34,7 @@ mod write_cost;
 #[allow(unused_imports)]
 pub use self::{
     bypass::Bypass,
-    class::{classify, Class, PerClass},
+    class::{classify, Class, PerClass, DEFAULT_LEVEL},
     io::{ClassStats, Fifo, Grant, Io, Op, Tags, Ticket, Verdict},
     knob::{parse_cgroup_rules, Invalid, Knob},
     pollers::pollers_needed,

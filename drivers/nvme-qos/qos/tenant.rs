@@ -11,6 +11,8 @@ pub enum Owner {
     Process(u32),
     /// A cgroup, by id, for I/O that the kernel issues.
     Cgroup(u64),
+    /// A volume, by the number that its extents were given, whoever uses it.
+    Volume(u32),
 }
 
 /// An owner at one class and level. Tenants of a class share it by level.
@@ -21,6 +23,8 @@ impl Tenant {
     const LEVEL_SHIFT: u32 = 2;
     const CGROUP: u64 = 1 << 5;
     const ID_SHIFT: u32 = 6;
+    /// Above the id of a process.
+    const VOLUME: u64 = 1 << (Self::ID_SHIFT + u32::BITS);
     /// Cgroup ids count up from 1, so their top byte is free. It leaves `Bypass` two bits.
     const ID_MASK: u64 = u64::MAX >> 8;
 
@@ -29,6 +33,7 @@ impl Tenant {
     pub fn new(class: Class, level: u8, owner: Owner) -> Self {
         let owner = match owner {
             Owner::Process(id) => u64::from(id) << Self::ID_SHIFT,
+            Owner::Volume(id) => (u64::from(id) << Self::ID_SHIFT) | Self::VOLUME,
             Owner::Cgroup(id) => ((id & Self::ID_MASK) << Self::ID_SHIFT) | Self::CGROUP,
         };
         Self(owner | (u64::from(level.min(LEVELS - 1)) << Self::LEVEL_SHIFT) | class as u64)
@@ -46,6 +51,7 @@ impl Tenant {
     #[allow(dead_code, reason = "only readers of the meter need it")]
     pub fn owner(self) -> Owner {
         match self.0 & Self::CGROUP {
+            0 if self.0 & Self::VOLUME != 0 => Owner::Volume((self.0 >> Self::ID_SHIFT) as u32),
             0 => Owner::Process((self.0 >> Self::ID_SHIFT) as u32),
             _ => Owner::Cgroup(self.0 >> Self::ID_SHIFT),
         }

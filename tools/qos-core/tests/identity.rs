@@ -57,12 +57,15 @@ fn tenants_differ_in_class_level_and_owner() {
         Owner::Process(u32::MAX),
         Owner::Cgroup(0),
         Owner::Cgroup(1 << 50),
+        Owner::Cgroup(1 << 32),
+        Owner::Volume(0),
+        Owner::Volume(u32::MAX),
     ];
     let mut seen = HashSet::new();
     for class in Class::ALL {
         for (level, owner) in (0..8).flat_map(|level| owners.map(|owner| (level, owner))) {
             let tenant = Tenant::new(class, level, owner);
-            assert_eq!(tenant.class(), class);
+            assert_eq!((tenant.class(), tenant.owner()), (class, owner));
             assert!(!Bypass::NOBODY.admits(tenant));
             assert!(seen.insert(read(&mut scheduler(), 0, tenant).to_bits()));
         }

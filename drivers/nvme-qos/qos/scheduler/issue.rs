@@ -56,7 +56,7 @@ fn even_slice(io: &Io, bytes: u32, most: u32) -> u32 {
         return bytes;
     }
     let granule = io.granule.max(PAGE);
-    let even = bytes.div_ceil(bytes.div_ceil(most.max(1)));
+    let even = bytes.div_ceil(bytes.div_ceil(most.max(1)).max(1));
     even.div_ceil(granule).saturating_mul(granule).min(most)
 }
 

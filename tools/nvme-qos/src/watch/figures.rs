@@ -332,7 +332,7 @@ pub mod tests {
                 pid: Some(pid),
                 cgroup: None,
             },
-            Owner::Cgroup(_) => unreachable!(),
+            Owner::Cgroup(_) | Owner::Volume(_) => unreachable!(),
         };
         Figures::new(
             state,

@@ -56,6 +56,11 @@ impl Watcher {
                 pid: Some(pid),
                 cgroup: Cgroup::of_process(host, pid).ok().map(|group| group.name),
             },
+            Owner::Volume(id) => Who {
+                name: format!("(volume {id})"),
+                pid: None,
+                cgroup: None,
+            },
             Owner::Cgroup(id) => Who {
                 name: "(kernel)".into(),
                 pid: None,
