@@ -16,5 +16,9 @@ use kernel::ffi;
 
 /// Only ever named behind a pointer.
 pub type p2pdma_provider = ffi::c_void;
+/// Likewise.
+pub type io_kiocb = ffi::c_void;
+/// Likewise.
+pub type io_uring_sqe = ffi::c_void;
 
 include!(env!("NVME_QOS_BINDINGS"));

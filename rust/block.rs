@@ -13,14 +13,17 @@ mod bio;
 mod disk;
 mod list;
 mod mapping;
+mod own_request;
 mod request;
 mod tag_set;
+pub(crate) mod uring;
 
 pub(crate) use arrivals::Arrivals;
 pub(crate) use bio::BioList;
-pub(crate) use disk::{Disk, DiskRef, Frozen, Limits, UserBuffer};
+pub(crate) use disk::{Disk, DiskRef, Frozen, KeptDisk, Limits};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
+pub(crate) use own_request::UserBuffer;
 pub(crate) use request::{Batch, Part, Request, RequestRef};
 pub(crate) use tag_set::{Operations, Shape, TagSet};
 

@@ -8,7 +8,10 @@ use super::{
     bindings, raw_device,
     sysfs::{DeviceFiles, Provider},
 };
-use core::{ptr, ptr::NonNull};
+use core::{
+    marker::PhantomData,
+    ptr::{self, NonNull},
+};
 use kernel::{
     device::Device,
     error::{from_err_ptr, from_result, to_result},
@@ -31,10 +34,22 @@ pub(crate) struct Ioctl {
     pub(crate) on_partition: bool,
 }
 
+/// The entry points for io_uring commands on the files of a `T`.
+pub(crate) struct CommandHooks<T> {
+    pub(super) issue: unsafe extern "C" fn(*mut kernel::bindings::io_uring_cmd, c_uint) -> c_int,
+    pub(super) poll: unsafe extern "C" fn(
+        *mut kernel::bindings::io_uring_cmd,
+        *mut bindings::io_comp_batch,
+        c_uint,
+    ) -> c_int,
+    pub(super) _device: PhantomData<T>,
+}
+
 /// What the open files of a member refer to. It outlives the member while a file is open.
 pub(crate) trait Operations: Send + Sync + Sized + 'static {
     /// The module that an open file keeps loaded.
     const MODULE: &'static ThisModule;
+    const COMMANDS: Option<CommandHooks<Self>> = None;
 
     /// The one class of this type of device, while it exists.
     fn class() -> Option<Arc<Class<Self>>>;
@@ -69,6 +84,14 @@ impl<T: Operations> Class<T> {
         release: Some(Self::release),
         unlocked_ioctl: Some(Self::ioctl),
         compat_ioctl: bindings::compat_ptr_ioctl,
+        uring_cmd: match T::COMMANDS {
+            Some(hooks) => Some(hooks.issue),
+            None => None,
+        },
+        uring_cmd_iopoll: match T::COMMANDS {
+            Some(hooks) => Some(hooks.poll),
+            None => None,
+        },
         ..pin_init::zeroed()
     };
 

@@ -4,6 +4,7 @@
  * and the input of our bindgen run.
  */
 
+#include <linux/anon_inodes.h>
 #include <linux/blk-cgroup.h>
 #include <linux/blk-mq-dma.h>
 #include <linux/blk-mq.h>
@@ -11,6 +12,7 @@
 #include <linux/compat.h>
 #include <linux/hdreg.h>
 #include <linux/hwmon.h>
+#include <linux/io_uring/cmd.h>
 #include <linux/iommu-dma.h>
 #include <linux/iommu.h>
 #include <linux/ioprio.h>
@@ -39,6 +41,8 @@ CONSTANT(blk_opf_t, REQ_FAILFAST_MASK);
 CONSTANT(blk_opf_t, REQ_FUA);
 CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(blk_opf_t, REQ_NOUNMAP);
+CONSTANT(blk_opf_t, REQ_NOWAIT);
+CONSTANT(blk_opf_t, REQ_POLLED);
 CONSTANT(blk_opf_t, REQ_PRIO);
 CONSTANT(blk_opf_t, REQ_SWAP);
 CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
@@ -47,6 +51,12 @@ CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(req_flags_t, RQF_DONTPREP);
 CONSTANT(req_flags_t, RQF_FLUSH_SEQ);
 CONSTANT(req_flags_t, RQF_SCHED_TAGS);
+CONSTANT(unsigned int, IO_URING_F_COMPAT);
+CONSTANT(unsigned int, IO_URING_F_CQE32);
+CONSTANT(unsigned int, IO_URING_F_IOPOLL);
+CONSTANT(unsigned int, IO_URING_F_NONBLOCK);
+CONSTANT(unsigned int, IO_URING_F_SQE128);
+CONSTANT(unsigned int, IORING_URING_CMD_FIXED);
 #endif
 
 bool nvme_qos_helper_blk_mq_add_to_batch(struct request *rq, struct io_comp_batch *batch)
@@ -88,6 +98,65 @@ void *nvme_qos_helper_alloc_pages_exact(size_t size, gfp_t flags)
 phys_addr_t nvme_qos_helper_virt_to_phys(void *address)
 {
 	return virt_to_phys(address);
+}
+
+phys_addr_t nvme_qos_helper_page_to_phys(struct page *page)
+{
+	return page_to_phys(page);
+}
+
+void *nvme_qos_helper_page_address(struct page *page)
+{
+	return page_address(page);
+}
+
+pgprot_t nvme_qos_helper_pgprot_noncached(pgprot_t protection)
+{
+	return pgprot_noncached(protection);
+}
+
+void nvme_qos_helper_vm_flags_set(struct vm_area_struct *vma, vm_flags_t flags)
+{
+	vm_flags_set(vma, flags);
+}
+
+const void *nvme_qos_helper_io_uring_cmd_payload(struct io_uring_cmd *cmd)
+{
+	return cmd->sqe->cmd;
+}
+
+int nvme_qos_helper_io_uring_cmd_import(struct io_uring_cmd *cmd, void __user *address,
+					size_t length, bool vectored, int direction,
+					struct iov_iter *iter, unsigned int flags)
+{
+	if (vectored)
+		return io_uring_cmd_import_fixed_vec(cmd, address, length, direction, iter, flags);
+	return io_uring_cmd_import_fixed((uintptr_t)address, length, direction, iter, cmd, flags);
+}
+
+void nvme_qos_helper_io_uring_cmd_do_in_task_lazy(struct io_uring_cmd *cmd, io_req_tw_func_t work)
+{
+	io_uring_cmd_do_in_task_lazy(cmd, work);
+}
+
+struct io_uring_cmd *nvme_qos_helper_io_uring_cmd_from_tw(struct io_tw_req request)
+{
+	return io_uring_cmd_from_tw(request);
+}
+
+void nvme_qos_helper_io_uring_cmd_done_in_task(struct io_uring_cmd *cmd, int status, u64 result)
+{
+	io_uring_cmd_done32(cmd, status, result, IO_URING_CMD_TASK_WORK_ISSUE_FLAGS);
+}
+
+struct device *nvme_qos_helper_disk_to_dev(struct gendisk *disk)
+{
+	return disk_to_dev(disk);
+}
+
+bool nvme_qos_helper_percpu_ref_tryget(struct percpu_ref *ref)
+{
+	return percpu_ref_tryget(ref);
 }
 
 int nvme_qos_helper_cpu_to_node(int cpu)

@@ -21,11 +21,13 @@ pub(crate) mod numa;
 pub(crate) mod pages;
 pub(crate) mod param;
 pub(crate) mod pci;
+pub(crate) mod pinned;
 pub(crate) mod rcu;
 pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod thread;
 pub(crate) mod timer;
+pub(crate) mod view;
 
 use core::ptr;
 use kernel::device::{Device, DeviceContext};

@@ -17,6 +17,7 @@ use kernel::{device::Bound, pci, prelude::*, sync::aref::ARef};
 pub(crate) struct Registers {
     device: ARef<pci::Device>,
     base: NonNull<u32>,
+    physical: u64,
     count: usize,
 }
 
@@ -29,6 +30,7 @@ impl Registers {
     /// Maps `bar` from `offset`, a multiple of four, to its end.
     pub(crate) fn new(device: &pci::Device<Bound>, bar: u32, offset: usize) -> Result<Self> {
         let bytes = usize::try_from(device.resource_len(bar)?)?.saturating_sub(offset);
+        let physical = device.resource_start(bar)?.wrapping_add(offset as u64);
         if offset % size_of::<u32>() != 0 {
             return Err(EINVAL);
         }
@@ -39,12 +41,17 @@ impl Registers {
         Ok(Self {
             base: NonNull::new(base.cast()).ok_or(ENOMEM)?,
             device: device.into(),
+            physical,
             count: bytes / size_of::<u32>(),
         })
     }
 
     pub(crate) fn count(&self) -> usize {
         self.count
+    }
+
+    pub(super) fn physical(&self, index: usize) -> Option<u64> {
+        (index < self.count).then(|| self.physical + (index * size_of::<u32>()) as u64)
     }
 
     /// Writes a register, if there is such a one, after all earlier writes to memory.

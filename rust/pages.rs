@@ -23,7 +23,7 @@ pub(super) const BOTH_WAYS: bindings::dma_data_direction =
 /// # Safety
 ///
 /// The range must be memory that is not freed before it is unmapped.
-pub(super) unsafe fn map_shared(device: &Device<Bound>, start: u64, bytes: usize) -> Result<u64> {
+pub(super) unsafe fn map_shared(device: &Device, start: u64, bytes: usize) -> Result<u64> {
     let device = raw_device(device);
     // SAFETY: By the caller's guarantee.
     unsafe {
@@ -76,7 +76,7 @@ unsafe impl Sync for Pages {}
 
 impl Pages {
     /// Zeroed pages for at least `bytes`. Fails with `ENOTSUPP` where DMA is not coherent.
-    pub(crate) fn new(device: &Device<Bound>, bytes: usize) -> Result<Self> {
+    pub(crate) fn new(device: &Device, bytes: usize) -> Result<Self> {
         let bytes = bytes.checked_next_multiple_of(PAGE_SIZE).ok_or(ENOMEM)?;
         let flags = bindings::GFP_KERNEL | bindings::__GFP_ZERO | bindings::__GFP_NOWARN;
         // SAFETY: The size is not zero, and the callee checks that it is not too large.
@@ -94,7 +94,7 @@ impl Pages {
     /// # Safety
     ///
     /// The caller must own the pages, which must not be mapped, and gives them up.
-    unsafe fn map(device: &Device<Bound>, mut place: Place) -> Result<Self> {
+    unsafe fn map(device: &Device, mut place: Place) -> Result<Self> {
         let (raw, start, bytes) = (raw_device(device), place.physical(), place.bytes);
         let memory = place.memory.as_ptr().cast();
         // SAFETY: The pages are ours, and are not mapped when this runs.
@@ -157,11 +157,11 @@ impl Pages {
     pub(super) unsafe fn from_place(device: &Device<Bound>, place: Place) -> Result<Self> {
         let raw = raw_device(device);
         // SAFETY: A bound device that uses an IOMMU has a domain, which stays as it is.
-        let is_linked = place.is_behind_iommu()
-            && unsafe {
-                bindings::use_dma_iommu(raw)
-                    && bindings::iommu_translate(raw, place.address) == place.physical()
-            };
+        let is_linked = unsafe {
+            place.is_behind_iommu()
+                && bindings::use_dma_iommu(raw)
+                && bindings::iommu_translate(raw, place.address) == place.physical()
+        };
         match is_linked {
             true => Ok(Self {
                 device: device.into(),

@@ -44,6 +44,20 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// Whether the current task has `CAP_SYS_RAWIO`, in a kernel that is not locked down.
+pub(crate) fn may_access_hardware() -> bool {
+    // SAFETY: The capability and the reason are valid.
+    unsafe {
+        bindings::capable(bindings::CAP_SYS_RAWIO as c_int)
+            && bindings::security_locked_down(bindings::lockdown_reason_LOCKDOWN_PCI_ACCESS) == 0
+    }
+}
+
+/// The current task's effective user id, as the initial user namespace has it.
+pub(crate) fn user() -> u32 {
+    kernel::task::Kuid::current_euid().into_raw().val
+}
+
 /// The pointer in a 64-bit field of the current system call. Of a 32-bit program's only the lower
 /// half counts, as on a 32-bit kernel.
 pub(crate) fn user_pointer(address: u64) -> UserPtr {

@@ -15,6 +15,12 @@ flood_leaves_tags() {
 	low_gets 190 210
 }
 
+# These cannot be parked.
+passthrough_leaves_tags() {
+	compete 'high,4,cpus_allowed=0 low,1,iodepth=1200,cpus_allowed=0,ioengine=io_uring_cmd'
+	settles_at "low's commands in a thousand" '1000 * low.others / (low.others + high.reads + 1)' 190 210
+}
+
 polling_wins_nothing() {
 	compete 'high,4,cpus_allowed=0 low,1,hipri,cpus_allowed=1'
 	low_gets 190 210
@@ -63,6 +69,7 @@ drive_without_arbitration_refuses() {
 }
 
 check "a flood deeper than the tags gets only its share" flood_leaves_tags
+check "so does one of NVMe commands through io_uring" passthrough_leaves_tags
 check "so does a tenant that polls" polling_wins_nothing
 check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
 check "policy=time learns what writes cost" time_is_shared

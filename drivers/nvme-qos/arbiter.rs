@@ -247,6 +247,11 @@ impl Arbiter {
         self.inner.lock().scheduler.write_cost_percent()
     }
 
+    /// Whether `tenant` holds as many requests as it may while others need tags.
+    pub(crate) fn has_its_tags(&self, tenant: Tenant) -> bool {
+        !self.bypass().admits(tenant) && self.inner.lock().scheduler.has_its_tags(tenant)
+    }
+
     /// Tells the scheduler that nobody has used the bypass lately, which it cannot see.
     pub(crate) fn note_idle(&self) {
         let mut inner = self.inner.lock();

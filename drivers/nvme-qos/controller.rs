@@ -6,6 +6,7 @@ use crate::{
     abstractions::{numa, thread::Event},
     arbiter::Arbiter,
     classify::Classifier,
+    direct::Direct,
     health::Health,
     interrupt::StormGuard,
     lifecycle::{Lifecycle, State},
@@ -89,6 +90,9 @@ pub(crate) struct Controller {
     /// The namespaces that have disks. Never held across I/O.
     #[pin]
     pub(crate) namespaces: Mutex<KVec<Arc<Namespace>>>,
+    /// Never held across I/O.
+    #[pin]
+    pub(crate) direct: Mutex<Direct>,
     /// The controller's own device, once it is registered.
     pub(crate) member: SetOnce<ARef<Device>>,
     pub(crate) supervisor: Arc<Event>,
@@ -144,6 +148,7 @@ impl Controller {
             hands_over: Atomic::new(false),
             was_handed_over: Atomic::new(false),
             namespaces <- new_mutex!(KVec::new()),
+            direct <- new_mutex!(Direct::default()),
             member: SetOnce::new(),
             supervisor,
             scanner <- Event::new(),

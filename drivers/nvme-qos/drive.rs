@@ -101,7 +101,7 @@ impl chardev::Operations for Handle {
     const MODULE: &'static ThisModule = crate::THIS_MODULE;
 
     fn class() -> Option<Arc<Class<Self>>> {
-        crate::class()
+        crate::with_classes(|classes| classes.controllers.clone())
     }
 
     fn ioctl(&self, ioctl: Ioctl) -> Result<i32> {

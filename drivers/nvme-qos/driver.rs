@@ -21,8 +21,10 @@ mod arbiter;
 mod attributes;
 mod classify;
 mod controller;
+mod direct;
 mod dispatch;
 mod drive;
+mod generic;
 mod health;
 mod interrupt;
 mod ioctl;
@@ -30,6 +32,7 @@ mod lifecycle;
 mod meter;
 mod namespace;
 mod nvme;
+mod passthrough;
 mod pollers;
 mod probe;
 #[allow(unreachable_pub)]
@@ -43,6 +46,7 @@ mod volumes;
 
 use abstractions::{chardev::Class, param::text_param, pci::Adapter, rcu::RcuBox};
 use drive::Handle;
+use generic::Generic;
 use kernel::{
     driver::Registration,
     module::this_module,
@@ -80,6 +84,10 @@ module! {
             default: 100000,
             description: "The longest wake-up from a power state; 0 keeps drives awake (100000)",
         },
+        direct_queues: u16 {
+            default: 0,
+            description: "Queues of each drive to keep from the CPUs, for direct access (0)",
+        },
         isolate_failed: bool {
             default: true,
             description: "Refuse writes to a drive that reports itself failed (Y)",
@@ -104,26 +112,36 @@ fn quirks_of(vendor: u16, device: u16) -> Result<Quirks> {
     })
 }
 
-/// The class of the controllers, while the module is loaded.
-static CLASS: RcuBox<Arc<Class<Handle>>> = RcuBox::empty();
-
-fn class() -> Option<Arc<Class<Handle>>> {
-    CLASS.read(&rcu::read_lock()).cloned()
+/// The classes of the character devices.
+struct Classes {
+    controllers: Arc<Class<Handle>>,
+    namespaces: Arc<Class<Generic>>,
 }
 
-/// Keeps [`CLASS`] registered.
+/// Set while the module is loaded.
+static CLASSES: RcuBox<Classes> = RcuBox::empty();
+
+fn with_classes<R>(read: impl FnOnce(&Classes) -> R) -> Option<R> {
+    CLASSES.read(&rcu::read_lock()).map(read)
+}
+
+/// Keeps [`CLASSES`] registered.
 struct ClassRegistration;
 
 impl ClassRegistration {
     fn new() -> Result<Self> {
-        CLASS.replace(Some(KBox::new(Class::new(c"nvme_qos")?, GFP_KERNEL)?));
+        let classes = Classes {
+            controllers: Class::new(c"nvme_qos")?,
+            namespaces: Class::new(c"nvme_qos_generic")?,
+        };
+        CLASSES.replace(Some(KBox::new(classes, GFP_KERNEL)?));
         Ok(Self)
     }
 }
 
 impl Drop for ClassRegistration {
     fn drop(&mut self) {
-        CLASS.replace(None);
+        CLASSES.replace(None);
     }
 }
 

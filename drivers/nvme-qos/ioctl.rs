@@ -12,6 +12,7 @@ use crate::{
         task::{self, user_pointer},
     },
     controller::Controller,
+    direct::OPEN_DIRECT,
     drive::Drive,
     meter::READ_METER,
     nvme::{
@@ -19,28 +20,22 @@ use crate::{
         spec::{
             command::{admin, nvm, Command, Feature, Structure},
             log::Effects,
-            status::Status,
             PAGE_SIZE,
         },
     },
-    qos::{self, Io},
-    request::RequestData,
+    passthrough::Passthrough,
     volumes::SET_VOLUMES,
 };
 use kernel::{
     ioctl::{_IO, _IOW, _IOWR},
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc,
-    },
     uaccess::UserSlice,
 };
 
 /// What `struct nvme_passthru_cmd` and its 64-bit form have in common: all but the result.
 #[repr(C)]
 #[derive(FromBytes)]
-struct UserCommand {
+pub(crate) struct UserCommand {
     opcode: u8,
     flags: u8,
     _reserved: u16,
@@ -51,7 +46,7 @@ struct UserCommand {
     metadata_length: u32,
     length: u32,
     dwords: [u32; 6],
-    timeout_ms: u32,
+    pub(crate) timeout_ms: u32,
     _result: u32,
 }
 
@@ -87,24 +82,6 @@ const IO_64_VECTORED: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x49);
 
 const USER_IO_BYTES: usize = 44;
 
-/// Opcodes from here on are the fabrics one and the vendors', whose effects nobody knows.
-const FIRST_UNKNOWN_OPCODE: u8 = 0x7f;
-
-/// A user's I/O command, and the place for the drive's answer.
-pub(crate) struct Passthrough {
-    pub(crate) command: Command,
-    status: Atomic<u32>,
-    result: Atomic<u64>,
-}
-
-impl Passthrough {
-    /// The end of the request orders this before the user's reading.
-    pub(crate) fn answer(&self, status: Status, result: u64) {
-        self.status.store(status.0.into(), Relaxed);
-        self.result.store(result, Relaxed);
-    }
-}
-
 /// Reads the first `bytes` of a `T` from the user.
 pub(crate) fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
     let mut raw = [0; size_of::<UserCommand>()];
@@ -118,7 +95,10 @@ pub(crate) fn read_user<T: FromBytes>(ioctl: Ioctl, bytes: usize) -> Result<T> {
 
 impl UserCommand {
     fn read(ioctl: Ioctl) -> Result<Self> {
-        let mut this: Self = read_user(ioctl, size_of::<Self>())?;
+        Self::checked(read_user(ioctl, size_of::<Self>())?)
+    }
+
+    pub(crate) fn checked(mut this: Self) -> Result<Self> {
         // Namespaces with metadata have no disks, and fused commands are not for one ioctl.
         if this.flags != 0 || this.metadata_length != 0 {
             return Err(EINVAL);
@@ -129,7 +109,20 @@ impl UserCommand {
         Ok(this)
     }
 
-    fn command(&self) -> Command {
+    pub(crate) fn buffer(
+        &self,
+        pointer: impl FnOnce(u64) -> UserPtr,
+        vectored: bool,
+    ) -> UserBuffer {
+        UserBuffer {
+            address: pointer(self.address),
+            length: self.length as usize,
+            vectored,
+            to_device: self.command().sends_data(),
+        }
+    }
+
+    pub(crate) fn command(&self) -> Command {
         Command {
             opcode: self.opcode,
             namespace: self.namespace,
@@ -158,7 +151,7 @@ fn reply(ioctl: Ioctl, status: u32, result: u64) -> Result<i32> {
     Ok(status.try_into()?)
 }
 
-fn require_admin() -> Result {
+pub(crate) fn require_admin() -> Result {
     task::is_admin().then_some(()).ok_or(EACCES)
 }
 
@@ -189,19 +182,6 @@ fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
         admin::IDENTIFY if is_public && !ioctl.on_partition => Ok(()),
         admin::SET_FEATURES if is_the_drivers => Err(EACCES),
         _ => require_admin(),
-    }
-}
-
-/// How much data an I/O command moves, if that is known.
-fn transfer_bytes(command: &Command, block_shift: u32) -> Option<u64> {
-    let [cdw10, _, cdw12, ..] = command.dwords;
-    match command.opcode {
-        nvm::READ | nvm::WRITE | nvm::COMPARE => {
-            Some((u64::from(cdw12 as u16) + 1).wrapping_shl(block_shift))
-        }
-        nvm::DATASET_MANAGEMENT => Some((u64::from(cdw10 as u8) + 1) * 16),
-        // The two lowest bits of an opcode give the direction of its data, if it has any.
-        opcode => (opcode & 3 == 0).then_some(0),
     }
 }
 
@@ -245,23 +225,6 @@ impl Drive {
         reply(ioctl, completion.status.0.into(), completion.result)
     }
 
-    fn check_io_command(&self, command: &Command, ioctl: Ioctl) -> Result {
-        let effects = Effects::of_io(&self.controller.facts.effects, command);
-        let writes = command.sends_data() || effects.changes_blocks();
-        let is_harmless = transfer_bytes(command, 0).is_some()
-            && !ioctl.on_partition
-            && command.opcode < FIRST_UNKNOWN_OPCODE
-            && effects.is_plain_io()
-            && (ioctl.open_for_write || !writes);
-        if !is_harmless {
-            require_admin()?;
-        }
-        match writes && self.controller.health.is_isolated() {
-            true => Err(EIO),
-            false => Ok(()),
-        }
-    }
-
     /// Sends a command through the scheduler, at the cost of the caller's class.
     fn run_io(
         &self,
@@ -271,53 +234,22 @@ impl Drive {
         buffer: UserBuffer,
         timeout_ms: u32,
     ) -> Result<i32> {
-        self.check_io_command(&command, ioctl)?;
-        let passthrough = Passthrough {
-            command,
-            status: Atomic::new(0),
-            result: Atomic::new(0),
-        };
-        let passthrough = Arc::new(passthrough, GFP_KERNEL)?;
-        let data = RequestData {
-            io: Io {
-                tenant: self.controller.classifier.caller(),
-                op: if command.sends_data() {
-                    qos::Op::Write
-                } else {
-                    qos::Op::Read
-                },
-                ..Io::default()
+        let passthrough = Passthrough::new(command)?;
+        disk.execute(
+            &buffer,
+            clock::ms_to_jiffies(timeout_ms),
+            |controller, bytes| {
+                controller.admit_passthrough(&passthrough, disk.data(), ioctl, bytes)
             },
-            classified: true,
-            passthrough: Some(passthrough.clone()),
-            ..RequestData::default()
-        };
-        // The drive transfers what the command says, whatever the size of the buffer.
-        let fits = |bytes: u32| {
-            let needed = transfer_bytes(&command, disk.data().block_shift());
-            (needed <= Some(bytes.into())).then_some(()).ok_or(EINVAL)
-        };
-        disk.execute(data, &buffer, clock::ms_to_jiffies(timeout_ms), fits)?;
-        reply(
-            ioctl,
-            passthrough.status.load(Relaxed),
-            passthrough.result.load(Relaxed),
-        )
+        )?;
+        let (status, result) = passthrough.outcome();
+        reply(ioctl, status.0.into(), result)
     }
 
     fn io_command(&self, disk: &DiskRef<Controller>, ioctl: Ioctl) -> Result<i32> {
         let user = UserCommand::read(ioctl)?;
-        let command = user.command();
-        if command.namespace != disk.data().id {
-            return Err(EINVAL);
-        }
-        let buffer = UserBuffer {
-            address: user_pointer(user.address),
-            length: user.length as usize,
-            vectored: ioctl.number == IO_64_VECTORED,
-            to_device: command.sends_data(),
-        };
-        self.run_io(disk, ioctl, command, buffer, user.timeout_ms)
+        let buffer = user.buffer(user_pointer, ioctl.number == IO_64_VECTORED);
+        self.run_io(disk, ioctl, user.command(), buffer, user.timeout_ms)
     }
 
     fn submit_io(&self, disk: &DiskRef<Controller>, ioctl: Ioctl) -> Result<i32> {
@@ -349,6 +281,7 @@ impl Drive {
             ADMIN | ADMIN_64 => self.admin_command(ioctl),
             IO | IO_64 | IO_64_VECTORED => self.io_command(disk, ioctl),
             SUBMIT_IO | SUBMIT_IO_32 => self.submit_io(disk, ioctl),
+            OPEN_DIRECT => self.open_direct(disk.data(), ioctl),
             SET_VOLUMES => disk.data().volumes.set(ioctl).map(|()| 0),
             _ => Err(ENOTTY),
         }

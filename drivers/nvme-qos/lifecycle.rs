@@ -10,6 +10,7 @@ use crate::{
     abstractions::{block::Batch, clock, pci::Pause, task::NoIo},
     arbiter::Drain,
     controller::Controller,
+    direct::{self, Revoked},
     module_parameters,
     nvme::{
         admin::{Admission, Data, Sender},
@@ -140,9 +141,7 @@ impl Controller {
                 books.muted = !life.mode.interrupts;
                 books.set.creation(life.mode.interrupts, weighted)
             };
-            for command in commands.into_iter().flatten() {
-                admin.require(Sender::Owner, command, Data::None)?;
-            }
+            admin.create_queues(commands.into_iter().flatten())?;
         }
         admin.configure_power(
             identify_data,
@@ -174,6 +173,11 @@ impl Controller {
     /// Sends nothing more to the drive but the owner's admin commands.
     fn hold_back(&self, life: &mut Lifecycle, state: State) {
         self.set_state(life, state);
+        let reason = match state {
+            State::Dead | State::Deleting => Revoked::Removal,
+            _ => Revoked::Reset,
+        };
+        self.revoke_direct(life, reason);
         self.hardware().function.mask_line(true);
         self.set_flow(Flow::Stopped);
         self.admin.admit(Admission::OwnerOnly);
@@ -203,6 +207,7 @@ impl Controller {
             });
         }
         self.admin.rewind();
+        self.forget_direct_queues();
     }
 
     /// Stops the drive: by its own reset or, if that fails or `hard`, by the PCI function's.
@@ -239,7 +244,8 @@ impl Controller {
         self.firmware
             .store(u64::from_ne_bytes(identity.firmware.0), Relaxed);
 
-        self.admin.request_queues(self.facts.cpus)?;
+        self.admin
+            .request_queues(self.facts.cpus, direct::queues_wanted())?;
         self.configure(life, &data)?;
         self.verify_namespaces(Sender::Owner)
     }
@@ -350,6 +356,7 @@ impl Controller {
         if let Some(memory) = &life.host_memory {
             memory.reclaim(&self.admin)?;
         }
+        self.delete_direct_queues(life, Revoked::Removal, |_| true)?;
         let mut queues = self.queues.iter();
         queues.try_for_each(|queue| self.admin.delete_queues(queue.place))
     }

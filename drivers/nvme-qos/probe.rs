@@ -17,6 +17,7 @@ use crate::{
     arbiter::{Drain, Unparker},
     attributes,
     controller::{Controller, Facts},
+    direct::{self, Revoked},
     drive::{Drive, Handle},
     health::Thermometer,
     interrupt::Interrupt,
@@ -101,6 +102,7 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.0.controller.shut_down();
         self.0.handle.close();
+        self.0.controller.end_direct(Revoked::Removal, |_| true);
     }
 }
 
@@ -187,13 +189,14 @@ fn start_controller<'a>(
     let cpus = kernel::cpu::nr_cpu_ids().try_into().unwrap_or(u16::MAX);
     let granted = match legacy {
         Some(legacy) => legacy.granted,
-        None => admin.request_queues(cpus)?,
+        None => admin.request_queues(cpus, direct::queues_wanted())?,
     };
+    let for_cpus = |queues: u16| queues.saturating_sub(module_parameters::direct_queues.value());
     let plan = |vectors| {
         Layout::new(
             cpus,
-            granted.submission_queues,
-            granted.completion_queues,
+            for_cpus(granted.submission_queues),
+            for_cpus(granted.completion_queues),
             vectors,
         )
     };

@@ -268,7 +268,7 @@ pub(crate) struct Books {
 }
 
 #[inline]
-fn priority(class: Class) -> Priority {
+pub(crate) fn priority(class: Class) -> Priority {
     use Priority::*;
     PerClass([Urgent, High, Medium, Low])[class]
 }

@@ -9,7 +9,6 @@ use crate::{
         dma::Wait,
     },
     controller::Controller,
-    ioctl::Passthrough,
     nvme::{
         pointer::{Obstacle, Pointer, Pools},
         queue_set::Payload,
@@ -18,6 +17,7 @@ use crate::{
             status::{Fault, Status},
         },
     },
+    passthrough::Passthrough,
     qos::{Class, Io, Ticket},
 };
 use kernel::sync::Arc;

@@ -14,7 +14,9 @@ use crate::{
     },
     arbiter::Drain,
     controller::Controller,
+    direct::Revoked,
     drive::Drive,
+    generic::Node,
     lifecycle::State,
     namespace::Namespace,
     nvme::{
@@ -37,6 +39,8 @@ const RETRY_DELAYS_MS: [u32; 3] = [1000, 5000, 30_000];
 #[derive(Default)]
 pub(crate) struct Disks {
     list: KVec<Disk<Controller>>,
+    /// The character device of each, by namespace id.
+    nodes: KVec<(u32, Node)>,
     /// The controller is going away, and gets no more.
     closed: bool,
 }
@@ -93,6 +97,7 @@ impl Drive {
         let namespace = Namespace::new(controller, self.handle.clone(), id, description)?;
         let files = DeviceFiles::new(&namespace, namespace.files())?;
         disks.list.reserve(1, GFP_KERNEL)?;
+        disks.nodes.reserve(1, GFP_KERNEL)?;
 
         // Listed first, as a reset may come during the partition scan.
         controller
@@ -105,10 +110,18 @@ impl Drive {
             parent,
             fmt!("nvmeq{number}n{id}"),
             &limits,
-            namespace,
+            namespace.clone(),
             files,
         )
         .inspect_err(|_| self.unlist(id))?;
+        // The disk is of use without it.
+        match Node::new(&disk, &namespace, parent, number) {
+            Ok(node) => disks.nodes.push_within_capacity((id, node))?,
+            Err(error) => dev_warn!(
+                controller.device(),
+                "cannot add ngq{number}n{id}: {error:?}\n"
+            ),
+        }
         Ok(disks.list.push_within_capacity(disk)?)
     }
 
@@ -126,6 +139,9 @@ impl Drive {
                 return;
             };
             let id = disk.data().id;
+            disks.nodes.retain(|(of, _)| *of != id);
+            self.controller
+                .stop_direct(Revoked::Removal, |grant| grant.namespace == id);
             if disk.data().is_stale() || self.controller.state() == State::Dead {
                 disk.mark_dead();
             }
@@ -228,6 +244,9 @@ impl Drive {
         let no_io = NoIo::enter();
         for disk in disks.list.iter().filter(|_| exclusive) {
             frozen.push_within_capacity(disk.freeze())?;
+        }
+        if exclusive {
+            self.controller.stop_direct(Revoked::Format, |_| true);
         }
         let result = command();
         // No request may be built for a format that the command has replaced.

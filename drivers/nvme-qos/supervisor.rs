@@ -270,6 +270,7 @@ impl Rounds<'_> {
             || self.paused_since.is_some()
             || controller.health.has_report()
             || controller.is_masked_for_storm()
+            || controller.has_direct_queues()
     }
 }
 

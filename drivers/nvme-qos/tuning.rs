@@ -23,6 +23,8 @@ use kernel::{device::Device, prelude::*, sync::Arc};
 pub(crate) enum File {
     Setting(Knob),
     Cgroups,
+    DirectAccess,
+    DirectUsers,
     Stat(Class),
     WindowNow,
     WriteCostNow,
@@ -36,7 +38,7 @@ const fn setting(name: &'static CStr, knob: Knob) -> Entry<Tuning> {
     (name, Access::ReadWrite, File::Setting(knob))
 }
 
-const FILES: [Entry<Tuning>; 11] = [
+const FILES: [Entry<Tuning>; 13] = [
     setting(c"policy", Knob::Policy),
     setting(c"urgent_levels", Knob::UrgentLevels),
     setting(c"window_kb", Knob::Window),
@@ -45,6 +47,8 @@ const FILES: [Entry<Tuning>; 11] = [
     setting(c"completion", Knob::Completion),
     setting(c"pollers", Knob::Pollers),
     (c"cgroups", Access::ReadWrite, File::Cgroups),
+    (c"direct_access", Access::ReadWrite, File::DirectAccess),
+    (c"direct_users", Access::ReadWrite, File::DirectUsers),
     (c"window_now_kb", Access::Read, File::WindowNow),
     (c"write_cost_now", Access::Read, File::WriteCostNow),
     (c"pollers_now", Access::Read, File::PollersNow),
@@ -194,6 +198,8 @@ impl Provider for Tuning {
         Ok(match file {
             File::Setting(knob) => arbiter.settings().show(knob, out),
             File::Cgroups => return controller.classifier.show_rules(out),
+            File::DirectAccess => return controller.show_direct_access(out),
+            File::DirectUsers => return controller.show_direct_users(out),
             File::Stat(class) => return controller.write_stat(class, out),
             File::WindowNow => writeln!(out, "{}", arbiter.window_bytes().div_ceil(1024)),
             File::WriteCostNow => writeln!(out, "{}", arbiter.write_cost_percent()),
@@ -215,6 +221,8 @@ impl Provider for Tuning {
         let knob = match file {
             File::Setting(knob) => knob,
             File::Cgroups => return controller.classifier.change_rules(text),
+            File::DirectAccess => return controller.set_direct_access(text),
+            File::DirectUsers => return controller.set_direct_users(text),
             _ => return Err(EPERM),
         };
         let old = controller.arbiter.settings();

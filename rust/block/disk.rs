@@ -4,9 +4,9 @@
 //!
 //! C header: `include/linux/blkdev.h`
 
-use super::{request::Payload, Operations, TagSet, SECTOR_SHIFT};
+use super::{Operations, TagSet, SECTOR_SHIFT};
 use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::DeviceFiles, task::NoIo};
-use core::{fmt::Write, marker::PhantomData, ops::Deref, ptr};
+use core::{fmt::Write, marker::PhantomData, ops::Deref};
 use kernel::{
     device::Device,
     error::{from_err_ptr, from_result, to_result},
@@ -15,7 +15,6 @@ use kernel::{
     static_lock_class,
     str::NullTerminatedFormatter,
     sync::Arc,
-    types::ScopeGuard,
 };
 
 /// What a disk is and what it can do. Sizes are in bytes; zero turns a feature off.
@@ -59,15 +58,6 @@ impl Limits {
     }
 }
 
-/// User memory that a driver's own request transfers.
-pub(crate) struct UserBuffer {
-    pub(crate) address: UserPtr,
-    /// Bytes, or the number of `iovec`s if `vectored`.
-    pub(crate) length: usize,
-    pub(crate) vectored: bool,
-    pub(crate) to_device: bool,
-}
-
 /// A disk that may have been removed.
 ///
 /// # Invariants
@@ -84,7 +74,7 @@ unsafe impl<T: Operations> Send for DiskRef<T> {}
 unsafe impl<T: Operations> Sync for DiskRef<T> {}
 
 impl<T: Operations> DiskRef<T> {
-    fn queue(&self) -> *mut bindings::request_queue {
+    pub(super) fn queue(&self) -> *mut bindings::request_queue {
         // SAFETY: The disk is valid.
         unsafe { (*self.raw).queue }
     }
@@ -94,55 +84,34 @@ impl<T: Operations> DiskRef<T> {
         unsafe { &*(*self.queue()).queuedata.cast() }
     }
 
-    /// Sends a request of the driver's own through its queues and waits for it.
-    ///
-    /// The request reaches [`Operations::queue`] with `data`. A `timeout_jiffies`
-    /// of zero means the disk's. First `check` gets the size of the buffer in bytes;
-    /// from then on the disk's limits cannot change.
-    pub(crate) fn execute(
-        &self,
-        data: T::RequestData,
-        buffer: &UserBuffer,
-        timeout_jiffies: u32,
-        check: impl FnOnce(u32) -> Result,
-    ) -> Result {
-        let op = match buffer.to_device {
-            true => bindings::req_op_REQ_OP_DRV_OUT,
-            false => bindings::req_op_REQ_OP_DRV_IN,
-        };
-        // SAFETY: The queue is valid, and refuses the allocation once the disk is removed.
-        let request = from_err_ptr(unsafe { bindings::blk_mq_alloc_request(self.queue(), op, 0) })?;
-        // SAFETY: The request is ours again whenever this function returns.
-        let _free = ScopeGuard::new(move || unsafe { bindings::blk_mq_free_request(request) });
+    /// A reference of its own, which may outlast the disk's removal.
+    pub(crate) fn keep(&self) -> KeptDisk<T> {
+        // SAFETY: The disk is valid.
+        unsafe { bindings::get_device(bindings::disk_to_dev(self.raw)) };
+        KeptDisk(Self {
+            raw: self.raw,
+            _driver: PhantomData,
+        })
+    }
+}
 
-        if buffer.length != 0 {
-            // SAFETY: The request is ours, and the user's addresses are checked by the callee.
-            to_result(unsafe {
-                bindings::blk_rq_map_user_io(
-                    request,
-                    ptr::null_mut(),
-                    buffer.address.as_mut_ptr(),
-                    buffer.length,
-                    bindings::GFP_KERNEL,
-                    buffer.vectored,
-                    0,
-                    false,
-                    buffer.to_device.into(),
-                )
-            })?;
-        }
-        // SAFETY: The request is ours until it is executed, and its payload is initialised. Ending
-        // it leaves its bio to be unmapped.
-        unsafe {
-            let bio = (*request).bio;
-            let executed = check((*request).__data_len).and_then(|()| {
-                *(*Payload::<T>::of(request)).data_mut() = data;
-                (*request).timeout = timeout_jiffies;
-                let status = bindings::blk_execute_rq(request, false);
-                to_result(bindings::blk_status_to_errno(status))
-            });
-            executed.and(to_result(bindings::blk_rq_unmap_user(bio)))
-        }
+/// # Invariants
+///
+/// It holds a reference on the disk.
+pub(crate) struct KeptDisk<T: Operations>(DiskRef<T>);
+
+impl<T: Operations> Deref for KeptDisk<T> {
+    type Target = DiskRef<T>;
+
+    fn deref(&self) -> &DiskRef<T> {
+        &self.0
+    }
+}
+
+impl<T: Operations> Drop for KeptDisk<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariants.
+        unsafe { bindings::put_disk(self.0.raw) };
     }
 }
 

@@ -134,7 +134,7 @@ impl<T: Operations> TagSet<T> {
     ///
     /// `queue` must use a `TagSet<T>` that outlives `'a`.
     #[inline]
-    unsafe fn driver_of<'a>(queue: *mut bindings::request_queue) -> &'a T {
+    pub(super) unsafe fn driver_of<'a>(queue: *mut bindings::request_queue) -> &'a T {
         // SAFETY: By the caller's guarantee.
         unsafe { &(*Self::containing((*queue).tag_set)).driver }
     }

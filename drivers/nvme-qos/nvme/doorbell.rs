@@ -10,7 +10,7 @@ use super::{
     hardware::Hardware,
     spec::{command::Command, PAGE_SIZE},
 };
-use crate::abstractions::coherent::Table;
+use crate::abstractions::{coherent::Table, view::View};
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::{
     device::{Bound, Device},
@@ -94,6 +94,34 @@ impl Hardware {
     /// May be called only while no I/O queue runs.
     pub(super) fn use_shadow_doorbells(&self, in_use: bool) {
         self.shadow_in_use.store(in_use, Relaxed);
+    }
+
+    /// Adds the doorbell of a queue that is yet to be created to `view`. Returns its offset, and
+    /// that of its shadow or 0.
+    pub(super) fn show_doorbell(
+        &self,
+        view: &View,
+        queue: u16,
+        doorbell: Doorbell,
+    ) -> Result<(usize, usize)> {
+        let word = self.doorbell_word(queue, doorbell);
+        let register = view.show_register(&self.doorbells, word)?;
+        let Some(shadow) = self
+            .shadow
+            .as_ref()
+            .filter(|_| self.uses_shadow_doorbells())
+        else {
+            return Ok((register, 0));
+        };
+        for table in [&shadow.doorbells, &shadow.events] {
+            let [word] = table.entries().get(word).ok_or(ENOSPC)?;
+            word.set(0);
+        }
+        let offset = KeptPage::ShadowDoorbells.offset() + word * size_of::<u32>();
+        Ok((
+            register,
+            view.show_kept(self.kept.as_ref().ok_or(ENOTSUPP)?, offset)?,
+        ))
     }
 
     #[inline(never)]

@@ -8,6 +8,7 @@ pub(crate) mod handover;
 pub(crate) mod hardware;
 pub(crate) mod host_memory;
 pub(crate) mod pointer;
+pub(crate) mod private_queue;
 pub(crate) mod query;
 pub(crate) mod queue_set;
 mod regs;

@@ -23,9 +23,10 @@ pub(crate) struct Granted {
 }
 
 impl Admin {
-    /// Asks for the queues that `cpus` could use. This works once after each reset.
-    pub(crate) fn request_queues(&self, cpus: u16) -> Result<Granted> {
-        let wanted = Layout::wanted(cpus).min(self.hardware.max_queues());
+    /// Asks for the queues that `cpus` could use, and `more`. This works once after each reset.
+    pub(crate) fn request_queues(&self, cpus: u16, more: u16) -> Result<Granted> {
+        let wanted = Layout::wanted(cpus).saturating_add(more).min(u16::MAX - 1);
+        let wanted = wanted.min(self.hardware.max_queues());
         if wanted == 0 {
             dev_err!(
                 self.hardware.device(),

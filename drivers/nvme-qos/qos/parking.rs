@@ -28,7 +28,7 @@ pub(super) struct Backlog {
 
 impl Backlog {
     /// One tenant's part of `budget`. In a crowd it is 0, and tenants take turns to hold one.
-    fn quota(&self, budget: u32) -> u32 {
+    pub(super) fn quota(&self, budget: u32) -> u32 {
         part(budget, self.busy_seats)
     }
 

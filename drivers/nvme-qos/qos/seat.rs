@@ -84,6 +84,23 @@ impl<Q: Fifo> Seat<Q> {
     }
 }
 
+/// The seats that `tenant` may have, its home first.
+#[inline(always)]
+fn ways(tenant: Tenant) -> impl Iterator<Item = usize> {
+    // Fibonacci hashing spreads consecutive process ids evenly.
+    let hash = tenant.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let home = (hash >> const { u64::BITS - SEATS_PER_CLASS.ilog2() }) as usize;
+    let first = tenant.class().index() * SEATS_PER_CLASS;
+    (0..WAYS).map(move |way| first + (home ^ way))
+}
+
+/// The seat that `tenant` has, or else the one that it would share.
+pub(super) fn of<Q: Fifo>(seats: &[Seat<Q>], tenant: Tenant) -> Option<&Seat<Q>> {
+    let near = || ways(tenant).filter_map(|id| seats.get(id));
+    let own = near().find(|seat| seat.taken && seat.tenant == tenant);
+    own.or_else(|| near().next().filter(|_| near().all(Seat::is_busy)))
+}
+
 /// Finds the seat of `tenant`, and says whether it has only just taken it.
 ///
 /// A newcomer replaces the idle tenant with the least debt against `clock`. Where all are busy it
@@ -94,14 +111,8 @@ pub(super) fn find<Q: Fifo>(
     tenant: Tenant,
     clock: u64,
 ) -> Option<(SeatId, bool)> {
-    // Fibonacci hashing spreads consecutive process ids evenly.
-    let hash = tenant.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let home = (hash >> const { u64::BITS - SEATS_PER_CLASS.ilog2() }) as usize;
-    let first = tenant.class().index() * SEATS_PER_CLASS;
-    let ways = (0..WAYS).map(|way| first + (home ^ way));
-
     let mut vacancy = None;
-    for id in ways {
+    for id in ways(tenant) {
         let seat = seats.get(id)?;
         if !seat.taken {
             // Seats are taken in this order and never given up, so the tenant is no further on.
@@ -117,7 +128,7 @@ pub(super) fn find<Q: Fifo>(
         }
     }
     let Some((id, _)) = vacancy else {
-        return Some(((first + home) as SeatId, false));
+        return Some((ways(tenant).next()? as SeatId, false));
     };
     let seat = seats.get_mut(id)?;
     seat.tenant = tenant;

@@ -13,14 +13,16 @@ declare -A CGROUP_WEIGHT=([high]=320 [medium]=160 [unset]=160 [low]=80)
 # Set by use_contender if priorities go by cgroup: the file that takes the weight.
 weight_file=''
 tenant_pids=()
+declare -A node_of
 
 # start_tenant DISK INDEX TENANT DEPTH_SCALE [FIO_OPTION]...
 start_tenant() {
-	local fields option depth=128 options=("${@:5}") priority group=/sys/fs/cgroup/tenant$2
+	local fields option node=$1 depth=128 options=("${@:5}") priority group=/sys/fs/cgroup/tenant$2
 	IFS=, read -ra fields <<<"$3"
 	for option in "${fields[@]:2}"; do
 		case $option in
 		iodepth=*) depth=${option#*=} ;;
+		ioengine=io_uring_cmd) node=ng${1#nvme} options+=("--$option" --cmd_type=nvme --direct=0) ;;
 		*) options+=("--$option") ;;
 		esac
 	done
@@ -36,13 +38,14 @@ start_tenant() {
 		cd "$TENANT_DIR" || exit
 		# Only fio's supervisor is real time, so that it starts all its jobs at once.
 		exec chrt --fifo --reset-on-fork 1 ionice -c "$priority" fio --name="tenant$2" \
-			--filename="/dev/$1" --offset=$(($2 * SLICE_MIB))M --size=${SLICE_MIB}M \
+			--filename="/dev/$node" --offset=$(($2 * SLICE_MIB))M --size=${SLICE_MIB}M \
 			--direct=1 --ioengine=io_uring --rw=randread --iodepth="$depth" --norandommap \
 			--randseed="$SRANDOM" --time_based --runtime=1h --disk_util=0 --group_reporting \
 			--lat_percentiles=1 --eta=never --output-format=json --output="$2.json" \
 			"${options[@]}" >"$2.errors" 2>&1
 	) &
 	tenant_pids+=("$!")
+	node_of[$!]=$node
 }
 
 # The latest job of each fio has opened the disk. A fio that died is for stop_tenants to report.
@@ -53,7 +56,7 @@ tenants_are_running() {
 		read -ra jobs <"/proc/$pid/task/$pid/children" || true
 		[ "${#jobs[@]}" != 0 ] || return 1
 		for fd in "/proc/${jobs[-1]}"/fd/*; do
-			[ ! -b "$fd" ] || continue 2
+			[ ! "$fd" -ef "/dev/${node_of[$pid]}" ] || continue 2
 		done
 		return 1
 	done

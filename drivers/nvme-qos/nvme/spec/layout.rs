@@ -102,6 +102,24 @@ impl Layout {
         })
     }
 
+    /// The pairs of queues that no set has, of `queues` and `completion_queues` in all.
+    pub fn spare(&self, queues: u16, completion_queues: u16) -> impl Iterator<Item = Place> {
+        let ends = self.places().map(|place| {
+            (
+                place.first_lane.saturating_add(place.lanes),
+                place.completion_queue.saturating_add(1),
+            )
+        });
+        let (lane, completion_queue) = ends.last().unwrap_or((1, 1));
+        let ids = (lane..=queues).zip(completion_queue..=completion_queues);
+        ids.map(|(first_lane, completion_queue)| Place {
+            completion_queue,
+            first_lane,
+            lanes: 1,
+            vector: None,
+        })
+    }
+
     /// The vector of the CPUs that use the set with this index, if sets follow vectors. CPUs are
     /// grouped in the same order for both kinds of set.
     pub fn vector_near(&self, index: usize) -> Option<u16> {

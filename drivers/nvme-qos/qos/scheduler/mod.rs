@@ -18,7 +18,7 @@ use super::{
     lane::Lane,
     math::part,
     parking::TAG_BUDGET,
-    seat::Seat,
+    seat::{self, Seat},
     settings::{Enforcement, Policy, Settings},
     shares::Shares,
     tenant::Tenant,
@@ -158,6 +158,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             self.lanes[class].backlog.refill(&mut self.seats, budget)
         })?;
         Some((id.into(), self.seats.get(usize::from(id))?.tenant))
+    }
+
+    /// Whether a request of `tenant` that cannot be parked should wait before it takes a tag.
+    pub fn has_its_tags(&self, tenant: Tenant) -> bool {
+        let class = tenant.class();
+        let quota = self.lanes[class].backlog.quota(self.tag_budget(class));
+        seat::of(&self.seats, tenant).is_some_and(|seat| seat.held >= quota.max(1))
     }
 
     /// Notes that the driver keeps no more bios for `seat`.

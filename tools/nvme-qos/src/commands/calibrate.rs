@@ -56,7 +56,7 @@ pub struct Args {
     output: Option<PathBuf>,
 }
 
-fn size(text: &str) -> Result<u32> {
+pub(super) fn size(text: &str) -> Result<u32> {
     let size = u32::try_from(units::size(text)?).ok();
     size.filter(|size| (512..=MAX_SIZE).contains(size))
         .context("it takes 512 bytes to 4MiB")

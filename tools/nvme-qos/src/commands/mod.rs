@@ -5,6 +5,7 @@
 mod admit;
 mod apply;
 mod assign;
+mod bench;
 mod bind;
 mod calibrate;
 mod health;
@@ -76,6 +77,8 @@ enum Command {
     Export(status::Args),
     /// Measure a drive, and save its profile
     Calibrate(calibrate::Args),
+    /// Time random reads of a disk, through io_uring or by direct access
+    Bench(bench::Args),
     /// Predict throughput and latency under given loads
     Predict(predict::Args),
     /// Tell whether one more tenant fits without breaking a promise
@@ -165,6 +168,7 @@ fn dispatch(context: &Context, command: Command) -> Result<Answer> {
         Command::Apply(args) => apply::apply(context, args),
         Command::Export(args) => status::export(context, args),
         Command::Calibrate(args) => calibrate::run(context, args),
+        Command::Bench(args) => bench::run(context, args),
         Command::Predict(args) => predict::run(context, args),
         Command::Admit(args) => admit::run(context, args),
         Command::Solve(args) => solve::run(context, args),
