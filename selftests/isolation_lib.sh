@@ -58,6 +58,7 @@ figure() {
 #
 # A host that stalls the guest spoils a short measurement, so a miss is measured
 # again for longer. That outweighs a stall, but not a wrong scheduler.
+# The command in $AFTER_A_MISS runs in between.
 settles_at() {
 	local seconds value
 	for seconds in 2 4 10; do
@@ -66,6 +67,7 @@ settles_at() {
 		note "$1 over $seconds s: $value"
 		[ "$value" -lt "$3" ] || [ "$value" -gt "$4" ] || return 0
 		skip_if_slow
+		"${AFTER_A_MISS:-true}"
 	done
 	fail "$1: expected $3 to $4"
 }

@@ -38,11 +38,18 @@ stopped_poller_stalls_nobody() {
 	expect "low's requests still held" "$(class_stat low held)" = 0
 }
 
+# A stall during the scheduler's one measurement would spoil every attempt.
+forget_write_cost() {
+	set_qos policy drr
+	set_qos policy time
+	pause 1
+}
+
 # A write takes four times as long as a read.
 time_is_shared() {
 	with_qos policy time
 	compete 'high,2 medium,1,rw=randwrite'
-	settles_at "the writer's time in a thousand" \
+	AFTER_A_MISS=forget_write_cost settles_at "the writer's time in a thousand" \
 		'4000 * medium.writes / (4 * medium.writes + high.reads + 1)' 300 366
 }
 

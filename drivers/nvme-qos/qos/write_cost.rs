@@ -57,8 +57,9 @@ pub(super) struct WriteCost {
     written: u64,
     /// What `read` would have been without garbage collection.
     undisturbed: u64,
-    /// The percentage of reads that meet no queue, now and at the end of the last pause.
-    unqueued: u32,
+    /// The part of `read` that met no queue.
+    unqueued: u64,
+    /// That part of `solo_rate`, in percent.
     solo_unqueued: u32,
     /// When the last pause began, and how long it lasted.
     paused_at: u64,
@@ -142,7 +143,23 @@ impl WriteCost {
     }
 
     fn restart_sums(&mut self) {
-        (self.time, self.read, self.written, self.undisturbed) = (0, 0, 0, 0);
+        self.sums().into_iter().for_each(|sum| *sum = 0);
+    }
+
+    fn sums(&mut self) -> [&mut u64; 5] {
+        let Self {
+            time,
+            read,
+            written,
+            undisturbed,
+            unqueued,
+            ..
+        } = self;
+        [time, read, written, undisturbed, unqueued]
+    }
+
+    fn unqueued_percent(&self) -> u32 {
+        narrow(scale(self.unqueued, 100 * ONE, self.read))
     }
 
     fn resume(&mut self, now: u64) {
@@ -164,11 +181,11 @@ impl WriteCost {
         add(&mut self.read, epoch.reads.bytes);
         add(&mut self.written, epoch.writes.bytes);
         add(&mut self.undisturbed, epoch.undisturbed_read_bytes());
-        self.unqueued = narrow(blend(
-            self.unqueued.into(),
-            epoch.unqueued_percent() * ONE,
-            4,
-        ));
+        let reads = epoch.reads;
+        add(
+            &mut self.unqueued,
+            scale(reads.bytes, reads.unqueued.into(), reads.commands.into()),
+        );
         if self.time < STRETCH {
             return;
         }
@@ -176,14 +193,20 @@ impl WriteCost {
         if self.paused {
             let faster = read_rate > self.solo_rate.saturating_add(self.solo_rate / 16);
             let settled = self.written == 0 && !faster && !self.is_disturbed();
-            self.solo_rate = self.solo_rate.max(read_rate);
+            let unqueued = self.unqueued_percent();
+            if settled && read_rate > self.solo_rate - self.solo_rate / 16 {
+                // The better of two like stretches would be too good by chance.
+                self.solo_rate = blend(self.solo_rate, read_rate, 2);
+                self.solo_unqueued = narrow(blend(self.solo_unqueued.into(), unqueued.into(), 2));
+            } else if read_rate > self.solo_rate {
+                (self.solo_rate, self.solo_unqueued) = (read_rate, unqueued);
+            }
             if self.is_disturbed() && now.saturating_sub(self.paused_at) > LONGEST_WAIT / 2 {
                 // The drive may not have caught up with earlier writes by the end of the pause.
                 self.solo_rate = self
                     .solo_rate
                     .max(scale(self.undisturbed, SECOND, self.time));
             }
-            self.solo_unqueued = self.unqueued;
             self.restart_sums();
             if settled {
                 self.resume(now);
@@ -194,25 +217,26 @@ impl WriteCost {
             self.estimate(now, read_rate);
         }
         if self.time > MEMORY {
-            for sum in [
-                &mut self.time,
-                &mut self.read,
-                &mut self.written,
-                &mut self.undisturbed,
-            ] {
-                *sum /= 2;
-            }
+            self.sums().into_iter().for_each(|sum| *sum /= 2);
         }
     }
 
     fn estimate(&mut self, now: u64, read_rate: u64) {
-        // A mix leaves the dies idle a little more often, which is not time that writes take.
-        let idler = u64::from(self.unqueued.saturating_sub(self.solo_unqueued)) / ONE;
+        // Time for which dies are idle, now or in the pause, is not time that writes take.
+        let busy = |unqueued: u32| 100 * ONE - (u64::from(unqueued) * 2 / 3).min(100 * ONE);
         let due = match self.is_disturbed() {
-            true => 100 + COLLECTION_MARGIN_PERCENT,
-            false => 100 - (idler * 2 / 3).min(MAX_EXCUSED_PERCENT),
+            true => (100 + COLLECTION_MARGIN_PERCENT) * ONE,
+            false => scale(
+                100 * ONE,
+                busy(self.unqueued_percent()),
+                busy(self.solo_unqueued),
+            )
+            .clamp(
+                (100 - MAX_EXCUSED_PERCENT) * ONE,
+                (100 + MAX_EXCUSED_PERCENT) * ONE,
+            ),
         };
-        let shortfall = scale(self.solo_rate, due, 100).saturating_sub(read_rate);
+        let shortfall = scale(self.solo_rate, due, 100 * ONE).saturating_sub(read_rate);
         let percent = scale(shortfall, 100, scale(self.written, SECOND, self.time));
         let percent = narrow(percent).min(MAX_PERCENT);
         self.displaces = percent > MIN_PERCENT;

@@ -10,6 +10,12 @@
 UNLIMITED_IOPS=10000000
 # Until the partition scan no longer counts as a tenant. Idle guest time costs nothing.
 SETTLE_SECONDS=3
+# With one request in the drive the CPU goes idle for each, as it would for a real one.
+# Unthrottled, whether it does would depend on the host's timing.
+SHALLOW_IOPS=2000
+SHALLOW_SECONDS=1
+# Guest time: a busy second is 10^9 instructions.
+BUSY_SECONDS=0.03
 
 # spawn_readers DISK COUNT IONICE_CLASS: prints their process ids.
 spawn_readers() (
@@ -47,9 +53,24 @@ stop_readers() {
 	wait_for 60 disk_is_closed
 }
 
-# under_workload CONTENDER ROW COMMAND...: COMMAND finds the row in $target and $tenants.
+# start_direct DISK DEPTH
+start_direct() {
+	echo 1 >"/sys/block/$1/device/qos/direct_access"
+	echo 0 >"/sys/block/$1/device/qos/direct_users"
+	chrt --other 0 /src/build/nvme-qos bench --direct --depth "$2" --time 120s "/dev/$1" >&2 &
+	tenant_pids=("$!")
+	wait_for 60 grep -qs nvme_qos_direct "/proc/$!/maps"
+}
+
+stop_direct() {
+	kill "${tenant_pids[@]}"
+	wait "${tenant_pids[@]}" || true
+}
+
+# under_workload CONTENDER ROW COMMAND...: COMMAND finds the row in $target and $tenants,
+# and in $sample_seconds how long some 30 million instructions take.
 under_workload() {
-	local entry setting target tenants disk batch=16 stop=stop_tenants
+	local entry setting target tenants sample_seconds disk batch=16 stop=stop_tenants
 	entry=$(table_entry workloads "$2")
 	# shellcheck disable=SC2034
 	read -r setting target tenants <<<"$entry"
@@ -63,13 +84,25 @@ under_workload() {
 	if [[ $tenants == readers=* ]]; then
 		start_readers "$disk" "${tenants#*=}"
 		stop=stop_readers
+	elif [[ $tenants == direct=* ]]; then
+		start_direct "$disk" "${tenants#*=}"
+		stop=stop_direct
 	else
 		[[ $tenants != *iodepth=1 ]] || batch=1
 		start_tenants "$disk" "$tenants" 1 --gtod_reduce=1 --lat_percentiles=0 \
 			--iodepth_batch_{submit,complete_min,complete_max}=$batch
 	fi
+	# shellcheck disable=SC2034
+	sample_seconds=$BUSY_SECONDS
+	# shellcheck disable=SC2034
+	if [[ $tenants == *iodepth=1 || $tenants == readers=* ]]; then
+		throttle 0 $SHALLOW_IOPS
+		sample_seconds=$SHALLOW_SECONDS
+		pause 0.2
+	fi
 	pause 0.1
 	"${@:3}"
+	throttle 0 0
 	"$stop"
 }
 

@@ -18,7 +18,8 @@ measure_instructions() {
 		nvme-qos | none) patterns=('*') ;;
 		*) patterns=('*-[0-9]*' cost/classes) ;;
 		esac
-		mapfile -t rows < <(rows_for "$contender" workloads "${patterns[@]}")
+		mapfile -t rows < <(rows_for "$contender" workloads "${patterns[@]}" |
+			if [ "$contender" = nvme-qos ]; then cat; else grep -v direct; fi)
 		[ "${#rows[@]}" = 0 ] || in_vm --icount --drive $NULL_DRIVE \
 			tools/bench/guest/measure-cost "$contender" "${rows[@]}"
 	done

@@ -27,7 +27,7 @@ attribute() {
 }
 
 measure() {
-	local contender rows row dir patterns=(cost/read-32 cost/classes)
+	local contender rows row dir patterns=(cost/read-1 cost/read-32 cost/classes)
 	[ "${#row_patterns[@]}" = 0 ] || patterns=('*')
 	cargo build --quiet --release --manifest-path "$SRC/tools/Cargo.toml" --package guest-profile
 	for contender in nvme-qos none; do

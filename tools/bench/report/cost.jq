@@ -26,10 +26,11 @@ def memory($contender):
 def targets:
   . as $all
   | (.[] | select(.contender == "nvme-qos" and .instructions and .target != "-") | . as $ours
-      | (.target | split("@")) as [$most, $own_row]
+      | (.target | capture("(?<most>[0-9.]+)(@(?<own_row>.*)|:(?<other_row>.*))?")) as {$most, $own_row, $other_row}
       | ($all | find(if $own_row then {contender: "nvme-qos", row: $own_row}
-          else {contender: "none", row: $ours.row} end) | values) as $base
-      | {what: ("``\(.row)`` instructions" + if $own_row then ", to our ``\($own_row)``" else "" end),
+          else {contender: "none", row: ($other_row // $ours.row)} end) | values) as $base
+      | {what: ("``\(.row)`` instructions" + if $own_row then ", to our ``\($own_row)``"
+          elif $other_row then ", to the in-tree ``\($other_row)``" else "" end),
           ratio: (.instructions / $base.instructions), most: ($most | tonumber)},
         (select(.tenants | test("^unset")) | ("doorbells", "interrupts") as $signal
           | select(.[$signal] + $base[$signal] > 0)
@@ -58,7 +59,8 @@ def cost_page:
     "rows, and :doc:`testing` has the method. Ratios are to the in-tree driver with no scheduler.", "",
     heading("Instructions per request"; "="),
     "Those of the whole machine: the application, the kernel, its threads and interrupts.", "",
-    per_row($names; "\(.measured.instructions | thousands) (\(.measured.instructions / .base.instructions | times))"),
+    per_row($names; (.measured.instructions | thousands)
+      + if .base then " (\(.measured.instructions / .base.instructions | times))" else "" end),
     heading("Doorbell writes and interrupts per request"; "="),
     per_row($names; .measured | "\(.doorbells | fixed(2)), \(.interrupts | fixed(2))"),
     heading("Memory per controller"; "="),

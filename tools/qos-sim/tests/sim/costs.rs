@@ -30,6 +30,22 @@ fn the_cost_of_writes_is_learned() {
     }
 }
 
+/// One pause decides for many seconds, so its luck must not count.
+#[test]
+fn the_learned_cost_is_right_whatever_the_seed() {
+    for seed in 0..16 {
+        let mut sim = sharing_time(&Bench {
+            seed,
+            ..slow_motion()
+        });
+        let ids = [HIGH, Job::writer(Class::Medium)].map(|job| sim.start(job));
+        sim.run(2 * SECOND);
+        let report = sim.run(4 * SECOND);
+        let (reading, writing) = (report.iops(ids[0]), 4.0 * report.iops(ids[1]));
+        assert_near(writing / (reading + writing), 1.0 / 3.0, 8.0);
+    }
+}
+
 #[test]
 fn a_set_cost_is_used() {
     let bench = throttled();
