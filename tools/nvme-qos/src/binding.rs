@@ -5,6 +5,7 @@
 use crate::{
     drive::{Drive, IN_TREE, OURS},
     host::{self, Host},
+    live::module::Image,
     usage,
 };
 use anyhow::{bail, ensure, Context, Result};
@@ -19,11 +20,16 @@ const START_TIME: Duration = Duration::from_secs(60);
 /// The in-tree driver finds the disks only after the controller is live, and there may be none.
 const SCAN_TIME: Duration = Duration::from_secs(3);
 
-fn load(host: &Host, driver: &str) -> Result<()> {
+/// Loads `driver`'s module, unless it is there.
+pub fn load(host: &Host, driver: &str) -> Result<()> {
     if host.path("/sys/bus/pci/drivers").join(driver).exists() {
         return Ok(());
     }
     let Err(error) = host.run("modprobe", &[driver]) else {
+        if driver == OURS {
+            // Without the copy, an upgrade asks for the file.
+            let _ = Image::installed(host).and_then(|image| image.keep(host));
+        }
         return Ok(());
     };
     let remedy = match error.to_string().contains("Key was rejected") {
@@ -66,6 +72,17 @@ fn detach(drive: &Drive) -> Result<()> {
     }
 }
 
+/// Has `driver` serve the drive at `address`, whoever has it now and whoever uses it.
+pub fn rebind(host: &Host, address: &str, driver: &str, disks: usize) -> Result<Drive> {
+    let directory = host.path("/sys/bus/pci/drivers").join(driver);
+    // A module that has just been loaded has taken a drive that had no driver.
+    if !directory.join(address).exists() {
+        detach(&Drive::at(host, address))?;
+        host::write(directory.join("bind"), address)?;
+    }
+    await_start(host, address, disks)
+}
+
 fn attach(host: &Host, old: &Drive, driver: &str) -> Result<Drive> {
     let bind = host.path("/sys/bus/pci/drivers").join(driver).join("bind");
     // A module that has just been loaded has taken a drive that had no driver.
@@ -89,12 +106,9 @@ fn put_back(host: &Host, old: &Drive) -> Result<String> {
     })
 }
 
-/// Hands an unused drive to `driver`, and returns it as it then is.
-pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
+/// Fails if the drive is meant for another driver than the two that we know.
+pub fn check_unreserved(drive: &Drive, driver: &str) -> Result<()> {
     let name = &drive.name;
-    if drive.is_under(driver) {
-        return Ok(drive.clone());
-    }
     if let Some(other) = drive
         .driver
         .as_deref()
@@ -109,7 +123,16 @@ pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
         "{name} is reserved for {reserved_for}; clear {} first",
         override_file.display()
     );
+    Ok(())
+}
 
+/// Hands an unused drive to `driver`, and returns it as it then is.
+pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
+    let name = &drive.name;
+    if drive.is_under(driver) {
+        return Ok(drive.clone());
+    }
+    check_unreserved(drive, driver)?;
     let reservation = usage::reserve(host, drive)?;
     load(host, driver)?;
     detach(drive)?;
@@ -124,7 +147,7 @@ pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
 
 /// Waits for udev's links and rules, where it runs. Must not be called from a rule.
 pub fn settle(host: &Host) {
-    if host.path("/run/udev/control").exists() {
+    if host.has_udev() {
         // The move has succeeded, even if some other device keeps udev busy.
         let _ = host.run("udevadm", &["settle", "--timeout=30"]);
     }

@@ -9,12 +9,16 @@ use std::{
     os::fd::AsRawFd,
     path::{Path, PathBuf},
     process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
 };
 
 /// The root of `/sys`, `/etc` and the rest.
 pub struct Host {
     root: PathBuf,
 }
+
+const INTERRUPTS: [libc::c_int; 4] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT];
 
 /// While it lives, no other `nvme-qos` changes anything, and Ctrl-C waits.
 pub struct Turn {
@@ -62,7 +66,18 @@ impl Host {
         let places = ["/usr/sbin", "/sbin", "/bin", "/run/current-system/sw/bin"];
         let mut paths = places.iter().map(|place| self.path(place).join(program));
         let found = paths.find(|path| path.exists());
-        Command::new(found.unwrap_or_else(|| self.path("/usr/bin").join(program)))
+        let mut command =
+            Command::new(found.unwrap_or_else(|| self.path("/usr/bin").join(program)));
+        command.env("LVM_SUPPRESS_FD_WARNINGS", "1");
+        if !self.has_udev() {
+            // LVM and dmsetup then make their nodes themselves.
+            command.env("DM_DISABLE_UDEV", "1");
+        }
+        command
+    }
+
+    pub fn has_udev(&self) -> bool {
+        self.path("/run/udev/control").exists()
     }
 
     /// Waits until no other `nvme-qos` is making a change.
@@ -85,7 +100,7 @@ impl Host {
         // SAFETY: All zeros are a valid set, and both sets outlive the calls.
         let old_signals = unsafe {
             let (mut signals, mut old) = std::mem::zeroed::<(libc::sigset_t, libc::sigset_t)>();
-            for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT] {
+            for signal in INTERRUPTS {
                 libc::sigaddset(&mut signals, signal);
             }
             libc::sigprocmask(libc::SIG_BLOCK, &signals, &mut old);
@@ -96,6 +111,30 @@ impl Host {
             old_signals,
         })
     }
+}
+
+/// Whether Ctrl-C or the like is waiting for the [`Turn`] to end.
+pub fn is_interrupted() -> bool {
+    // SAFETY: All zeros are a valid set, which outlives the calls.
+    unsafe {
+        let mut pending = std::mem::zeroed();
+        libc::sigpending(&mut pending);
+        INTERRUPTS
+            .iter()
+            .any(|&signal| libc::sigismember(&pending, signal) == 1)
+    }
+}
+
+/// Whether `condition` comes true in the time that udev may take to look at a device.
+pub fn within_a_moment(mut condition: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let start = Instant::now();
+    while !condition()? {
+        if start.elapsed() > Duration::from_secs(2) {
+            return Ok(false);
+        }
+        thread::sleep(Duration::from_millis(5));
+    }
+    Ok(true)
 }
 
 /// The result of a system call.

@@ -116,6 +116,29 @@ impl<'a> Usage<'a> {
     }
 }
 
+/// The processes that have a character device of our driver open, each as a clause.
+pub fn of_our_controllers(host: &Host) -> Vec<String> {
+    let mut found = Vec::new();
+    for process in entries(host.path("/proc")) {
+        for link in entries(process.join("fd")) {
+            let node = fs::read_link(&link)
+                .unwrap_or_default()
+                .display()
+                .to_string();
+            let is_ours = node.starts_with("/dev/nvmeq") || node.starts_with("/dev/ngq");
+            if is_ours && number_of(&link).is_none() {
+                let name = host::read(process.join("comm")).unwrap_or_default();
+                found.push(format!(
+                    "{node} is open in {name} (pid {})",
+                    name_of(&process)
+                ));
+            }
+        }
+    }
+    found.dedup();
+    found
+}
+
 /// Fails if the drive is in use. Nobody can mount its disks while the files are open.
 pub fn reserve(host: &Host, drive: &Drive) -> Result<Vec<File>> {
     let uses = Usage::survey(host).of(drive);

@@ -7,7 +7,7 @@ use crate::{
     binding, claims,
     drive::{Drive, IN_TREE, OURS},
     host::Host,
-    output,
+    live, output,
 };
 use anyhow::{ensure, Context as _, Result};
 
@@ -60,6 +60,7 @@ fn has_udev_rule(host: &Host) -> bool {
 pub fn bind(context: &Context, args: Bind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
+    live::finish(host)?;
     let old = Drive::find(host, &args.drive)?;
     if args.persist {
         claims::check(host, &old)?;
@@ -72,19 +73,14 @@ pub fn bind(context: &Context, args: Bind) -> Result<Answer> {
     if args.persist {
         claims::add(host, &old.identity)?;
     }
-    let drive = binding::move_to(host, &old, OURS).or_else(|error| {
+    let drive = live::move_to(host, &old, OURS).or_else(|error| {
         if !was_claimed {
             claims::remove(host, &old.identity)?;
         }
         Err(error)
     })?;
     if !old.is_ours() {
-        if let Err(error) = udev::configure(host, &drive) {
-            output::warn(format!(
-                "{error:#}\n{} has the default settings until `nvme-qos apply` succeeds",
-                drive.name
-            ));
-        }
+        udev::configure_or_warn(host, &drive);
     }
     drop(turn);
     binding::settle(host);
@@ -97,7 +93,7 @@ pub fn bind(context: &Context, args: Bind) -> Result<Answer> {
 }
 
 fn release(host: &Host, drive: &Drive) -> Result<Drive> {
-    let released = binding::move_to(host, drive, IN_TREE)?;
+    let released = live::move_to(host, drive, IN_TREE)?;
     claims::remove(host, &released.identity).context("it would be bound again at the next boot")?;
     Ok(released)
 }
@@ -105,6 +101,7 @@ fn release(host: &Host, drive: &Drive) -> Result<Drive> {
 pub fn unbind(context: &Context, args: Unbind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
+    live::finish(host)?;
     let drives = match args.drive {
         Some(name) => vec![Drive::find(host, &name)?],
         None => Drive::all_ours(host),

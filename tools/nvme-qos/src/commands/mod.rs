@@ -8,11 +8,13 @@ mod assign;
 mod bench;
 mod bind;
 mod calibrate;
+mod consent;
 mod health;
 mod list;
 mod manual;
 mod metrics;
 mod planning;
+mod pool;
 mod predict;
 mod run;
 mod set;
@@ -20,6 +22,8 @@ mod solve;
 mod status;
 mod top;
 mod udev;
+mod upgrade;
+mod volume;
 
 use crate::{host::Host, output, tuning::Change};
 use anyhow::Result;
@@ -31,7 +35,7 @@ A DRIVE is a name or node (nvme0, /dev/nvmeq0n1, /dev/disk/by-id/...), a PCI add
 serial number.
 
 The exit status is 0 for success, 1 for an error, 2 for wrong usage, and 3 where the answer
-is no: a drive is not healthy, a tenant does not fit, or promises cannot be kept.";
+is no: a drive or a pool is not healthy, a tenant does not fit, or promises cannot be kept.";
 
 /// Share NVMe drives by class: bind, tune, watch and provision the drives of nvme_qos
 #[derive(Parser)]
@@ -51,10 +55,18 @@ struct Cli {
 enum Command {
     /// Show every NVMe drive, its driver, and whether it is in use
     List,
-    /// Move an unused drive to nvme_qos
+    /// Move a drive to nvme_qos; only the volumes of a pool may be in use
     Bind(bind::Bind),
-    /// Move an unused drive back to the in-tree driver, for good
+    /// Move a drive back to the in-tree driver, for good; only volumes may be in use
     Unbind(bind::Unbind),
+    /// Gather drives into pools, and replace drives
+    #[command(subcommand)]
+    Pool(pool::Command),
+    /// Carve volumes from a pool, each with a class
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// Replace the loaded module while volumes are in use
+    Upgrade(upgrade::Args),
     /// Show the settings in force and what each class has done
     Status(status::Args),
     /// Change settings until the drive is next bound
@@ -157,6 +169,9 @@ fn dispatch(context: &Context, command: Command) -> Result<Answer> {
         Command::List => list::run(context),
         Command::Bind(args) => bind::bind(context, args),
         Command::Unbind(args) => bind::unbind(context, args),
+        Command::Pool(command) => pool::run(context, command),
+        Command::Volume(command) => volume::run(context, command),
+        Command::Upgrade(args) => upgrade::run(context, args),
         Command::Status(args) => status::status(context, args),
         Command::Set(args) => set::run(context, args),
         Command::Health(args) => health::run(context, args),

@@ -8,7 +8,7 @@ use crate::{
     config::{self, Config},
     drive::{Drive, IN_TREE, OURS},
     host::{self, Host},
-    rules, tuning,
+    live, output, rules, tuning,
 };
 use anyhow::Result;
 
@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 /// Gives a drive that has just been bound its cgroups' classes and its settings.
-pub fn configure(host: &Host, drive: &Drive) -> Result<()> {
+fn configure(host: &Host, drive: &Drive) -> Result<()> {
     rules::restore(host, drive)?;
     let path = host.path(config::PATH);
     if !path.exists() {
@@ -29,17 +29,28 @@ pub fn configure(host: &Host, drive: &Drive) -> Result<()> {
     tuning::commit(&tuning::plan(drive, |_| settings)?)
 }
 
+/// As [`configure`], where the drive is of use without.
+pub fn configure_or_warn(host: &Host, drive: &Drive) {
+    if let Err(error) = configure(host, drive) {
+        output::warn(format!(
+            "{error:#}\n{} has the default settings until `nvme-qos apply` succeeds",
+            drive.name
+        ));
+    }
+}
+
 fn take_if_claimed(host: &Host, address: &str) -> Result<()> {
     // The serial number is not known before. Nor may the disks come after the check for users.
     let identity = binding::await_start(host, address, 1)?.identity;
     let _turn = host.take_turn()?;
+    live::check_finished(host)?;
     // Putting a drive back raises this event again.
     let failed = host.path("/run/nvme-qos/failed").join(identity.file_name());
     if !claims::has(host, &identity) || failed.exists() {
         return Ok(());
     }
     host::replace(&failed, "")?;
-    let drive = binding::move_to(host, &Drive::at(host, address), OURS)?;
+    let drive = live::move_to(host, &Drive::at(host, address), OURS)?;
     host::remove(&failed)?;
     configure(host, &drive)
 }
@@ -54,7 +65,8 @@ fn handle(host: &Host, device: &str) -> Result<()> {
     }
     let _turn = host.take_turn()?;
     let drive = Drive::at(host, &drive.address);
-    match drive.is_ours() {
+    live::check_finished(host)?;
+    match drive.is_ours() && !live::was_carried_over(host, &drive) {
         true => configure(host, &drive),
         false => Ok(()),
     }

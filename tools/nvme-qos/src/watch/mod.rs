@@ -11,6 +11,7 @@ use crate::{
     cgroup::{self, Cgroup},
     drive::Drive,
     host::{self, Host},
+    mapper::Device,
     tuning,
 };
 use anyhow::Result;
@@ -57,7 +58,8 @@ impl Watcher {
                 cgroup: Cgroup::of_process(host, pid).ok().map(|group| group.name),
             },
             Owner::Volume(id) => Who {
-                name: format!("(volume {id})"),
+                name: Device::at(host, &format!("dm-{id}"))
+                    .map_or(format!("(volume {id})"), |volume| volume.name),
                 pid: None,
                 cgroup: None,
             },

@@ -7,4 +7,5 @@ mod config;
 mod drives;
 mod machine;
 mod planning;
+mod pools;
 mod simulated;

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nvme-qos pool create` and `add`: drives join a pool.
+
+use super::{list, Answer, Consent, Context, Named};
+use crate::{
+    binding, claims,
+    commands::udev,
+    drive::{Drive, OURS},
+    host::Host,
+    live, output,
+    pool::{
+        assembly,
+        label::{self, Label},
+        lvm::{self, Pool},
+        medium::{self, BLOCK},
+        slot::{self, Place, Slot},
+    },
+    usage,
+};
+use anyhow::{bail, ensure, Result};
+
+const SMALLEST: u64 = 16 << 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    named: Named,
+    /// Unused drives, each with one namespace
+    #[arg(required = true, value_name = "DRIVE")]
+    drives: Vec<String>,
+    #[command(flatten)]
+    consent: Consent,
+}
+
+fn only_disk(drive: Drive) -> Result<Place> {
+    let name = &drive.name;
+    ensure!(
+        drive.controller.is_some(),
+        "{name} shows no disk; run `nvme-qos bind {name}` first"
+    );
+    let [disk] = &drive.disks[..] else {
+        bail!(
+            "{name} has {} namespaces; a pool takes drives with one",
+            drive.disks.len()
+        );
+    };
+    ensure!(disk.bytes >= SMALLEST, "{name} is too small for a pool");
+    let disk = disk.name.clone();
+    Ok(Place { drive, disk })
+}
+
+fn block_size(host: &Host, place: &Place) -> Result<u64> {
+    medium::number(host, &place.disk, "queue/logical_block_size")
+}
+
+/// Checks that the drives can join `pool`, and says what that would destroy.
+pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, String)> {
+    live::check_finished(host)?;
+    let (mut places, mut losses) = (Vec::<Place>::new(), Vec::new());
+    let fellows: Vec<_> = Slot::of_pool(host, pool)
+        .into_iter()
+        .flat_map(|slot| slot.places)
+        .collect();
+    for name in names {
+        let place = only_disk(Drive::find(host, name)?)?;
+        let (disk, identity) = (&place.disk, &place.drive.identity);
+        ensure!(
+            places.iter().all(|other| other.disk != *disk),
+            "{disk} is named twice"
+        );
+        binding::check_unreserved(&place.drive, OURS)?;
+        usage::reserve(host, &place.drive)?;
+        let size = block_size(host, &place)?;
+        let wanted = match fellows.iter().chain(&places).next() {
+            Some(fellow) => block_size(host, fellow)?,
+            None => size.min(BLOCK as u64),
+        };
+        ensure!(
+            size == wanted,
+            "{disk} has blocks of {size} bytes, and the pool needs {wanted}; see `nvme format`"
+        );
+        let zoned =
+            crate::host::read_or_empty(host.path(format!("/sys/block/{disk}/queue/zoned")))?;
+        ensure!(
+            ["", "none"].contains(&zoned.as_str()),
+            "{disk} is zoned, which a pool cannot use"
+        );
+        let owner =
+            Label::read(host, disk)?.map(|label| format!(", a drive of the pool {}", label.pool));
+        let (model, serial, owner) = (&identity.model, &identity.serial, owner.unwrap_or_default());
+        losses.push(format!("{disk} ({model} {serial}{owner})"));
+        places.push(place);
+    }
+    Ok((places, format!("all data on {}", losses.join(" and "))))
+}
+
+/// Makes the drive ours, now and at every boot.
+pub fn adopt(host: &Host, place: &Place) -> Result<Place> {
+    let drive = binding::move_to(host, &place.drive, OURS)?;
+    if !place.drive.is_ours() {
+        udev::configure_or_warn(host, &drive);
+    }
+    match claims::check(host, &drive) {
+        Ok(()) => claims::add(host, &drive.identity)?,
+        Err(_) => output::warn(format!(
+            "{} has no serial number of its own; after each boot, run `nvme-qos bind` on it",
+            drive.name
+        )),
+    }
+    only_disk(drive)
+}
+
+/// Gives each drive a label and a slot, and has LVM's `command` take them. Else none stays.
+pub fn enrol(host: &Host, pool: &str, places: &[Place], command: &[&str]) -> Result<()> {
+    let mut joined = Vec::new();
+    let mut attempt = || {
+        let mut nodes = Vec::new();
+        for place in places {
+            let (place, label) = (adopt(host, place)?, Label::new(pool));
+            joined.push(place.clone());
+            label::wipe(host, &place.disk)?;
+            medium::forget_partitions(host, &place)?;
+            label.write(host, &place.disk)?;
+            Slot::create(host, &label, &place)?;
+            nodes.push(format!("/dev/mapper/{}", label.slot_name()));
+        }
+        let mut arguments = [&command[1..], &["--yes", pool]].concat();
+        arguments.extend(nodes.iter().map(String::as_str));
+        lvm::run(host, pool, command[0], &arguments).map(drop)
+    };
+    attempt().inspect_err(|_| {
+        let mut slots = Slot::of_pool(host, pool);
+        slots.retain(|slot| joined.iter().any(|place| slot.is_on(&place.drive.address)));
+        // The first error is the one to report.
+        let _ = slot::remove(host, &slots);
+        joined
+            .iter()
+            .for_each(|place| drop(label::wipe(host, &place.disk)));
+    })
+}
+
+fn check_name_is_free(host: &Host, name: &str, drives: &[Place]) -> Result<()> {
+    let is_reused = |place: &Place| drives.iter().any(|drive| drive.disk == place.disk);
+    let members = assembly::members(host)?;
+    ensure!(
+        Slot::of_pool(host, name).is_empty()
+            && members
+                .iter()
+                .all(|(label, place)| label.pool != name || is_reused(place)),
+        "the pool {name} exists already; see `nvme-qos pool start` and `nvme-qos pool add`"
+    );
+    ensure!(
+        !host.path("/dev").join(name).exists(),
+        "/dev/{name} exists already; choose another name"
+    );
+    ensure!(
+        std::path::Path::new(host.command("lvm").get_program()).exists(),
+        "pools need LVM; install lvm2"
+    );
+    let groups = host.run("lvm", &["vgs", "--noheadings", "-o", "vg_name"])?;
+    ensure!(
+        groups.split_whitespace().all(|group| group != name),
+        "LVM has a volume group {name} already; choose another name"
+    );
+    Ok(())
+}
+
+pub fn create(context: &Context, args: Args) -> Result<Answer> {
+    let (host, name) = (&context.host, &args.named.pool);
+    let (_turn, places) = args.consent.obtain(host, name, || {
+        let (places, loss) = vet(host, name, &args.drives)?;
+        check_name_is_free(host, name, &places).map(|()| (places, loss))
+    })?;
+    // LVM's own activation would leave the volumes without their classes.
+    enrol(host, name, &places, &["vgcreate", "--setautoactivation=n"])?;
+    list::report(context, &Pool::publish(host, name)?)
+}
+
+pub fn add(context: &Context, args: Args) -> Result<Answer> {
+    let (host, name) = (&context.host, &args.named.pool);
+    let (_turn, places) = args.consent.obtain(host, name, || {
+        Pool::load(host, name)?.check_whole()?;
+        vet(host, name, &args.drives)
+    })?;
+    enrol(host, name, &places, &["vgextend"])?;
+    list::report(context, &Pool::publish(host, name)?)
+}

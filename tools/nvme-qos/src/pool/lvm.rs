@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A pool as LVM sees it: a volume group, whose logical volumes have their class in a tag.
+
+use super::{
+    extents::{self, Extent},
+    label::RESERVED,
+    slot::{Place, Slot},
+};
+use crate::{host::Host, live, setting};
+use anyhow::{ensure, Context, Result};
+use qos_core::Class;
+use serde::Deserialize;
+use std::{collections::HashMap, ops::Range};
+
+const TAG: &str = "nvme_qos.class=";
+const COLUMNS: &str = "vg_name,vg_extent_size,pv_name,pv_uuid,pv_size,pv_free,pe_start,\
+    pvseg_start,pvseg_size,lv_name,lv_size,lv_tags,lv_kernel_minor";
+
+pub fn tag(class: Class) -> String {
+    format!("{TAG}{}", class.name())
+}
+
+/// Runs a command of LVM's that sees only the drives of `pool`, whatever its filters say.
+pub fn run(host: &Host, pool: &str, command: &str, arguments: &[&str]) -> Result<String> {
+    let mut slots = Slot::of_pool(host, pool);
+    slots.retain(|slot| !slot.places.is_empty());
+    ensure!(
+        !slots.is_empty(),
+        "no drive of {pool} is left; `nvme-qos pool stop {pool}` clears it away"
+    );
+    let nodes: Vec<_> = slots.iter().map(Slot::node).collect();
+    let start = [command, "--devices", &nodes.join(",")];
+    host.run("lvm", &[&start, arguments].concat())
+}
+
+/// A physical volume.
+pub struct Member {
+    id: String,
+    /// None if the drive is missing or cannot be read.
+    pub slot: Option<Slot>,
+    pub bytes: u64,
+    pub free_bytes: u64,
+    /// What lies before is LVM's own.
+    pub data_start: u64,
+    /// The slot's bytes that each volume has, in ascending order.
+    pub stretches: Vec<(String, Range<u64>)>,
+}
+
+impl Member {
+    pub fn place(&self) -> Option<&Place> {
+        self.slot.as_ref()?.places.first()
+    }
+
+    pub fn holds(&self, volume: &Volume) -> bool {
+        self.stretches.iter().any(|(name, _)| *name == volume.name)
+    }
+}
+
+pub struct Volume {
+    pub name: String,
+    pub bytes: u64,
+    /// None if it was made with LVM's own commands.
+    pub class: Option<Class>,
+    /// Of its mapped device, if it has one.
+    pub minor: Option<u32>,
+}
+
+pub struct Pool {
+    pub name: String,
+    pub members: Vec<Member>,
+    pub volumes: Vec<Volume>,
+}
+
+type Row = HashMap<String, String>;
+
+#[derive(Deserialize)]
+struct Report {
+    report: Vec<HashMap<String, Vec<Row>>>,
+}
+
+impl Pool {
+    fn add_row(&mut self, row: &Row, slots: &[Slot]) -> Option<()> {
+        let number = |column: &str| row.get(column)?.parse::<u64>().ok();
+        let (id, name, node) = (
+            row.get("pv_uuid")?,
+            row.get("lv_name")?,
+            row.get("pv_name")?,
+        );
+        if !self.members.iter().any(|member| member.id == *id) {
+            let is_it = |slot: &&Slot| {
+                slot.node() == *node || *node == format!("/dev/{}", slot.device.kernel_name)
+            };
+            self.members.push(Member {
+                id: id.clone(),
+                slot: slots.iter().find(is_it).cloned(),
+                bytes: number("pv_size")?,
+                free_bytes: number("pv_free")?,
+                data_start: number("pe_start")?,
+                stretches: Vec::new(),
+            });
+        }
+        if name.is_empty() {
+            return Some(());
+        }
+        let member = self.members.iter_mut().find(|member| member.id == *id)?;
+        let unit = number("vg_extent_size")?;
+        let start = member.data_start + number("pvseg_start")? * unit;
+        let stretch = start..start + number("pvseg_size")? * unit;
+        member.stretches.push((name.clone(), stretch));
+        member.stretches.sort_by_key(|(_, stretch)| stretch.start);
+        if !self.volumes.iter().any(|volume| volume.name == *name) {
+            let mut tags = row.get("lv_tags")?.split(',');
+            self.volumes.push(Volume {
+                name: name.clone(),
+                bytes: number("lv_size")?,
+                class: tags.find_map(|tag| setting::class(tag.strip_prefix(TAG)?).ok()),
+                minor: row.get("lv_kernel_minor")?.parse().ok(),
+            });
+        }
+        Some(())
+    }
+
+    fn parse(name: &str, report: &str, slots: &[Slot]) -> Option<Self> {
+        let mut pool = Self {
+            name: name.into(),
+            members: Vec::new(),
+            volumes: Vec::new(),
+        };
+        let Report { report } = serde_json::from_str(report).ok()?;
+        for row in report.iter().flat_map(HashMap::values).flatten() {
+            if row.get("vg_name")? == name {
+                pool.add_row(row, slots)?;
+            }
+        }
+        pool.volumes.sort_by_key(|volume| volume.name.clone());
+        Some(pool)
+    }
+
+    /// As it is now.
+    pub fn load(host: &Host, name: &str) -> Result<Self> {
+        live::check_finished(host)?;
+        let slots = Slot::of_pool(host, name);
+        ensure!(
+            !slots.is_empty(),
+            "no pool '{name}' is started; see `nvme-qos pool list` and `nvme-qos pool start`"
+        );
+        slots.iter().try_for_each(Slot::check_settled)?;
+        let format = ["--reportformat=json", "--units=b", "--nosuffix"];
+        let arguments = [&format[..], &["--segments", "-o", COLUMNS]].concat();
+        let report = run(host, name, "pvs", &arguments)?;
+        let pool = Self::parse(name, &report, &slots).context("cannot read LVM's report")?;
+        ensure!(
+            !pool.members.is_empty(),
+            "LVM finds nothing of {name} on its drives; see `nvme-qos health`, \
+             or give it up with `nvme-qos pool destroy {name}`"
+        );
+        Ok(pool)
+    }
+
+    /// The names of the pools that are started.
+    pub fn names(host: &Host) -> Vec<String> {
+        let mut names: Vec<_> = Slot::all(host).into_iter().map(|slot| slot.pool).collect();
+        names.sort();
+        names.dedup();
+        names
+    }
+
+    pub fn missing(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.slot.is_none())
+    }
+
+    /// LVM changes no group that lacks a member.
+    pub fn check_whole(&self) -> Result<()> {
+        ensure!(
+            self.missing().next().is_none(),
+            "{0} lacks a drive; put it back, or run `nvme-qos pool replace {0} NEW_DRIVE`",
+            self.name
+        );
+        Ok(())
+    }
+
+    pub fn has_lost(&self, volume: &Volume) -> bool {
+        self.missing().any(|member| member.holds(volume))
+    }
+
+    pub fn volume(&self, name: &str) -> Result<&Volume> {
+        let (pool, mut volumes) = (&self.name, self.volumes.iter());
+        volumes.find(|volume| volume.name == name).with_context(|| {
+            format!("{pool} has no volume '{name}'; `nvme-qos volume list` shows them all")
+        })
+    }
+
+    /// The member that is the drive at `address`.
+    pub fn member_at(&self, address: &str) -> Result<&Member> {
+        let is_it = |member: &&Member| member.slot.as_ref().is_some_and(|slot| slot.is_on(address));
+        self.members.iter().find(is_it).with_context(|| {
+            let pool = &self.name;
+            format!("{address} is no working drive of {pool}; see `nvme-qos pool list`")
+        })
+    }
+
+    fn extents(&self, member: &Member) -> Vec<Extent> {
+        let extent = |(name, stretch): &(String, Range<u64>)| {
+            let volume = self.volume(name).ok()?;
+            Some(Extent {
+                first_sector: (RESERVED + stretch.start) / 512,
+                sectors: (stretch.end - stretch.start) / 512,
+                volume: volume.minor?,
+                class: volume.class? as u32,
+            })
+        };
+        member.stretches.iter().filter_map(extent).collect()
+    }
+
+    /// Reads the pool after a change, and puts the classes of its volumes in force.
+    pub fn publish(host: &Host, name: &str) -> Result<Self> {
+        let pool = Self::load(host, name)?;
+        for member in &pool.members {
+            if let Some(slot) = &member.slot {
+                extents::publish(host, slot, &pool.extents(member))?;
+            }
+        }
+        Ok(pool)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_active_volumes_with_a_class_become_extents_of_the_whole_disk() {
+        let rows = [
+            "tank,4194304,[unknown],A,99,9,1048576,5,1,db,12582912,nvme_qos.class=high,7",
+            "tank,4194304,[unknown],A,99,9,1048576,0,2,db,12582912,nvme_qos.class=high,7",
+            "tank,4194304,[unknown],A,99,9,1048576,2,1,,0,,-1",
+            "tank,4194304,[unknown],A,99,9,1048576,3,1,plain,4194304,,8",
+            "tank,4194304,[unknown],A,99,9,1048576,4,1,off,4194304,nvme_qos.class=low,-1",
+            "other,4194304,[unknown],B,99,9,1048576,0,1,db,4194304,nvme_qos.class=low,9",
+        ];
+        let row =
+            |row: &'static str| HashMap::<_, _>::from_iter(COLUMNS.split(',').zip(row.split(',')));
+        let report = serde_json::json!({"report": [{"pvseg": rows.map(row)}]});
+        let pool = Pool::parse("tank", &report.to_string(), &[]).unwrap();
+
+        let extent = |first_sector, sectors| Extent {
+            first_sector,
+            sectors,
+            volume: 7,
+            class: 1,
+        };
+        assert_eq!((pool.members.len(), pool.volumes.len()), (1, 3));
+        assert_eq!(
+            pool.extents(&pool.members[0]),
+            [extent(4096, 16384), extent(45056, 8192)]
+        );
+        assert!(pool.has_lost(pool.volume("db").unwrap()));
+    }
+}
