@@ -107,6 +107,10 @@ impl Keepsake {
     pub(crate) fn leave(&self, note: Note) {
         self.note.populate(note);
     }
+
+    pub(crate) fn is_left(&self) -> bool {
+        self.note.as_ref().is_some()
+    }
 }
 
 impl Deref for Keepsake {

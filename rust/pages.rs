@@ -12,7 +12,6 @@ use kernel::{
     page::PAGE_SIZE,
     prelude::*,
     sync::aref::ARef,
-    types::ScopeGuard,
 };
 
 pub(super) const BOTH_WAYS: bindings::dma_data_direction =
@@ -87,18 +86,18 @@ impl Pages {
             address: 0,
             iova: pin_init::zeroed(),
         };
-        // SAFETY: The pages were just allocated.
-        unsafe { Self::map(device, place) }
+        // SAFETY: The pages were just allocated, and are still ours if they cannot be mapped.
+        unsafe {
+            Self::map(device, place)
+                .inspect_err(|_| bindings::free_pages_exact(memory, place.bytes))
+        }
     }
 
     /// # Safety
     ///
-    /// The caller must own the pages, which must not be mapped, and gives them up.
+    /// The caller must own the pages, which must not be mapped, and gives them up on success.
     unsafe fn map(device: &Device, mut place: Place) -> Result<Self> {
         let (raw, start, bytes) = (raw_device(device), place.physical(), place.bytes);
-        let memory = place.memory.as_ptr().cast();
-        // SAFETY: The pages are ours, and are not mapped when this runs.
-        let free = ScopeGuard::new(|| unsafe { bindings::free_pages_exact(memory, bytes) });
         let iova = &raw mut place.iova;
         // SAFETY: The pages are ours until they are unmapped, and `iova` is valid for writes.
         unsafe {
@@ -115,7 +114,6 @@ impl Pages {
                     .inspect_err(|_| bindings::dma_iova_destroy(raw, iova, bytes, BOTH_WAYS, 0))?;
             }
         }
-        free.dismiss();
         Ok(Self {
             device: device.into(),
             place,
@@ -149,7 +147,8 @@ impl Pages {
         }
     }
 
-    /// Takes pages back, at their old address if that can be.
+    /// Takes pages back, at their old address if that can be. An error leaks them, since the
+    /// device still knows of them.
     ///
     /// # Safety
     ///

@@ -16,7 +16,11 @@ use kernel::{
     new_mutex,
     page::{Page, PAGE_SHIFT, PAGE_SIZE},
     prelude::*,
-    sync::{aref::ARef, Arc, Mutex},
+    sync::{
+        aref::ARef,
+        atomic::{Atomic, Relaxed},
+        Arc, Mutex,
+    },
 };
 
 /// What keeps a page from being freed.
@@ -51,6 +55,7 @@ unsafe impl Send for Shown {}
 pub(crate) struct View {
     status: Page,
     scratch: Page,
+    was_opened: Atomic<bool>,
     /// Held with reclaim kept from doing I/O, so that recovery may take it.
     #[pin]
     shown: Mutex<Shown>,
@@ -61,6 +66,7 @@ impl View {
         try_pin_init!(Self {
             status: Page::alloc_page(GFP_KERNEL | __GFP_ZERO)?,
             scratch: Page::alloc_page(GFP_KERNEL | __GFP_ZERO)?,
+            was_opened: Atomic::new(false),
             shown <- new_mutex!(Shown {
                 frames: KVec::new(),
                 mapping: ptr::null_mut(),
@@ -138,9 +144,6 @@ pub(crate) trait Operations: Send + Sync + Sized + 'static {
     /// The module that the file keeps loaded.
     const MODULE: &'static ThisModule;
 
-    /// Always the same one, which no other file shows.
-    fn view(&self) -> &View;
-
     fn ioctl(&self, ioctl: chardev::Ioctl) -> Result<i32>;
 
     /// Whether the current process may map the file.
@@ -153,23 +156,38 @@ pub(crate) trait Operations: Send + Sync + Sized + 'static {
     fn release(&self);
 }
 
-/// Gives the current process a descriptor for `owner`, which is closed on `exec`.
-pub(crate) fn open<T: Operations>(name: &'static CStr, owner: Arc<T>) -> Result<u32> {
+/// The private data of a file.
+struct Opened<T> {
+    owner: Arc<T>,
+    view: Arc<View>,
+}
+
+/// Gives the current process a descriptor that shows `view`, and is closed on `exec`. A view is
+/// opened once.
+pub(crate) fn open<T: Operations>(
+    name: &'static CStr,
+    owner: Arc<T>,
+    view: Arc<View>,
+) -> Result<u32> {
+    if view.was_opened.xchg(true, Relaxed) {
+        return Err(EBUSY);
+    }
     let descriptor = FileDescriptorReservation::get_unused_fd_flags(flags::O_CLOEXEC)?;
+    let opened = Arc::new(Opened { owner, view }, GFP_KERNEL)?;
     // SAFETY: The name and the operations are static, and the data is what they expect.
     let file = from_err_ptr(unsafe {
         bindings::anon_inode_create_getfile(
             name.as_char_ptr(),
             &Callbacks::<T>::FILE,
-            Arc::as_ptr(&owner).cast_mut().cast(),
+            Arc::as_ptr(&opened).cast_mut().cast(),
             flags::O_RDWR as c_int,
             ptr::null(),
         )
     })?;
     // SAFETY: The file is new, and has an inode and so a mapping of its own.
-    owner.view().shown.lock().mapping = unsafe { (*file).f_mapping };
+    opened.view.shown.lock().mapping = unsafe { (*file).f_mapping };
     // `release` drops this reference.
-    let _ = Arc::into_raw(owner);
+    let _ = Arc::into_raw(opened);
     let number = descriptor.reserved_fd();
     // SAFETY: We own the file's one reference, and nobody else has seen the file.
     descriptor.fd_install(unsafe { ARef::from_raw(ptr::NonNull::new_unchecked(file.cast())) });
@@ -196,7 +214,7 @@ impl<T: Operations> Callbacks<T> {
         ..pin_init::zeroed()
     };
 
-    unsafe fn owner<'a>(file: *mut bindings::file) -> &'a T {
+    unsafe fn opened<'a>(file: *mut bindings::file) -> &'a Opened<T> {
         // SAFETY: The file holds a reference on its private data.
         unsafe { &*(*file).private_data.cast() }
     }
@@ -206,7 +224,7 @@ impl<T: Operations> Callbacks<T> {
         raw: *mut bindings::vm_area_struct,
     ) -> c_int {
         // SAFETY: The file is open, and the area is being set up.
-        let (owner, area) = unsafe { (Self::owner(file), VmaNew::from_raw(raw)) };
+        let (owner, area) = unsafe { (&Self::opened(file).owner, VmaNew::from_raw(raw)) };
         from_result(|| {
             owner.may_map().then_some(()).ok_or(EPERM)?;
             // A private copy of a register cannot be.
@@ -231,7 +249,7 @@ impl<T: Operations> Callbacks<T> {
         // SAFETY: The fault is on an area of our file, which the area keeps open.
         let (place, view) = unsafe {
             let place = (*fault).__bindgen_anon_1;
-            (place, Self::owner((*place.vma).vm_file).view())
+            (place, &Self::opened((*place.vma).vm_file).view)
         };
         let _no_io = NoIo::enter();
         let shown = view.shown.lock();
@@ -271,20 +289,20 @@ impl<T: Operations> Callbacks<T> {
             on_partition: false,
         };
         // SAFETY: The file is open.
-        from_result(|| unsafe { Self::owner(file) }.ioctl(ioctl)) as c_long
+        from_result(|| unsafe { Self::opened(file) }.owner.ioctl(ioctl)) as c_long
     }
 
     unsafe extern "C" fn flush(file: *mut bindings::file, _: bindings::fl_owner_t) -> c_int {
         // SAFETY: The file is open.
-        unsafe { Self::owner(file) }.close();
+        unsafe { Self::opened(file) }.owner.close();
         0
     }
 
     unsafe extern "C" fn release(_: *mut bindings::inode, file: *mut bindings::file) -> c_int {
         // SAFETY: `open` left this reference to the file.
-        let owner = unsafe { Arc::<T>::from_raw((*file).private_data.cast()) };
-        owner.view().shown.lock().mapping = ptr::null_mut();
-        owner.release();
+        let opened = unsafe { Arc::<Opened<T>>::from_raw((*file).private_data.cast()) };
+        opened.view.shown.lock().mapping = ptr::null_mut();
+        opened.owner.release();
         0
     }
 }

@@ -81,8 +81,21 @@ makes_the_cache_safe() {
 	expect_data "$SCRATCH/data"
 }
 
+# The page cache of a disk that is still open is written back only as the disk goes.
+saves_the_last_writes() {
+	need_our_driver
+	use_drive 1
+	head -c 1M /dev/urandom >"$SCRATCH/data"
+	{
+		cat "$SCRATCH/data" >&3
+		hand_over emu 1 fault power-loss
+	} 3>"$DEV"
+	expect_data "$SCRATCH/data"
+}
+
 check "QEMU's drive is handed over" skips_the_reset 0
 check "so is one with a cache and host memory" skips_the_reset 1
 check "a function reset in between is noticed" resets_in_doubt reset_function
 check "so is another driver" resets_in_doubt lend_to_in_tree_driver
 check "power lost in between loses no write" makes_the_cache_safe
+check "nor one that comes as the disk goes" saves_the_last_writes

@@ -21,6 +21,15 @@ passthrough_leaves_tags() {
 	settles_at "low's commands in a thousand" '1000 * low.others / (low.others + high.reads + 1)' 190 210
 }
 
+# Verify moves no data, but the drive reads it all.
+verifying_is_charged() {
+	use_drive 0
+	throttle 0 0 8192000
+	defer throttle 0 0
+	compete 'high,4 low,1,bs=128k,iodepth=16,ioengine=io_uring_cmd,rw=randwrite,write_mode=verify'
+	settles_at "low's bytes in a thousand" '32000 * low.others / (32 * low.others + high.reads + 1)' 20 400
+}
+
 polling_wins_nothing() {
 	compete 'high,4,cpus_allowed=0 low,1,hipri,cpus_allowed=1'
 	low_gets 190 210
@@ -77,7 +86,8 @@ drive_without_arbitration_refuses() {
 
 check "a flood deeper than the tags gets only its share" flood_leaves_tags
 check "so does one of NVMe commands through io_uring" passthrough_leaves_tags
-check "so does a tenant that polls" polling_wins_nothing
+check "a flood of Verify commands is charged what it costs" verifying_is_charged
+check "a tenant that polls gets only its share" polling_wins_nothing
 check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
 check "policy=time learns what writes cost" time_is_shared
 check "the urgent class leaves a sixteenth" urgent_is_bounded

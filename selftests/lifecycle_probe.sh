@@ -56,6 +56,7 @@ each_command_suffers() {
 		inject "$@" on=admin after=$passed
 		try_bind || true
 		counted faults_fired -gt $passed || break
+		[ -e "$PCI_DEVICE/driver" ] || expect "the controller's state" "${DRIVE_STATS[state]}" != running
 		conclude_attempt "command $((passed + 1))"
 	done
 	note "$passed commands, $refusals of them vital"

@@ -65,6 +65,24 @@ io_commands() {
 	round_trip io
 }
 
+# The command's length, not the buffer's, tells the drive whether its second pointer is to a list.
+longer_buffer_is_cut() {
+	local request
+	need_our_driver
+	exec 3<>"$DEV"
+	for request in io io64; do
+		head -c 256K /dev/urandom >"$SCRATCH/in"
+		answers "$SUCCESS" $request opcode=$WRITE "${RANGE[@]}" length=262144
+		dd if="$DEV" bs=8k skip=$((20 * 128)) count=1 iflag=direct status=none |
+			cmp -n 8192 - "$SCRATCH/in"
+		answers "$SUCCESS" $request opcode=$READ "${RANGE[@]}" length=16384
+		cmp -n 8192 "$SCRATCH/out" "$SCRATCH/in"
+	done
+	# 8 KiB of the error log.
+	answers "$SUCCESS" admin opcode=$GET_LOG cdw10=0x7ff0001 length=16384
+	answers EINVAL admin opcode=$GET_LOG cdw10=0x7ff0001 length=4096
+}
+
 upper_half_is_ignored() {
 	BITS=32
 	exec 3<>"$DEV"
@@ -176,6 +194,7 @@ for bits in 64 32; do
 	check "reset and rescan, $bits-bit" reset_and_rescan $bits
 done
 check "the upper half of a 32-bit program's address is ignored" upper_half_is_ignored
+check "a buffer may be longer than its command" longer_buffer_is_cut
 check "bad requests never reach the drive" bad_requests_are_refused
 check "without CAP_SYS_ADMIN, the only admin command is Identify" unprivileged_admin_commands
 check "without it, I/O commands follow the file's mode" unprivileged_io_commands

@@ -155,7 +155,7 @@ pub(crate) fn require_admin() -> Result {
     task::is_admin().then_some(()).ok_or(EACCES)
 }
 
-fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
+fn check_admin_command(command: &Command, ioctl: Ioctl) -> Result {
     use {Feature::*, Structure::*};
     let [selector, ..] = command.dwords.map(|dword| dword as u8);
     let is_public = [
@@ -177,24 +177,35 @@ fn check_admin_command(command: &Command, ioctl: Ioctl, length: u32) -> Result {
     .iter()
     .any(|&feature| feature as u8 == selector);
     match command.opcode {
-        // With a shorter buffer the drive would write past it.
-        admin::IDENTIFY if length < PAGE_SIZE => Err(EINVAL),
         admin::IDENTIFY if is_public && !ioctl.on_partition => Ok(()),
         admin::SET_FEATURES if is_the_drivers => Err(EACCES),
         _ => require_admin(),
     }
 }
 
+/// The part of a buffer of `length` that an admin command uses, as far as that is known.
+fn used_length(command: &Command, length: u32) -> Result<u32> {
+    let [cdw10, cdw11, ..] = command.dwords;
+    let needed = match command.opcode {
+        admin::IDENTIFY if length < PAGE_SIZE => return Err(EINVAL),
+        admin::IDENTIFY => PAGE_SIZE.into(),
+        admin::GET_LOG => 4 * (u64::from((cdw10 >> 16) | (cdw11 << 16)) + 1),
+        _ => return Ok(length),
+    };
+    // The drive would write past the buffer's last page.
+    if needed > u64::from(length).next_multiple_of(PAGE_SIZE.into()) {
+        return Err(EINVAL);
+    }
+    Ok(needed.min(length.into()) as u32)
+}
+
 impl Drive {
     fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
         let controller = &self.controller;
         let mut user = UserCommand::read(ioctl)?;
-        if user.opcode == admin::IDENTIFY {
-            // Anyone may send this, and must not tie up more memory than it needs.
-            user.length = user.length.min(PAGE_SIZE);
-        }
         let command = user.command();
-        check_admin_command(&command, ioctl, user.length)?;
+        check_admin_command(&command, ioctl)?;
+        user.length = used_length(&command, user.length)?;
         if user.length > controller.facts.identity.max_transfer {
             return Err(EINVAL);
         }

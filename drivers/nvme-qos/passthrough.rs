@@ -7,10 +7,13 @@ use crate::{
     controller::Controller,
     ioctl::require_admin,
     namespace::Namespace,
-    nvme::spec::{
-        command::{nvm, Command},
-        log::Effects,
-        status::Status,
+    nvme::{
+        pointer::Length,
+        spec::{
+            command::{nvm, Command},
+            log::Effects,
+            status::Status,
+        },
     },
     qos::{self, Io},
     request::RequestData,
@@ -41,6 +44,16 @@ impl Passthrough {
             result: Atomic::new(0),
         };
         Ok(Arc::new(this, GFP_KERNEL)?)
+    }
+
+    /// How much of a buffer of `bytes` the command uses.
+    #[cold]
+    pub(crate) fn length(&self, namespace: &Namespace, bytes: u32) -> Length {
+        let known = transfer_bytes(&self.command, namespace.block_shift());
+        match known.and_then(|known| u32::try_from(known).ok()) {
+            Some(known @ 1..) => Length::Exact(known.min(bytes)),
+            _ => Length::Claimed(bytes),
+        }
     }
 
     /// The end of the request orders this before [`Self::outcome`].
@@ -107,8 +120,9 @@ impl Controller {
         }
         let op = match command.opcode {
             nvm::FLUSH => qos::Op::Flush,
-            nvm::WRITE_ZEROES => qos::Op::WriteZeroes,
             nvm::DATASET_MANAGEMENT => qos::Op::Discard,
+            // Such as Verify: it may keep the drive busy for long, so its cost is measured.
+            _ if bytes == 0 || transfer_bytes(command, 0) == Some(0) => qos::Op::WriteZeroes,
             _ if command.sends_data() => qos::Op::Write,
             _ => qos::Op::Read,
         };

@@ -10,7 +10,7 @@ use crate::{
     },
     controller::Controller,
     nvme::{
-        pointer::{Obstacle, Pointer, Pools},
+        pointer::{Length, Obstacle, Pointer, Pools},
         queue_set::Payload,
         spec::{
             command::{nvm, Command, DataPointer},
@@ -202,7 +202,11 @@ impl Order {
                 let segments = segments
                     .iter()
                     .map(|segment| (segment.address, segment.bytes));
-                pools.point_to(segments, self.offset, self.bytes, Wait::Never)
+                let length = match &self.part.data().passthrough {
+                    None => Length::Exact(self.bytes),
+                    Some(passthrough) => passthrough.length(self.part.disk(), self.bytes),
+                };
+                pools.point_to(segments, self.offset, length, Wait::Never)
             }
         }
     }

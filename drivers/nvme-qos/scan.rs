@@ -26,6 +26,7 @@ use crate::{
             namespace::{Description, Unusable},
         },
     },
+    qos::Class,
 };
 use kernel::{
     prelude::*,
@@ -285,12 +286,21 @@ impl Drive {
     pub(crate) fn close_disks(&self) {
         let mut disks = self.disks.lock();
         disks.closed = true;
-        // A handover leaves out the shutdown, which would have made the cache safe.
-        let hands_over = &self.controller.hands_over;
-        if hands_over.load(Relaxed) && disks.list.iter().any(|disk| disk.flush().is_err()) {
-            hands_over.store(false, Relaxed);
-        }
+        let controller = &self.controller;
+        // A handover leaves out the shutdown, which would have made the cache safe. A flush does
+        // that instead, unless something is written while the disks go.
+        let before = controller.counters(&Class::ALL);
+        let is_flushed = controller.hands_over.load(Relaxed)
+            && disks.list.iter().all(|disk| disk.flush().is_ok());
+        let flushes = disks.list.len() as u64;
         self.remove_disks(&mut disks, |_| true);
+        let after = controller.counters(&Class::ALL);
+        let is_untouched = after.writes.requests == before.writes.requests
+            && after.others.requests.wrapping_sub(before.others.requests) == flushes
+            && !controller.has_grants();
+        if !is_flushed || controller.facts.identity.write_cache && !is_untouched {
+            controller.hands_over.store(false, Relaxed);
+        }
     }
 }
 

@@ -129,12 +129,17 @@ impl Controller {
         self.reset(&mut life, Cause::Request)
     }
 
+    /// What `classes` have done on all queues.
+    pub(crate) fn counters(&self, classes: &[Class]) -> Counters {
+        self.queues.iter().fold(Counters::default(), |sum, queue| {
+            let books = queue.books.lock();
+            let counters = classes.iter().map(|&class| books.tally.classes[class]);
+            counters.fold(sum, Counters::plus)
+        })
+    }
+
     fn write_stat(&self, class: Class, out: &mut dyn Write) -> Result {
-        let per_queue = self
-            .queues
-            .iter()
-            .map(|queue| queue.books.lock().tally.classes[class]);
-        let done = per_queue.fold(Counters::default(), Counters::plus);
+        let done = self.counters(&[class]);
         let scheduler = self.arbiter.stats(class);
         let fields = [
             done.reads.requests,

@@ -62,8 +62,7 @@ pub(crate) struct Grant {
     pub(super) user: u32,
     process: i32,
     handle: Arc<Handle>,
-    #[pin]
-    view: View,
+    view: Arc<View>,
     #[pin]
     memory: Mutex<Option<Memory>>,
 }
@@ -108,10 +107,6 @@ impl Grant {
 
 impl view::Operations for Grant {
     const MODULE: &'static ThisModule = crate::THIS_MODULE;
-
-    fn view(&self) -> &View {
-        &self.view
-    }
 
     fn ioctl(&self, ioctl: Ioctl) -> Result<i32> {
         match ioctl.number {
@@ -218,7 +213,7 @@ impl Drive {
             user: task::user(),
             process: current!().tgid(),
             handle: self.handle.clone(),
-            view <- View::new(),
+            view: Arc::pin_init(View::new(), GFP_KERNEL)?,
             memory <- new_mutex!(Some(memory)),
         });
         let grant = Arc::pin_init(init, GFP_KERNEL)?;
@@ -227,7 +222,7 @@ impl Drive {
             .and_then(|description| {
                 let mut writer = UserSlice::new(ioctl.argument, size_of::<Description>()).writer();
                 description.iter().try_for_each(|word| writer.write(word))?;
-                view::open(c"[nvme_qos_direct]", grant.clone())
+                view::open(c"[nvme_qos_direct]", grant.clone(), grant.view.clone())
             });
         let is_this = |other: &Grant| core::ptr::eq(other, &*grant);
         Ok(opened.inspect_err(|_| controller.end_direct(Revoked::Closed, is_this))? as i32)

@@ -54,6 +54,11 @@ pub(crate) struct Direct {
 }
 
 impl Controller {
+    /// Whether any process has direct access, or has had it and keeps its file open.
+    pub(crate) fn has_grants(&self) -> bool {
+        !self.direct.lock().entries.is_empty()
+    }
+
     pub(crate) fn has_direct_queues(&self) -> bool {
         let direct = self.direct.lock();
         direct.entries.iter().any(|entry| entry.place.is_some())

@@ -9,7 +9,7 @@
 use super::{
     handover::{KeptPage, Standstill},
     hardware::{AdminRings, Arbitration, Condition, Hardware},
-    pointer::{Pointer, Pools},
+    pointer::{Length, Pointer, Pools},
     ring::{CompletionRing, SubmissionRing},
     spec::{command::Command, status::Completion, MAX_TRANSFER, PAGE_SIZE},
 };
@@ -294,9 +294,8 @@ impl Admin {
         }
         if !bytes.is_empty() {
             let pages = buffer.pages.iter().map(|page| (page.address(), PAGE_SIZE));
-            let pointer = self
-                .pools
-                .point_to(pages, 0, bytes.len().try_into()?, Wait::ForMemory);
+            let length = Length::Claimed(bytes.len().try_into()?);
+            let pointer = self.pools.point_to(pages, 0, length, Wait::ForMemory);
             buffer.pointer = pointer.map_err(|_| ENOMEM)?;
         }
         Ok(buffer)

@@ -281,3 +281,18 @@ impl Hardware {
         .map(drop)
     }
 }
+
+impl Drop for Hardware {
+    /// A probe that fails leaves a controller running that knows of memory which is about to be
+    /// freed. The next driver may allow DMA before it resets the controller.
+    fn drop(&mut self) {
+        let is_handed_over = self.kept.as_ref().is_some_and(|kept| kept.is_left());
+        let is_running = self
+            .access(|bar| bar.read(CC))
+            .is_ok_and(|config| config.enable() && config.shutdown().get() == 0)
+            && self.status().is_ok_and(|status| status.ready());
+        if is_running && !is_handed_over {
+            let _ = self.disable();
+        }
+    }
+}

@@ -34,6 +34,14 @@ impl From<Gap> for Obstacle {
     }
 }
 
+/// How much a command will transfer. The drive tells a list from a page of data by that alone.
+#[derive(Clone, Copy)]
+pub(crate) enum Length {
+    Exact(u32),
+    /// On a privileged user's word. The drive may take the list for data, so it shares no page.
+    Claimed(u32),
+}
+
 /// A data pointer that stays valid while this exists.
 #[derive(Default)]
 pub(crate) struct Pointer {
@@ -87,21 +95,22 @@ impl Pools {
         Ok(page)
     }
 
-    /// Points to `bytes` from `offset` into `segments`, which are addresses with lengths.
+    /// Points to `length` bytes from `offset` into `segments`, which are addresses with lengths.
     #[inline(always)]
     pub(crate) fn point_to(
         &self,
         segments: impl Iterator<Item = (u64, u32)>,
         offset: u32,
-        bytes: u32,
+        length: Length,
         wait: Wait,
     ) -> Result<Pointer, Obstacle> {
+        let (Length::Exact(bytes) | Length::Claimed(bytes)) = length;
         let (first, mut rest) = Entries::new(segments, offset, bytes)?;
         let (second, list) = match rest.remaining() {
             0 => (0, None),
             1 => (rest.next_page()?, None),
             _ => self
-                .list(rest, wait)
+                .list(rest, length, wait)
                 .map(|list| (list.address(), Some(list)))?,
         };
         Ok(Pointer {
@@ -114,10 +123,11 @@ impl Pools {
     fn list(
         &self,
         entries: Entries<impl Iterator<Item = (u64, u32)>>,
+        length: Length,
         wait: Wait,
     ) -> Result<Block, Obstacle> {
         let pool = match list_bytes(entries.remaining()) {
-            ..=SMALL_LIST => &self.small,
+            ..=SMALL_LIST if matches!(length, Length::Exact(_)) => &self.small,
             bytes if bytes <= PAGE => &self.page,
             _ => self.chain.as_ref().ok_or(Gap)?,
         };

@@ -11,7 +11,10 @@ use nvme_spec::command::{nvm, Command, DataPointer};
 use std::{
     os::fd::{AsFd, OwnedFd},
     path::Path,
-    sync::atomic::{fence, Ordering::SeqCst},
+    sync::atomic::{
+        fence,
+        Ordering::{self, Acquire, SeqCst},
+    },
     time::{Duration, Instant},
 };
 
@@ -77,10 +80,21 @@ impl Cursor {
             return;
         }
         for word in self.shadow.into_iter().chain([self.doorbell]) {
-            fence(SeqCst);
+            order_for_drive(SeqCst);
             // SAFETY: The word is in the view, which the queue that has this cursor keeps mapped.
             unsafe { word.write_volatile((self.position as u32).to_le()) };
         }
+    }
+}
+
+/// A fence that holds towards the drive too. On arm64 the usual one is only among the CPUs.
+#[inline]
+fn order_for_drive(ordering: Ordering) {
+    fence(ordering);
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: A barrier changes no state.
+    unsafe {
+        std::arch::asm!("dmb osh", options(nostack, preserves_flags));
     }
 }
 
@@ -316,7 +330,7 @@ impl Queue {
         // SAFETY: As above.
         let word = u32::from_le(unsafe { entry.read_volatile() });
         // The data is valid only after the word. So is the status: a revoked ring shows anything.
-        fence(std::sync::atomic::Ordering::Acquire);
+        order_for_drive(Acquire);
         self.check()?;
         if word & PHASE != self.phase {
             return Ok(None);
