@@ -7,6 +7,7 @@
 # TEST is a file of selftests/ without its .sh, or a pattern such as 'data_*'.
 #
 #   -l, --list     only list what would run
+#   --jobs N       machines at once (default: one more than half the CPUs)
 #   --in-tree      use the in-tree driver, to tell a driver's bug from a drive's
 #   --kernel DIR, --ko FILE, --iommu, --console, --keep
 #                  passed on to tools/vm/run
@@ -20,14 +21,15 @@ set -euo pipefail
 
 BOOT_SECONDS=120
 
-list='' driver=nvme_qos vm_options=() patterns=()
+list='' driver=nvme_qos vm_options=() patterns=() jobs=$(($(nproc) / 2 + 1))
 declare -A tests_of=()
-planned=0 reported=0
+planned=0
 
 parse_options() {
 	while [ $# != 0 ]; do
 		case $1 in
 		-l | --list) list=1 ;;
+		--jobs) jobs=${2:?$1 needs a value} && shift ;;
 		--in-tree) driver=nvme ;;
 		--iommu | --console | --keep) vm_options+=("$1") ;;
 		--kernel | --ko) vm_options+=("$1" "${2:?$1 needs a value}") && shift ;;
@@ -37,6 +39,7 @@ parse_options() {
 		esac
 		shift
 	done
+	[[ $jobs =~ ^[1-9][0-9]*$ ]] || die "--jobs: '$jobs' is not a number from 1 up"
 	# The guest gives a debug kernel longer, and the machine's own limit must cover that.
 	# shellcheck disable=SC2034
 	[[ ${vm_options[*]} != *--kernel* ]] || VM_SLOWNESS=5
@@ -80,9 +83,9 @@ plan() {
 	done
 }
 
-# run_machine MACHINE: prints the results of its tests, then its own.
+# run_machine MACHINE RESULTS_BEFORE: prints the results of its tests, then its own.
 run_machine() {
-	local tests test options seconds=$BOOT_SECONDS start=$SECONDS verdict=ok finished
+	local tests test options seconds=$BOOT_SECONDS start=$SECONDS verdict=ok finished reported=$2
 	read -ra tests <<<"${tests_of[$1]}"
 	mapfile -d '' options < <(grep -v '^#' "$SRC/selftests/machines/$1" | xargs -r printf '%s\0')
 	for test in "${tests[@]}"; do
@@ -91,10 +94,10 @@ run_machine() {
 
 	"$SRC/tools/vm/run" --driver none --timeout "$seconds" "${options[@]}" "${vm_options[@]}" -- \
 		selftests/runner/in-guest "$1" "$driver" "$reported" "${tests[@]}" \
-		2>"$work/errors" </dev/null | tee "$work/results" || verdict="not ok"
-	sed 's/^/# /' "$work/errors"
+		2>"$work/$1.errors" </dev/null | tee "$work/$1.results" || verdict="not ok"
+	sed 's/^/# /' "$work/$1.errors"
 
-	finished=$(grep -cE '^(not )?ok ' "$work/results" || true)
+	finished=$(grep -cE '^(not )?ok ' "$work/$1.results" || true)
 	reported=$((reported + finished))
 	for test in "${tests[@]:finished}"; do
 		reported=$((reported + 1))
@@ -105,13 +108,41 @@ run_machine() {
 	echo "$verdict $reported @$1: no kernel warning, no protocol violation"
 }
 
-run_machines() {
+# start_machines MACHINE...: each writes to a file of its own.
+start_machines() {
+	local machine before=0
+	for machine; do
+		while [ "$(jobs -pr | wc -l)" -ge "$jobs" ]; do
+			wait -n || true
+		done
+		(
+			# A background job would ignore Ctrl-C.
+			trap - INT
+			run_machine "$machine" "$before" >>"$work/$machine.ktap" || true
+		) &
+		before=$((before + $(wc -w <<<"${tests_of[$machine]}") + 1))
+	done
+	wait
+}
+
+# show_machines MACHINE...: follows each file up to the machine's own verdict.
+show_machines() {
 	local machine
 	echo "KTAP version 1"
 	echo "1..$planned"
-	for machine in $(printf '%s\n' "${!tests_of[@]}" | sort); do
-		run_machine "$machine"
+	for machine; do
+		sed -uE '/^(not )?ok [0-9]+ @/q' < <(tail -n +1 -f "$work/$machine.ktap")
 	done
+}
+
+run_machines() {
+	local machine machines
+	# Those with the most tests go first, so that no long one is left to run alone.
+	mapfile -t machines < <(for machine in "${!tests_of[@]}"; do
+		: >"$work/$machine.ktap"
+		echo "$(wc -w <<<"${tests_of[$machine]}") $machine"
+	done | sort -k1,1nr -k2 | cut -d ' ' -f 2)
+	start_machines "${machines[@]}" | show_machines "${machines[@]}"
 }
 
 main() {

@@ -63,7 +63,7 @@ pub(super) struct WriteCost {
     solo_unqueued: u32,
     /// When the last pause began, and how long it lasted.
     paused_at: u64,
-    pause_length: u64,
+    pause_length: u32,
     paused: bool,
     /// A write displaces more than its size in reads.
     displaces: bool,
@@ -164,7 +164,7 @@ impl WriteCost {
 
     fn resume(&mut self, now: u64) {
         self.paused = false;
-        self.pause_length = now.saturating_sub(self.paused_at).max(STRETCH);
+        self.pause_length = narrow(now.saturating_sub(self.paused_at).max(STRETCH));
         self.first_percent = 0;
         self.restart_sums();
     }
@@ -254,7 +254,7 @@ impl WriteCost {
         } else {
             RARITY
         };
-        if now.saturating_sub(self.paused_at) >= self.pause_length.saturating_mul(rarity) {
+        if now.saturating_sub(self.paused_at) >= u64::from(self.pause_length) * rarity {
             self.paused = true;
             self.solo_depth = 0;
             self.paused_at = now;
