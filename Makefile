@@ -34,7 +34,7 @@ demo: module tools ## Show competing jobs' shares of a drive, beside the in-tree
 vm: module tools ## A root shell in the VM with the module loaded, or one command: CMD='...'
 	@tools/vm/run --emu '--profile slow-motion' $${USER_CMD:+-c "$$USER_CMD"}
 
-test: module tools ## Host tests, then kselftests in the VM; only some kselftests: TESTS='...'
+test: module tools ## Kselftests in the VM, then host tests; only some kselftests: TESTS='...', or all: '*'
 	@$(IN_ROOT) tools/vm/test "$$USER_TESTS"
 
 soak: module tools ## Random faults and rebinding under a verifying load: MINUTES=30 SEED=...
@@ -44,7 +44,7 @@ debug-kernel: setup ## A kernel with KASAN, lockdep, kmemleak and fault injectio
 	@$(IN_ROOT) tools/vm/build-debug-kernel
 
 debug-test: debug-kernel tools ## The kselftests on that kernel, behind an IOMMU: TESTS='...'
-	@set -f; selftests/run_kselftest.sh $(DEBUG_MACHINE) $$USER_TESTS
+	@set -f; selftests/run_kselftest.sh $(DEBUG_MACHINE) $${USER_TESTS:-*}
 
 debug-soak: debug-kernel tools ## The soak on that kernel, behind an IOMMU
 	@$(SOAK) $(DEBUG_MACHINE)

@@ -14,6 +14,7 @@ mod disk;
 mod list;
 mod mapping;
 mod own_request;
+mod parts;
 mod request;
 mod tag_set;
 pub(crate) mod uring;

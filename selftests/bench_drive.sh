@@ -4,6 +4,7 @@
 # The benchmark for real drives writes only to a drive that was confirmed.
 #
 # machines: one-cpu
+# long: one-cpu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

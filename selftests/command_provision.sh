@@ -4,6 +4,7 @@
 # From a measurement of the drive to promises that are kept under a flood.
 #
 # machines: isolation
+# long: isolation
 # shellcheck source=selftests/command_lib.sh
 . "$(dirname "$0")/command_lib.sh"
 

@@ -4,6 +4,7 @@
 # Discard and write zeroes clear their range and nothing else.
 #
 # machines: qemu emu
+# long: emu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

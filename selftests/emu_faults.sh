@@ -6,6 +6,7 @@
 # and ends the request twice unless its tag happens to have been used again.
 #
 # machines: emu-presets
+# long: emu-presets
 # driver: nvme
 # shellcheck source=selftests/emu_lib.sh
 . "$(dirname "$0")/emu_lib.sh"

@@ -4,6 +4,7 @@
 # The in-tree driver keeps data on each of ssd-emu's unusual drives.
 #
 # machines: emu-presets
+# long: emu-presets
 # driver: nvme
 # shellcheck source=selftests/emu_lib.sh
 . "$(dirname "$0")/emu_lib.sh"

@@ -4,6 +4,7 @@
 # nvme-cli and smartctl accept ssd-emu, and its image, trace and namespaces behave.
 #
 # machines: emu-presets
+# long: emu-presets
 # driver: nvme
 # shellcheck source=selftests/emu_lib.sh
 . "$(dirname "$0")/emu_lib.sh"

@@ -4,6 +4,7 @@
 # File systems on partitions are made, filled, remounted and checked.
 #
 # machines: qemu emu
+# long: emu
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

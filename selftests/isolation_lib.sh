@@ -20,7 +20,8 @@ compete() {
 	start_tenants "$DISK" "$1" 1
 	spared_pids+=("${tenant_pids[@]}")
 	defer stop_tenants
-	pause 1
+	await_spare_cpu
+	pause 0.75
 }
 
 # tally SIGN: adds the counters and the clock to `grown`, or takes them off.

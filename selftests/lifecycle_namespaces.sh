@@ -4,6 +4,7 @@
 # Namespaces come, change and go, while the load on another sees nothing.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos io_timeout=2 admin_timeout=2
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

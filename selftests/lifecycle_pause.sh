@@ -5,6 +5,7 @@
 # None may wait for io_timeout, which is longer than this test may take.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos io_timeout=3600
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

@@ -4,6 +4,7 @@
 # Each step of probe fails in turn, and leaves nothing behind.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos admin_timeout=2
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

@@ -4,6 +4,7 @@
 # Each of ssd-emu's unusual drives is served, or skipped with a message.
 #
 # machines: emu-presets
+# long: emu-presets
 # driver: nvme_qos
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

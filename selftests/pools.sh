@@ -38,8 +38,9 @@ shares_evenly() {
 	start_tenant tank/two 1 low,0,iodepth=64 1 --offset=0 --size=64M
 	spared_pids+=("${tenant_pids[@]}")
 	defer stop_tenants
-	wait_for 60 tenants_are_running
-	pause 2
+	await_tenants
+	await_spare_cpu
+	pause 1
 	# As in settles_at, a miss is measured again for longer.
 	for seconds in 2 4 10; do
 		watch count_both pause "$seconds"

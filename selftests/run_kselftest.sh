@@ -5,9 +5,9 @@
 #
 # Runs the selftests, or only those named, in virtual machines and prints KTAP.
 # TEST is a file of selftests/ without its .sh, or a pattern such as 'data_*'.
+# The long tests run only when named: '*' runs them all.
 #
 #   -l, --list     only list what would run
-#   --jobs N       machines at once (default: one more than half the CPUs)
 #   --in-tree      use the in-tree driver, to tell a driver's bug from a drive's
 #   --kernel DIR, --ko FILE, --iommu, --console, --keep
 #                  passed on to tools/vm/run
@@ -21,15 +21,14 @@ set -euo pipefail
 
 BOOT_SECONDS=120
 
-list='' driver=nvme_qos vm_options=() patterns=() jobs=$(($(nproc) / 2 + 1))
+list='' driver=nvme_qos vm_options=() patterns=() is_short='' left_out=()
 declare -A tests_of=()
-planned=0
+planned=0 reported=0
 
 parse_options() {
 	while [ $# != 0 ]; do
 		case $1 in
 		-l | --list) list=1 ;;
-		--jobs) jobs=${2:?$1 needs a value} && shift ;;
 		--in-tree) driver=nvme ;;
 		--iommu | --console | --keep) vm_options+=("$1") ;;
 		--kernel | --ko) vm_options+=("$1" "${2:?$1 needs a value}") && shift ;;
@@ -39,11 +38,10 @@ parse_options() {
 		esac
 		shift
 	done
-	[[ $jobs =~ ^[1-9][0-9]*$ ]] || die "--jobs: '$jobs' is not a number from 1 up"
 	# The guest gives a debug kernel longer, and the machine's own limit must cover that.
 	# shellcheck disable=SC2034
 	[[ ${vm_options[*]} != *--kernel* ]] || VM_SLOWNESS=5
-	[ "${#patterns[@]}" != 0 ] || patterns=('*')
+	[ "${#patterns[@]}" != 0 ] || patterns=('*') is_short=1
 }
 
 # matches PATTERN TEST MACHINE
@@ -72,10 +70,14 @@ plan() {
 			[ -n "$machines" ] || die "selftests/$test.sh has no '# machines:' line"
 			[ -f "$SRC/selftests/machines/$machine" ] ||
 				die "selftests/$test.sh needs selftests/machines/$machine, which does not exist"
+			planned=$((planned + 1))
+			if [[ -n $is_short && " $(test_header "$test" long) " == *" $machine "* ]]; then
+				left_out+=("$test@$machine")
+				continue
+			fi
 			# A machine's own verdict is one more result.
 			[ -n "${tests_of[$machine]:-}" ] || planned=$((planned + 1))
 			tests_of[$machine]+="$test "
-			planned=$((planned + 1))
 		done
 	done
 	for pattern in "${patterns[@]}"; do
@@ -83,9 +85,9 @@ plan() {
 	done
 }
 
-# run_machine MACHINE RESULTS_BEFORE: prints the results of its tests, then its own.
+# run_machine MACHINE: prints the results of its tests, then its own.
 run_machine() {
-	local tests test options seconds=$BOOT_SECONDS start=$SECONDS verdict=ok finished reported=$2
+	local tests test options seconds=$BOOT_SECONDS start=$SECONDS verdict=ok finished
 	read -ra tests <<<"${tests_of[$1]}"
 	mapfile -d '' options < <(grep -v '^#' "$SRC/selftests/machines/$1" | xargs -r printf '%s\0')
 	for test in "${tests[@]}"; do
@@ -94,10 +96,10 @@ run_machine() {
 
 	"$SRC/tools/vm/run" --driver none --timeout "$seconds" "${options[@]}" "${vm_options[@]}" -- \
 		selftests/runner/in-guest "$1" "$driver" "$reported" "${tests[@]}" \
-		2>"$work/$1.errors" </dev/null | tee "$work/$1.results" || verdict="not ok"
-	sed 's/^/# /' "$work/$1.errors"
+		2>"$work/errors" </dev/null | tee "$work/results" || verdict="not ok"
+	sed 's/^/# /' "$work/errors"
 
-	finished=$(grep -cE '^(not )?ok ' "$work/$1.results" || true)
+	finished=$(grep -cE '^(not )?ok ' "$work/results" || true)
 	reported=$((reported + finished))
 	for test in "${tests[@]:finished}"; do
 		reported=$((reported + 1))
@@ -108,41 +110,16 @@ run_machine() {
 	echo "$verdict $reported @$1: no kernel warning, no protocol violation"
 }
 
-# start_machines MACHINE...: each writes to a file of its own.
-start_machines() {
-	local machine before=0
-	for machine; do
-		while [ "$(jobs -pr | wc -l)" -ge "$jobs" ]; do
-			wait -n || true
-		done
-		(
-			# A background job would ignore Ctrl-C.
-			trap - INT
-			run_machine "$machine" "$before" >>"$work/$machine.ktap" || true
-		) &
-		before=$((before + $(wc -w <<<"${tests_of[$machine]}") + 1))
-	done
-	wait
-}
-
-# show_machines MACHINE...: follows each file up to the machine's own verdict.
-show_machines() {
-	local machine
+run_machines() {
+	local machine test
 	echo "KTAP version 1"
 	echo "1..$planned"
-	for machine; do
-		sed -uE '/^(not )?ok [0-9]+ @/q' < <(tail -n +1 -f "$work/$machine.ktap")
+	for machine in $(printf '%s\n' "${!tests_of[@]}" | sort); do
+		run_machine "$machine"
 	done
-}
-
-run_machines() {
-	local machine machines
-	# Those with the most tests go first, so that no long one is left to run alone.
-	mapfile -t machines < <(for machine in "${!tests_of[@]}"; do
-		: >"$work/$machine.ktap"
-		echo "$(wc -w <<<"${tests_of[$machine]}") $machine"
-	done | sort -k1,1nr -k2 | cut -d ' ' -f 2)
-	start_machines "${machines[@]}" | show_machines "${machines[@]}"
+	for test in "${left_out[@]}"; do
+		echo "ok $((++reported)) $test # SKIP a long test: make test TESTS='*' runs it"
+	done
 }
 
 main() {

@@ -4,6 +4,7 @@
 # The usual tools work on our nodes.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

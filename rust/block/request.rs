@@ -2,19 +2,11 @@
 
 //! Requests, and who owns them.
 
-use super::{mapping::Mapping, BioList, Failure, MapError, Mapper, Op, Operations, Segment};
-use crate::abstractions::{bindings, cgroup::Cgroup};
-use core::{
-    cell::UnsafeCell,
-    marker::PhantomData,
-    mem::ManuallyDrop,
-    ops::Deref,
-    ptr::NonNull,
-    sync::atomic::{
-        AtomicU32,
-        Ordering::{AcqRel, Acquire, Relaxed},
-    },
+use super::{
+    mapping::Mapping, parts::Parts, BioList, Failure, MapError, Mapper, Op, Operations, Segment,
 };
+use crate::abstractions::{bindings, cgroup::Cgroup};
+use core::{cell::UnsafeCell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, ptr::NonNull};
 use kernel::{
     prelude::*,
     sync::atomic::{self as shared_with_c, Atomic},
@@ -22,10 +14,7 @@ use kernel::{
 
 /// What follows each `struct request` of our tag sets in memory.
 pub(super) struct Payload<T: Operations> {
-    /// How many [`Part`]s there are besides the first.
-    extra_parts: AtomicU32,
-    /// The highest outcome that a [`Part`] other than the last has reported.
-    outcome: AtomicU32,
+    parts: Parts,
     mapping: UnsafeCell<Mapping>,
     data: UnsafeCell<T::RequestData>,
 }
@@ -33,8 +22,7 @@ pub(super) struct Payload<T: Operations> {
 impl<T: Operations> Payload<T> {
     pub(super) fn new() -> Self {
         Self {
-            extra_parts: AtomicU32::new(0),
-            outcome: AtomicU32::new(0),
+            parts: Parts::default(),
             mapping: UnsafeCell::default(),
             data: UnsafeCell::default(),
         }
@@ -267,7 +255,7 @@ impl<T: Operations> RequestRef<T> {
     ///
     /// The caller must hold one of the request's parts.
     pub(super) unsafe fn add_part(&self) -> Part<T> {
-        self.payload().extra_parts.fetch_add(1, Relaxed);
+        self.payload().parts.add();
         // SAFETY: The part that was just counted keeps the request from ending.
         Part(unsafe { Self::new(self.raw) })
     }
@@ -277,8 +265,7 @@ impl<T: Operations> RequestRef<T> {
 ///
 /// # Invariants
 ///
-/// The request is started, and no other handle to it exists. Its `extra_parts`
-/// and `outcome` are zero.
+/// The request is started, and no other handle to it exists. Its `parts` are as new.
 pub(crate) struct Request<T: Operations>(RequestRef<T>);
 
 impl<T: Operations> Deref for Request<T> {
@@ -392,7 +379,7 @@ impl<T: Operations> Request<T> {
     /// Turns the request into its first part.
     #[inline]
     pub(crate) fn into_part(self) -> Part<T> {
-        // SAFETY: The part takes over the only handle, and `extra_parts` is zero.
+        // SAFETY: The part takes over the only handle, and `parts` counts one.
         Part(unsafe { RequestRef::new(self.into_raw()) })
     }
 }
@@ -410,7 +397,7 @@ impl<T: Operations> Drop for Request<T> {
 ///
 /// # Invariants
 ///
-/// The request is started, and `extra_parts` is one less than the number of its parts.
+/// The request is started, and `parts` counts its parts.
 pub(crate) struct Part<T: Operations>(pub(super) RequestRef<T>);
 
 impl<T: Operations> Deref for Part<T> {
@@ -425,27 +412,14 @@ impl<T: Operations> Deref for Part<T> {
 impl<T: Operations> Part<T> {
     /// Gives up this part. The last one returns the request and the highest `outcome` of all.
     #[inline]
-    pub(crate) fn done(self, mut outcome: u32) -> Option<(Request<T>, u32)> {
+    pub(crate) fn done(self, outcome: u32) -> Option<(Request<T>, u32)> {
         let this = ManuallyDrop::new(self);
         let raw = this.0.raw;
         let payload = Payload::<T>::of(raw.as_ptr());
         // SAFETY: Our part keeps the payload valid until the count drops, and it is used after
         // that only by the last part. Its memory lasts as long as the tag set.
-        let (extra_parts, worst) = unsafe { (&(*payload).extra_parts, &(*payload).outcome) };
-
-        if extra_parts.load(Acquire) != 0 {
-            worst.fetch_max(outcome, Relaxed);
-            if extra_parts.fetch_sub(1, AcqRel) != 0 {
-                return None;
-            }
-            extra_parts.store(0, Relaxed);
-        }
-        let others = worst.load(Relaxed);
-        if others != 0 {
-            outcome = outcome.max(others);
-            worst.store(0, Relaxed);
-        }
-        // SAFETY: This was the last part, and both counters are zero again.
+        let outcome = unsafe { &(*payload).parts }.end(outcome)?;
+        // SAFETY: This was the last part, which leaves the count as new.
         Some((unsafe { Request::from_raw(raw) }, outcome))
     }
 }

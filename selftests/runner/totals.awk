@@ -7,7 +7,7 @@
 /^  not ok / { failed++; cases++; explained = 1; sub(/^  not ok [0-9]+ /, ""); names[++pending] = $0 }
 
 # A result without cases, or one that failed outside them, counts itself.
-/^ok / && !cases { passed++ }
+/^ok / && !cases { if (/ # SKIP/) skipped++; else passed++ }
 /^not ok / {
 	sub(/^not ok [0-9]+ /, "")
 	for (i = 1; i <= pending; i++)

@@ -50,6 +50,7 @@ measure_row() {
 	# More dies need more requests to keep them busy.
 	start_tenants "$disk" "$tenants" $(((dies + REFERENCE_DIES - 1) / REFERENCE_DIES)) \
 		--ramp_time=$((RAMP_SECONDS * slowness))
+	[[ $goals != shares ]] || await_spare_cpu
 	pause $((RAMP_SECONDS * slowness))
 	counts=$(count_on_device "$2" $(($3 * slowness)) "${#tenant_list[@]}")
 	[ "$contender" != nvme-qos ] || window=$(<"/sys/block/$disk/device/qos/window_now_kb")

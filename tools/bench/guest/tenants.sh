@@ -22,6 +22,8 @@ start_tenant() {
 	for option in "${fields[@]:2}"; do
 		case $option in
 		iodepth=*) depth=${option#*=} ;;
+		# All its jobs together weigh about as much with the CPU scheduler as another tenant.
+		numjobs=[2-9]) options+=("--$option" --nice=$((2 * (${option#*=} - 1)))) ;;
 		ioengine=io_uring_cmd) node=ng${1#nvme} options+=("--$option" --cmd_type=nvme --direct=0) ;;
 		*) options+=("--$option") ;;
 		esac
@@ -71,12 +73,45 @@ start_tenants() {
 	for tenant in $2; do
 		start_tenant "$1" "${#tenant_pids[@]}" "$tenant" "${@:3}"
 	done
+	await_tenants
+}
+
+# schedule_supervisors POLICY PRIORITY: as chrt takes them.
+schedule_supervisors() {
+	local pid
+	for pid in "${tenant_pids[@]}"; do
+		chrt --all-tasks --reset-on-fork "$1" --pid "$2" "$pid" 2>/dev/null || true
+	done
+}
+
+# A supervisor only polls its jobs from then on, which under TCG takes a tenth of a CPU from them.
+await_tenants() {
 	wait_for 300 tenants_are_running
+	schedule_supervisors --idle 0
+}
+
+idle_ticks() {
+	local idle waiting
+	read -r _ _ _ _ idle waiting _ </proc/stat
+	printf -v "$1" %d $((idle + waiting))
+}
+
+# Filling deep queues can take all of a TCG guest's CPU time for seconds, and until that is over
+# the tenants compete for the CPUs and not for the drive. Waits for 8 s at most.
+await_spare_cpu() {
+	local tries before after
+	for ((tries = 0; tries < 32; tries++)); do
+		idle_ticks before
+		pause 0.25
+		idle_ticks after
+		[ $((after - before)) -lt 8 ] || return 0
+	done
 }
 
 # Fails if a tenant had ended by itself or met an error.
 stop_tenants() {
 	local pid result=0
+	schedule_supervisors --fifo 1
 	for pid in "${tenant_pids[@]}"; do
 		kill "$pid" 2>/dev/null || result=1
 	done

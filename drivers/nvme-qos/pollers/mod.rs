@@ -2,8 +2,10 @@
 
 //! The threads behind `completion=poll`.
 //!
-//! While they are enabled all commands go to the polled queues, which raise no interrupt. Queue
-//! `q` belongs to thread `q % active`, which sleeps while none of its queues needs it.
+//! While they are enabled all commands go to the polled queues, which raise no interrupt. A thread
+//! sleeps while none of its queues needs it.
+
+mod roster;
 
 use crate::{
     abstractions::{
@@ -17,14 +19,14 @@ use crate::{
 };
 use core::{
     mem,
-    ops::Range,
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 use kernel::{
     new_spinlock,
     prelude::*,
     sync::{Arc, SpinLock},
 };
+use roster::{Roster, Waker};
 
 /// How often `pollers=auto` decides. Long enough to average over bursts.
 const EPOCH_NS: u64 = 100_000_000;
@@ -66,14 +68,18 @@ struct Sizing {
     epoch: Load,
 }
 
+impl Waker for Event {
+    fn wake(&self) {
+        self.signal();
+    }
+}
+
 /// What a controller's polling threads share.
 #[pin_data]
 pub(crate) struct Pollers {
     enabled: AtomicBool,
-    /// How many threads have queues. Written under `sizing`.
-    active: AtomicUsize,
-    /// The queues to poll: the polled ones, or on a drive with none the others.
-    queues: Range<usize>,
+    /// Of the polled queues, or on a drive with none of the others. Resized under `sizing`.
+    roster: Roster,
     /// One for each thread, and so for each queue.
     wakers: Pin<KBox<[Event]>>,
     #[pin]
@@ -89,9 +95,8 @@ impl Pollers {
         };
         try_pin_init!(Self {
             enabled: AtomicBool::new(false),
-            active: AtomicUsize::new(1),
             wakers: Event::several(queues.len())?,
-            queues,
+            roster: Roster::new(queues),
             sizing <- new_spinlock!(Sizing::default()),
         })
     }
@@ -107,31 +112,21 @@ impl Pollers {
     }
 
     pub(crate) fn active(&self) -> usize {
-        self.active.load(Relaxed)
+        self.roster.active()
     }
 
     /// The queue for a request of `hardware_queue` while the threads are enabled.
     pub(crate) fn queue_for(&self, hardware_queue: usize) -> usize {
-        if self.queues.contains(&hardware_queue) {
+        let queues = &self.roster.queues;
+        if queues.contains(&hardware_queue) {
             return hardware_queue;
         }
-        self.queues.start + hardware_queue.checked_rem(self.queues.len()).unwrap_or(0)
-    }
-
-    fn owner(&self, queue: usize) -> Option<usize> {
-        queue
-            .checked_sub(self.queues.start)?
-            .checked_rem(self.active())
+        queues.start + hardware_queue.checked_rem(queues.len()).unwrap_or(0)
     }
 
     /// Call this after unlocking a queue that has come to need its thread.
-    ///
-    /// If the queue is changing hands, its new thread is about to lock it, or has locked it
-    /// before, in which case this sees the change.
     pub(crate) fn wake_for(&self, queue: usize) {
-        if let Some(waker) = self.owner(queue).and_then(|thread| self.wakers.get(thread)) {
-            waker.signal();
-        }
+        self.roster.wake_for(queue, &self.wakers);
     }
 
     pub(crate) fn wake_all(&self) {
@@ -139,10 +134,7 @@ impl Pollers {
     }
 
     fn resize(&self, _sizing: &mut Sizing, threads: u32) {
-        let threads = (threads as usize).min(self.most()).max(1);
-        if self.active.swap(threads, Relaxed) != threads {
-            self.wake_all();
-        }
+        self.roster.resize(threads as usize, &self.wakers);
     }
 
     /// Applies the settings. The threads must exist before they are enabled.
@@ -178,10 +170,7 @@ pub(crate) struct Poller {
 impl Poller {
     fn queues(&self) -> impl Iterator<Item = (usize, &Queue)> {
         let (queues, pollers) = (&self.controller.queues, &self.controller.pollers);
-        let own = pollers
-            .queues
-            .clone()
-            .filter(|&index| pollers.owner(index) == Some(self.number));
+        let own = pollers.roster.queues_of(self.number);
         own.filter_map(|index| Some((index, &**queues.get(index)?)))
     }
 

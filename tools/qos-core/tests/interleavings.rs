@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The driver's lock-free protocols, in every order that the memory model allows.
+
+#[path = "../../../rust/block/parts.rs"]
+mod parts;
+#[path = "../../../drivers/nvme-qos/pollers/roster.rs"]
+mod roster;
+
+use loom::{
+    cell::UnsafeCell,
+    sync::{Arc, Mutex},
+    thread,
+};
+use parts::Parts;
+use roster::{Roster, Waker};
+
+/// A request whose slices each write a cell, which whoever ends the request reads.
+#[derive(Default)]
+struct Request {
+    parts: Parts,
+    slices: [UnsafeCell<bool>; 3],
+}
+
+impl Request {
+    fn end_slice(&self, slice: usize, outcome: u32) -> Option<u32> {
+        // SAFETY: loom fails the test if an access to a cell races with another.
+        self.slices[slice].with_mut(|done| unsafe { *done = true });
+        let worst = self.parts.end(outcome)?;
+        for slice in &self.slices {
+            // SAFETY: As above.
+            assert!(slice.with(|done| unsafe { *done }));
+        }
+        Some(worst)
+    }
+}
+
+#[test]
+fn a_sliced_request_ends_once_with_its_worst_outcome() {
+    for outcomes in [[7, 0, 3], [0, 0, 0], [0, 3, 7]] {
+        loom::model(move || {
+            let request = Arc::new(Request::default());
+            // The first slice may end before the second is cut.
+            let others = [0, 1].map(|slice| {
+                request.parts.add();
+                let request = request.clone();
+                thread::spawn(move || request.end_slice(slice, outcomes[slice]))
+            });
+            let own = request.end_slice(2, outcomes[2]);
+            let others = others.map(|other| other.join().unwrap());
+            let ends: Vec<_> = others.into_iter().chain([own]).flatten().collect();
+            assert_eq!(ends, [outcomes.into_iter().max().unwrap()]);
+            assert_eq!(request.parts.end(0), Some(0), "the tag's next request");
+        });
+    }
+}
+
+/// Stands in for the kernel's completion.
+#[derive(Default)]
+struct Event(Mutex<bool>);
+
+impl Waker for Event {
+    fn wake(&self) {
+        *self.0.lock().unwrap() = true;
+    }
+}
+
+struct Pollers {
+    roster: Roster,
+    events: [Event; 2],
+    /// Whether each queue has a command to reap.
+    queues: [Mutex<bool>; 2],
+}
+
+impl Pollers {
+    fn run_until_asleep(&self, thread: usize) {
+        while std::mem::take(&mut *self.events[thread].0.lock().unwrap()) {
+            for queue in self.roster.queues_of(thread) {
+                *self.queues[queue].lock().unwrap() = false;
+            }
+        }
+    }
+}
+
+#[test]
+fn no_command_is_left_behind_as_its_queue_changes_hands() {
+    for (before, after) in [(1, 2), (2, 1)] {
+        loom::model(move || {
+            let pollers = Arc::new(Pollers {
+                roster: Roster::new(0..2),
+                events: Default::default(),
+                queues: Default::default(),
+            });
+            pollers.roster.resize(before, &pollers.events);
+            let resizer = pollers.clone();
+            let resizer = thread::spawn(move || resizer.roster.resize(after, &resizer.events));
+            let heir = pollers.clone();
+            let heir = thread::spawn(move || heir.run_until_asleep(after - 1));
+
+            *pollers.queues[1].lock().unwrap() = true;
+            pollers.roster.wake_for(1, &pollers.events);
+
+            resizer.join().unwrap();
+            heir.join().unwrap();
+            (0..2).for_each(|thread| pollers.run_until_asleep(thread));
+            assert!(!*pollers.queues[1].lock().unwrap());
+        });
+    }
+}
