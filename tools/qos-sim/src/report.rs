@@ -43,6 +43,12 @@ impl Report {
         self.jobs.iter().map(|job| job.latencies.len() as u64).sum()
     }
 
+    /// The mean latency of `job`.
+    pub fn mean(&self, job: JobId) -> f64 {
+        let latencies = &self.jobs[job.0].latencies;
+        latencies.iter().sum::<u64>() as f64 / latencies.len() as f64
+    }
+
     /// The latency that `percent` of the requests of `job` kept to; `u64::MAX` if none ended.
     pub fn percentile(&self, job: JobId, percent: f64) -> u64 {
         let mut latencies = self.jobs[job.0].latencies.clone();

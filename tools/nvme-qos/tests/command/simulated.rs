@@ -84,6 +84,8 @@ fn simulate(device: &Device, settings: &Settings, loads: &[Load]) -> (Vec<JobId>
 const BACKLOGGED: f64 = 0.05;
 const MIXED_SIZES: f64 = 0.10;
 const SHALLOW: f64 = 0.25;
+const BESIDE_LIGHT: f64 = 0.06;
+const LIGHT_LATENCY: f64 = 0.30;
 
 #[test]
 fn throughput_is_predicted() {
@@ -118,6 +120,45 @@ fn throughput_is_predicted() {
                 misses += u32::from(error.abs() > allowed);
                 println!("drive {index}, {text}: {job:?} is off by {error:+.3} of {allowed}");
             }
+        }
+    }
+    assert_eq!(misses, 0);
+}
+
+/// A drive whose reads take either of two times, as in the benchmark.
+fn uneven() -> (Device, u64) {
+    let mut device = Device::dies(12, 4000 * MICROSECOND);
+    if let Device::Flash(profile) = &mut device {
+        profile.flash.upper_read_ns = 8000 * MICROSECOND;
+        profile.flash.variability = 0.05;
+    }
+    (device, 8000 * MICROSECOND)
+}
+
+/// The benchmark's sweep: the low class asks for a part of its share.
+#[test]
+fn a_light_tenant_and_those_beside_it_are_predicted() {
+    let mut misses = 0;
+    for (index, (device, read_ns)) in drives().into_iter().chain([uneven()]).enumerate() {
+        let profile = calibrate(&device, read_ns, &[Op::Read]);
+        let deep = loads("high:size=32k,depth=128 medium:size=32k,depth=128");
+        for part in [0.2, 0.4, 0.6] {
+            let rate = profile.curves[1].peak_iops() / 7.0 * part;
+            let mut sim = Sim::new(device.clone(), Host::default(), 2);
+            let mut jobs: Vec<_> = deep.iter().map(|load| sim.start(job(load))).collect();
+            jobs.push(sim.start(Job {
+                think_ns: (8e9 / rate) as u64,
+                ..Job::reader(Class::Low).kib(32).depth(8)
+            }));
+            sim.run(10 * SECOND);
+            let report = sim.run(60 * SECOND);
+            let light = format!("low:size=32k,rate={:.0}iops", report.iops(jobs[2]));
+            let all = [deep.clone(), loads(&light)].concat();
+            let outcomes = predict(&profile, &Settings::default(), &all).unwrap();
+            let iops = outcomes[0].iops / report.iops(jobs[0]) - 1.0;
+            let latency = outcomes[2].mean_us * 1e3 / report.mean(jobs[2]) - 1.0;
+            misses += u32::from(iops.abs() > BESIDE_LIGHT || latency.abs() > LIGHT_LATENCY);
+            println!("drive {index}, load {part}: throughput {iops:+.3}, latency {latency:+.3}");
         }
     }
     assert_eq!(misses, 0);
