@@ -18,6 +18,7 @@
 #include <linux/ioprio.h>
 #include <linux/pci.h>
 #include <linux/sched/mm.h>
+#include <linux/security.h>
 
 /* bindgen evaluates no macro that contains a cast. */
 #ifdef __BINDGEN__
@@ -88,6 +89,11 @@ phys_addr_t nvme_qos_helper_iommu_translate(struct device *dev, dma_addr_t addre
 bool nvme_qos_helper_dma_need_sync(struct device *dev, dma_addr_t address)
 {
 	return dma_need_sync(dev, address);
+}
+
+bool nvme_qos_helper_is_pci_locked_down(void)
+{
+	return security_locked_down(LOCKDOWN_PCI_ACCESS);
 }
 
 void *nvme_qos_helper_alloc_pages_exact(size_t size, gfp_t flags)

@@ -48,8 +48,7 @@ pub(crate) fn is_admin() -> bool {
 pub(crate) fn may_access_hardware() -> bool {
     // SAFETY: The capability and the reason are valid.
     unsafe {
-        bindings::capable(bindings::CAP_SYS_RAWIO as c_int)
-            && bindings::security_locked_down(bindings::lockdown_reason_LOCKDOWN_PCI_ACCESS) == 0
+        bindings::capable(bindings::CAP_SYS_RAWIO as c_int) && !bindings::is_pci_locked_down()
     }
 }
 
