@@ -86,9 +86,10 @@ phys_addr_t nvme_qos_helper_iommu_translate(struct device *dev, dma_addr_t addre
 	return iommu_iova_to_phys(iommu_get_domain_for_dev(dev), address);
 }
 
+/* Under DMA API debugging, dma_need_sync() alone is true of everything behind an IOMMU. */
 bool nvme_qos_helper_dma_need_sync(struct device *dev, dma_addr_t address)
 {
-	return dma_need_sync(dev, address);
+	return !dev_dma_skip_sync(dev) && dma_need_sync(dev, address);
 }
 
 bool nvme_qos_helper_is_pci_locked_down(void)
