@@ -25,9 +25,11 @@ pub struct Engine {
     ring: IoUring,
     disk: File,
     disk_bytes: u64,
-    /// `MAX_SIZE` bytes that all requests share. It is never read here and never freed, so
-    /// requests that are abandoned after an error do no harm.
+    /// `MAX_SIZE` bytes that requests use in turn. It is never read here and never freed, so
+    /// requests that overlap, or are abandoned after an error, do no harm.
     buffer: *mut u8,
+    /// Where the next request's part of it begins.
+    next: usize,
     origin: Instant,
     random: fastrand::Rng,
     /// How much has been asked of the disk.
@@ -54,20 +56,31 @@ impl Engine {
             disk,
             disk_bytes,
             buffer: memory[padding..].as_mut_ptr(),
+            next: 0,
             origin,
             random,
             bytes: 0,
         })
     }
 
+    /// A kernel that debugs DMA warns of many mappings of one page.
+    fn take_buffer(&mut self, size: u32) -> *mut u8 {
+        let size = (size as usize).next_multiple_of(ALIGNMENT);
+        if self.next + size > MAX_SIZE as usize {
+            self.next = 0;
+        }
+        let start = self.next;
+        self.next += size;
+        self.buffer.wrapping_add(start)
+    }
+
     fn queue(&mut self, op: Op, size: u32, now: Duration) -> Result<()> {
         let offset = self.random.u64(..self.disk_bytes / u64::from(size)) * u64::from(size);
         let disk = Fd(self.disk.as_raw_fd());
+        let buffer = self.take_buffer(size);
         let entry = match op {
-            Op::Read => opcode::Read::new(disk, self.buffer, size)
-                .offset(offset)
-                .build(),
-            Op::Write => opcode::Write::new(disk, self.buffer, size)
+            Op::Read => opcode::Read::new(disk, buffer, size).offset(offset).build(),
+            Op::Write => opcode::Write::new(disk, buffer, size)
                 .offset(offset)
                 .build(),
         };
