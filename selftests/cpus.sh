@@ -4,6 +4,7 @@
 # Every CPU can do I/O in every class, however many there are.
 #
 # machines: one-cpu eight-cpus
+# long: eight-cpus
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 

@@ -4,6 +4,7 @@
 # Errors are retried within bounds, and blamed on the media or on the controller.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos io_timeout=2 admin_timeout=2
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

@@ -4,6 +4,7 @@
 # Unbinding and removal at the worst moments hang nothing and lose nothing.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos io_timeout=2 admin_timeout=2
 # timeout: 600
 # shellcheck source=selftests/fault_lib.sh

@@ -4,6 +4,7 @@
 # Volumes have classes, outlast a restart, and fail only with their own drive.
 #
 # machines: pools
+# long: pools
 # shellcheck source=selftests/pool_lib.sh
 . "$(dirname "$0")/pool_lib.sh"
 
