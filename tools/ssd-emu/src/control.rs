@@ -8,7 +8,7 @@ use serde_json::{json, Value};
 use ssd_model::profile::units::{Count, Size};
 use ssd_model::profile::{printable, Namespace};
 
-const REQUESTS: &str = "stats, fault SPEC, clear, violations, clear-violations, \
+const REQUESTS: &str = "stats, fault SPEC, clear, violations, clear-violations, slow factor=N, \
     namespace add|resize|remove id=N [size=SIZE]";
 
 pub(crate) fn answer(controller: &mut Controller, request: &str) -> Value {
@@ -41,6 +41,12 @@ fn dispatch(controller: &mut Controller, request: &str) -> Result<Value, String>
                 counters.violation_log.clear();
             }
             Ok(reply)
+        }
+        "slow" => {
+            let mut options = Options::parse(rest)?;
+            let factor = options.need::<Count, u64>("factor")?;
+            options.finish()?;
+            controller.slow_down(factor).map(|()| json!({}))
         }
         "namespace" => change_namespace(controller, rest).map(|()| json!({})),
         "help" => Ok(json!({"requests": REQUESTS, "faults": crate::faults::KINDS})),

@@ -16,6 +16,7 @@ pub(crate) mod host_buffer;
 mod in_flight;
 mod life_cycle;
 mod namespaces;
+mod pace;
 pub(crate) mod power;
 pub(crate) mod queues;
 mod registers;
@@ -72,7 +73,7 @@ pub(crate) struct Controller {
     pub(crate) trace: Trace,
     /// Data passes through here on its way to or from the host.
     pub(crate) bounce: Vec<u8>,
-    flash: Drive,
+    flash: pace::PacedFlash,
     registers: registers::Registers,
     life: life_cycle::Life,
     namespaces_added: u64,
@@ -80,7 +81,7 @@ pub(crate) struct Controller {
 
 impl Controller {
     pub(crate) fn new(profile: Profile, images: Vec<File>) -> Result<Self, ProfileError> {
-        let flash = Drive::new(&profile)?;
+        let flash = pace::PacedFlash::new(Drive::new(&profile)?);
         Ok(Self {
             now: 0,
             memory: HostMemory::default(),
@@ -113,6 +114,11 @@ impl Controller {
         let done = self.flash.submit(start, request);
         self.session.power.busy_until(done);
         done
+    }
+
+    /// Makes the flash take `factor` times as long as its profile says.
+    pub(crate) fn slow_down(&mut self, factor: u64) -> Result<(), String> {
+        self.flash.slow_down(self.now, factor)
     }
 
     /// The `len` bytes that the data pointer of `entry` describes.

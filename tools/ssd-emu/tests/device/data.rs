@@ -138,6 +138,26 @@ fn a_completion_comes_at_the_modelled_time_and_is_counted_and_traced() {
     assert_eq!(serde_json::from_str::<Value>(&line).unwrap(), expected);
 }
 
+#[test]
+fn a_slowed_drive_takes_that_much_longer_and_is_busy_for_it() {
+    let mut host = Host::new("slow-motion");
+    let mut busy = 0;
+    for factor in [3, 1000, 1] {
+        host.control(&format!("slow factor={factor}"));
+        let start = host.now;
+        let [_, second] = [0, 1].map(|_| host.submit(1, Command::read(0, 1)));
+        host.wait(8 * factor * MS - 1);
+        assert_eq!(host.reap_ids(1).len(), 1);
+        host.wait(1);
+        assert_eq!(host.reap_ids(1), [(second, 0)]);
+        busy += host.now - start;
+        assert_eq!(host.stat("die_busy_ns"), busy);
+    }
+    for request in ["slow", "slow factor=0", "slow factor=1001"] {
+        assert_eq!(host.device.control(host.now, request)["ok"], false);
+    }
+}
+
 /// An eventfd, and a file for the device to signal it through.
 pub fn eventfd() -> (EventFd, Option<std::fs::File>) {
     use std::os::fd::{AsRawFd, BorrowedFd};
