@@ -74,8 +74,10 @@ needs_root() {
 check "top counts every byte of a tenant that bypasses the scheduler" counts_a_lone_tenant
 check "the meter is for root only" needs_root
 # One load for the rest, as fio is slow to start.
+emu "$DRIVE" slow factor=2 >/dev/null
 [ ! -d /sys/module/nvme_qos ] || start_tenants "$DISK" 'high,0,iodepth=256 low,0,iodepth=256' 1
 check "top shows who is held back in a terminal, resizes, and leaves it sane" works_in_a_terminal
 check "its figures agree with the block layer's" agrees_with_the_block_layer
 check "metrics has them as Prometheus text" exports_metrics
 [ ! -d /sys/module/nvme_qos ] || stop_tenants
+emu "$DRIVE" slow factor=1 >/dev/null

@@ -73,9 +73,16 @@ settles_at() {
 	fail "$1: expected $3 to $4"
 }
 
+# Tenants that were short of CPU time have saved up credit, which they first spend.
+halve_the_pace() {
+	slow_drive 2
+	pause 3
+}
+
 # low_gets LEAST MOST: thousandths of the reads of the high and low classes.
 low_gets() {
-	settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
+	AFTER_A_MISS=halve_the_pace \
+		settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
 }
 
 # mount_ext4 DEVICE: a new file system on $SCRATCH/mnt until the case ends.

@@ -9,16 +9,19 @@
 
 use_drive 1
 
-# On one CPU, all draw on the same tags.
+# On one CPU, all draw on the same tags. They also switch at every request, which is dear under TCG.
 flood_leaves_tags() {
+	slow_drive 3
 	compete 'low,1,numjobs=3,iodepth=512,cpus_allowed=0 high,4,cpus_allowed=0'
 	low_gets 190 210
 }
 
 # These cannot be parked.
 passthrough_leaves_tags() {
+	slow_drive 2
 	compete 'high,4,cpus_allowed=0 low,1,iodepth=1200,cpus_allowed=0,ioengine=io_uring_cmd'
-	settles_at "low's commands in a thousand" '1000 * low.others / (low.others + high.reads + 1)' 190 210
+	AFTER_A_MISS=halve_the_pace settles_at "low's commands in a thousand" \
+		'1000 * low.others / (low.others + high.reads + 1)' 190 210
 }
 
 # Verify moves no data, but the drive reads it all.
@@ -50,8 +53,9 @@ stopped_poller_stalls_nobody() {
 # A stall during the scheduler's one measurement would spoil every attempt.
 forget_write_cost() {
 	set_qos policy drr
+	halve_the_pace
 	set_qos policy time
-	pause 1
+	pause 2
 }
 
 # A write takes four times as long as a read.
@@ -66,7 +70,8 @@ urgent_is_bounded() {
 	with_qos urgent_levels 8
 	with_qos window_kb 64
 	compete 'high,15 low,1'
-	settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + urgent.reads + 1)' 56 69
+	AFTER_A_MISS=halve_the_pace settles_at "low's reads in a thousand" \
+		'1000 * low.reads / (low.reads + urgent.reads + 1)' 56 69
 }
 
 drive_enforces_weights() {

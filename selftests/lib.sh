@@ -84,6 +84,16 @@ skip_if_slow() {
 	[ -z "${VM_SLOWNESS:-}" ] || skip "the load ran, but this kernel is too slow for its rates"
 }
 
+# slow_drive FACTOR: $DRIVE, an ssd-emu, is that much slower still until the case ends.
+#
+# Shares exist only where the drive is the bottleneck. Under TCG on a slow host a
+# request can cost the guest a millisecond, and then the tenants compete for its CPUs.
+slow_drive() {
+	[ -n "${drive_slowness:-}" ] || defer emu "$DRIVE" slow factor=1
+	drive_slowness=$((${drive_slowness:-1} * $1))
+	emu "$DRIVE" slow factor="$drive_slowness" >/dev/null
+}
+
 # A diagnostic line that shows even if the case passes.
 note() {
 	echo "# $*" >&"$KTAP"

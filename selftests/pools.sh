@@ -50,6 +50,7 @@ shares_evenly() {
 		expect "reads outside the low class" "$(figure 'high.reads + medium.reads')" = 0
 		((share < 475 || share > 525)) || return 0
 		skip_if_slow
+		halve_the_pace
 	done
 	fail "expected 475 to 525"
 }

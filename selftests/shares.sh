@@ -13,10 +13,24 @@
 
 use_drive 1
 
+# The throttle of QEMU's drive in selftests/machines/qemu.
+USUAL_BPS=8192000
+
+halve_the_pace() {
+	if [ "$(drive_kind "$DRIVE")" = emu ]; then
+		slow_drive 2
+		return
+	fi
+	[ -n "${bps:-}" ] || defer throttle "$DRIVE" 0 $USUAL_BPS
+	bps=$((${bps:-$USUAL_BPS} / 2))
+	throttle "$DRIVE" 0 "$bps"
+}
+
 # gets_due_shares ROW [JQ_FILTER_THAT_CHANGES_THE_DUES]
 #
 # A host that stalls the guest leaves the drive without a queue, and so without
-# shares. A longer window outweighs a stall, but not an unfair scheduler.
+# shares. A longer window on a slower drive outweighs a stall, but not an unfair
+# scheduler.
 gets_due_shares() {
 	local seconds result
 	need_our_driver
@@ -26,6 +40,7 @@ gets_due_shares() {
 		note "$1 over $seconds s: ${result#* }"
 		[ "${result%% *}" = false ] || return 0
 		skip_if_slow
+		halve_the_pace
 	done
 	fail "$1: a tenant is further from its due share than the bar allows"
 }
@@ -33,6 +48,7 @@ gets_due_shares() {
 # The low class's own weight is a seventh of all.
 takes_unused_shares() {
 	local busy
+	slow_drive 2
 	busy=$(measure_row hard/alone "$DRIVE" 2 | jq '.busy | round')
 	[ "$busy" -ge 50 ] || skip_if_slow
 	expect "percent of die time in use" "$busy" -ge 50
