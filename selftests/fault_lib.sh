@@ -4,7 +4,7 @@
 # For tests that disturb a drive under a verifying load. All act on the drive of `use_drive`.
 
 # shellcheck source=selftests/lib.sh
-. /src/selftests/lib.sh
+[ -n "${KSFT_SKIP:-}" ] || . /src/selftests/lib.sh
 
 PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
 CLASSES=(high medium low)

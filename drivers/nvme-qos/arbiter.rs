@@ -2,8 +2,8 @@
 
 //! The scheduler of [`crate::qos`], with the lock, the timer and the thread that it needs.
 //!
-//! The lock is taken once for a batch of submissions or completions, and not at all for a tenant
-//! that the scheduler lets bypass it.
+//! The lock is taken once for a batch of submissions or completions, far more rarely for a tenant
+//! with a lease, and not at all for one that the scheduler lets bypass it.
 
 use crate::{
     abstractions::{
@@ -16,13 +16,13 @@ use crate::{
     },
     controller::Controller,
     qos::{
-        Bypass, Class, ClassStats, Fifo, Io, Scheduler, Seat, Settings, Tags, Tenant, Verdict,
-        SEATS,
+        Bypass, Class, ClassStats, Desk, Fifo, Io, Scheduler, Seat, Settings, Tags, Tenant, Ticket,
+        Verdict, AUDIT_INTERVAL, SEATS,
     },
     queue::{Harvest, Orders, BATCH},
     request::{Order, Part, Request, RequestList, Span},
 };
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use kernel::{
     new_spinlock_irq,
     prelude::*,
@@ -98,10 +98,13 @@ struct Inner {
     held_tags: KVec<u32>,
     /// Scheduled commands in the drive that their submitters are to poll for.
     polled: u32,
+    /// Polled queues with leases.
+    polled_desks: u32,
     /// Whose bio the [`Unparker`] is submitting.
     returning: Tenant,
     /// When the timer rings, if it is set.
     alarm: Option<u64>,
+    next_audit: u64,
     drains: u8,
     /// The supervisor will look again without being woken.
     watched: bool,
@@ -114,16 +117,27 @@ impl Inner {
             (0..SEATS).try_for_each(|_| list.push_within_capacity(T::default()))?;
             Ok(list)
         }
-        Ok(Self {
+        let mut inner = Self {
             scheduler: Scheduler::new(defaults()?),
             parked: defaults()?,
             held_tags: KVec::from_elem(0, hardware_queues, GFP_KERNEL)?,
             polled: 0,
+            polled_desks: 0,
             returning: Tenant::default(),
             alarm: None,
+            next_audit: 0,
             drains: 0,
             watched: false,
-        })
+        };
+        inner
+            .scheduler
+            .lease_from(crate::module_parameters::lease_iops.value());
+        Ok(inner)
+    }
+
+    #[inline]
+    fn awaits_polling(&self) -> bool {
+        self.polled | self.polled_desks != 0
     }
 
     /// Offers a request to the scheduler, and returns its command if that is to go at once.
@@ -156,13 +170,7 @@ impl Inner {
 
     #[inline]
     fn release(&mut self, now: u64) -> Option<Order> {
-        let grant = self.scheduler.release(now)?;
-        let order = Order {
-            part: grant.part,
-            offset: grant.offset,
-            bytes: grant.bytes,
-            ticket: Some(grant.ticket),
-        };
+        let order = Order::granted(self.scheduler.release(now)?);
         if let Some(held_tags) = self.held_tags.get_mut(order.part.hardware_queue()) {
             *held_tags = held_tags.saturating_sub(order.is_last().into());
         }
@@ -172,18 +180,25 @@ impl Inner {
     /// When the arbiter must run though nothing arrives or completes.
     #[inline]
     fn deadline(&self, now: u64) -> Option<u64> {
-        let scheduler = self.scheduler.deadline();
-        if self.polled == 0 || self.scheduler.held() == 0 {
-            return scheduler;
+        let mut deadline = self.scheduler.deadline().unwrap_or(u64::MAX);
+        if self.scheduler.leases() != 0 {
+            deadline = deadline.min(self.next_audit.max(now));
         }
-        let patience = self
-            .scheduler
-            .unloaded_latency()
-            .clamp(PATIENCE_NS.0, PATIENCE_NS.1);
-        Some(
-            now.saturating_add(patience)
-                .min(scheduler.unwrap_or(u64::MAX)),
-        )
+        if self.awaits_polling() && self.scheduler.has_waiting() {
+            let latency = self.scheduler.unloaded_latency();
+            let patience = latency.clamp(PATIENCE_NS.0, PATIENCE_NS.1);
+            deadline = deadline.min(now.saturating_add(patience));
+        }
+        (deadline != u64::MAX).then_some(deadline)
+    }
+
+    /// Whether the desks are to be audited now.
+    fn begin_audit(&mut self, now: u64) -> bool {
+        let is_due = now >= self.next_audit && self.scheduler.leases() != 0;
+        if is_due {
+            self.next_audit = now.saturating_add(AUDIT_INTERVAL);
+        }
+        is_due
     }
 }
 
@@ -191,6 +206,7 @@ impl Inner {
 #[repr(align(64))]
 struct Published {
     bypass: AtomicU64,
+    is_leasing: AtomicBool,
     /// The id of the [`Unparker`]'s thread.
     unparker: AtomicU32,
 }
@@ -212,6 +228,7 @@ impl Arbiter {
         try_pin_init!(Self {
             published: Published {
                 bypass: AtomicU64::new(Bypass::NOBODY.to_bits()),
+                is_leasing: AtomicBool::new(false),
                 unparker: AtomicU32::new(u32::MAX),
             },
             inner <- new_spinlock_irq!(Inner::new(hardware_queues)?),
@@ -223,6 +240,48 @@ impl Arbiter {
     #[inline]
     pub(crate) fn bypass(&self) -> Bypass {
         Bypass::from_bits(self.published.bypass.load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn is_leasing(&self) -> bool {
+        self.published.is_leasing.load(Relaxed)
+    }
+
+    /// Renews a desk, and adds the requests that it gives up to `handed_back`. Returns whether
+    /// [`Controller::arbitrate`] must follow.
+    #[inline(never)]
+    pub(crate) fn renew(
+        &self,
+        desk: &mut Desk<RequestList>,
+        is_polled: bool,
+        handed_back: &mut RequestList,
+    ) -> bool {
+        let mut inner = self.inner.lock();
+        let was_in_force = desk.has_leases_in_force();
+        let mut left_in_drive: u32 = 0;
+        let hand_back = |mut waiting: RequestList, in_drive| {
+            left_in_drive = left_in_drive.saturating_add(in_drive);
+            while let Some(request) = waiting.pop() {
+                handed_back.push(request);
+            }
+        };
+        let has_news = inner.scheduler.renew(clock::now_ns(), desk, hand_back);
+        if is_polled {
+            let is_in_force = desk.has_leases_in_force();
+            let desks = inner.polled_desks.saturating_add(is_in_force.into());
+            inner.polled_desks = desks.saturating_sub(was_in_force.into());
+            inner.polled = inner.polled.saturating_add(left_in_drive);
+        }
+        // The timer is set from there.
+        has_news || inner.alarm.is_none()
+    }
+
+    /// Ends a command that was never sent. [`Controller::arbitrate`] must follow.
+    #[cold]
+    pub(crate) fn take_back(&self, ticket: Ticket, is_polled: bool) {
+        let mut inner = self.inner.lock();
+        inner.scheduler.complete(clock::now_ns(), ticket, false);
+        inner.polled = inner.polled.saturating_sub(is_polled.into());
     }
 
     /// Whether what is submitted in `context` comes back from parking.
@@ -241,6 +300,10 @@ impl Arbiter {
 
     pub(crate) fn window_bytes(&self) -> u64 {
         self.inner.lock().scheduler.window_bytes()
+    }
+
+    pub(crate) fn leases(&self) -> u32 {
+        self.inner.lock().scheduler.leases()
     }
 
     pub(crate) fn write_cost_percent(&self) -> u32 {
@@ -265,6 +328,10 @@ impl Arbiter {
         let bypass = inner.scheduler.bypass();
         if bypass != self.bypass() {
             self.published.bypass.store(bypass.to_bits(), Relaxed);
+        }
+        let is_leasing = inner.scheduler.is_leasing();
+        if is_leasing != self.is_leasing() {
+            self.published.is_leasing.store(is_leasing, Relaxed);
         }
     }
 
@@ -305,9 +372,9 @@ impl Controller {
             inner
                 .scheduler
                 .complete(now, receipt.ticket, receipt.measured);
-            inner.polled = inner
-                .polled
-                .saturating_sub(self.is_poll_queue(receipt.hardware_queue).into());
+            if self.is_poll_queue(receipt.hardware_queue) {
+                inner.polled = inner.polled.saturating_sub(1);
+            }
         }
         while !released.is_full() {
             let order = match arrivals.pop() {
@@ -370,13 +437,16 @@ impl Alarm for Controller {
     }
 
     fn ring(&self) {
-        let awaits_polling = {
+        let (awaits_polling, audits) = {
             let mut inner = self.arbiter.inner.lock();
             inner.alarm = None;
-            inner.polled != 0
+            (inner.awaits_polling(), inner.begin_audit(clock::now_ns()))
         };
         if awaits_polling {
             self.reap_neglected();
+        }
+        if audits {
+            self.audit_desks();
         }
         self.release_due();
     }

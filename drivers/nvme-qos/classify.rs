@@ -133,9 +133,12 @@ impl Classifier {
             true => None,
             false => volumes.tenant_at(request.sector()),
         };
-        let issuer = || self.tenant(request.priority(), context, || request.cgroup());
+        let tenant = match volume {
+            Some(tenant) => tenant,
+            None => self.tenant(request.priority(), context, || request.cgroup()),
+        };
         Io {
-            tenant: volume.unwrap_or_else(issuer),
+            tenant,
             op,
             bytes: request.bytes(),
             prompt: op == qos::Op::Flush || request.blocks_others(),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The I/O path. Nothing here sleeps, and no two locks are held at once.
+//! The I/O path. Nothing here sleeps, and no lock is held together with a queue's books.
 
 use crate::{
     abstractions::{
@@ -194,7 +194,7 @@ impl Controller {
 
     /// Sends all `orders`, with one doorbell write for each run of them.
     #[inline(always)]
-    fn issue(&self, orders: &mut impl Orders, harvest: &mut Harvest) {
+    pub(crate) fn issue(&self, orders: &mut impl Orders, harvest: &mut Harvest) {
         while let Some(origin) = origin_of(orders) {
             let threaded = self.pollers.are_enabled();
             let index = if threaded {
@@ -231,9 +231,19 @@ impl Controller {
         }
     }
 
+    /// Has the desks and the scheduler take all `arrivals` and receipts.
+    #[inline(always)]
+    fn schedule(&self, arrivals: &mut RequestList, returning: bool, harvest: &mut Harvest) {
+        let meets_desks =
+            harvest.has_leased || !returning && !arrivals.is_empty() && self.arbiter.is_leasing();
+        if !meets_desks || self.serve_leases(arrivals, harvest) {
+            self.consult(arrivals, returning, harvest);
+        }
+    }
+
     /// Runs the scheduler until it has taken all `arrivals` and receipts and releases no more.
     #[inline(never)]
-    fn schedule(&self, arrivals: &mut RequestList, returning: bool, harvest: &mut Harvest) {
+    fn consult(&self, arrivals: &mut RequestList, returning: bool, harvest: &mut Harvest) {
         loop {
             let mut released = Released::new();
             self.arbitrate(arrivals, returning, harvest, &mut released);
@@ -267,9 +277,12 @@ impl Controller {
 
     /// Sends what the scheduler releases because time has passed or a setting has changed.
     pub(crate) fn release_due(&self) {
-        let mut harvest = Harvest::new();
-        self.schedule(&mut RequestList::default(), false, &mut harvest);
-        Batch::scope(|batch| self.conclude_all(&mut harvest, batch));
+        self.consult_and_conclude(&mut RequestList::default(), &mut Harvest::new());
+    }
+
+    pub(crate) fn consult_and_conclude(&self, arrivals: &mut RequestList, harvest: &mut Harvest) {
+        self.consult(arrivals, false, harvest);
+        Batch::scope(|batch| self.conclude_all(harvest, batch));
     }
 
     /// Handles the completions on a queue, and returns how many there were.

@@ -28,6 +28,7 @@ mod generic;
 mod health;
 mod interrupt;
 mod ioctl;
+mod leasing;
 mod lifecycle;
 mod meter;
 mod namespace;
@@ -88,12 +89,19 @@ module! {
             default: 0,
             description: "Queues of each drive to keep from the CPUs, for direct access (0)",
         },
+        lease_iops: u32 {
+            default: 500000,
+            description: "Requests a second from which CPUs schedule by themselves; 0 for never (500000)",
+        },
         isolate_failed: bool {
             default: true,
             description: "Refuse writes to a drive that reports itself failed (Y)",
         },
     },
 }
+
+// The macro takes only a literal.
+kernel::static_assert!(qos::LEASE_IOPS == 500000);
 
 const THIS_MODULE: &ThisModule = this_module::<Module>();
 

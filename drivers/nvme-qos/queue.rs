@@ -20,7 +20,7 @@ use crate::{
             status::{Completion, Status},
         },
     },
-    qos::{Class, PerClass, Ticket, MAX_SLICES},
+    qos::{Class, Desk, PerClass, Ticket, MAX_SLICES},
     request::{Order, Outcome, Part, RequestList, Span, Transfer},
 };
 use core::sync::atomic::AtomicBool;
@@ -71,11 +71,15 @@ pub(crate) struct Receipt {
     pub(crate) hardware_queue: usize,
 }
 
+pub(crate) type Receipts = InlineVec<Receipt, BATCH>;
+
 /// What ended commands leave to be done once the queue is unlocked.
 pub(crate) struct Harvest {
     /// Requests whose commands have all ended.
     pub(crate) requests: RequestList,
-    pub(crate) receipts: InlineVec<Receipt, BATCH>,
+    pub(crate) receipts: Receipts,
+    /// Some of them are a desk's.
+    pub(crate) has_leased: bool,
     /// How many of the commands had bypassed the scheduler.
     pub(crate) bypassed: u32,
 }
@@ -85,7 +89,8 @@ impl Harvest {
     pub(crate) fn new() -> Self {
         Self {
             requests: RequestList::default(),
-            receipts: InlineVec::new(),
+            receipts: Receipts::new(),
+            has_leased: false,
             bypassed: 0,
         }
     }
@@ -97,6 +102,7 @@ impl Harvest {
             self.bypassed = self.bypassed.wrapping_add(1);
             return;
         };
+        self.has_leased |= ticket.is_leased();
         let added = self.receipts.push(Receipt {
             ticket,
             measured,
@@ -382,6 +388,8 @@ impl Books {
 pub(crate) struct Queue {
     #[pin]
     pub(crate) books: SpinLockIrq<Books>,
+    #[pin]
+    pub(crate) desk: SpinLockIrq<Desk<RequestList>>,
     pub(crate) lookout: Lookout,
     /// A submitter has polled this queue since the arbiter's timer last looked.
     pub(crate) was_polled: AtomicBool,
@@ -405,6 +413,7 @@ impl Queue {
                 watch: Watch::default(),
                 muted: false,
             }),
+            desk <- new_spinlock_irq!(Desk::default()),
             lookout: books.lock().set.lookout(),
             was_polled: AtomicBool::new(false),
             place,

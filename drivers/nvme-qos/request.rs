@@ -18,7 +18,7 @@ use crate::{
         },
     },
     passthrough::Passthrough,
-    qos::{Class, Io, Ticket},
+    qos::{Class, Grant, Io, Ticket},
 };
 use kernel::sync::Arc;
 
@@ -166,6 +166,16 @@ impl Order {
             bytes: request.bytes(),
             part: request.into_part(),
             ticket,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn granted(grant: Grant<Part>) -> Self {
+        Self {
+            part: grant.part,
+            offset: grant.offset,
+            bytes: grant.bytes,
+            ticket: Some(grant.ticket),
         }
     }
 

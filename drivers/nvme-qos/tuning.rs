@@ -29,6 +29,7 @@ pub(crate) enum File {
     WindowNow,
     WriteCostNow,
     PollersNow,
+    LeasesNow,
 }
 
 /// Serves `qos/`.
@@ -38,7 +39,7 @@ const fn setting(name: &'static CStr, knob: Knob) -> Entry<Tuning> {
     (name, Access::ReadWrite, File::Setting(knob))
 }
 
-const FILES: [Entry<Tuning>; 13] = [
+const FILES: [Entry<Tuning>; 14] = [
     setting(c"policy", Knob::Policy),
     setting(c"urgent_levels", Knob::UrgentLevels),
     setting(c"window_kb", Knob::Window),
@@ -52,6 +53,7 @@ const FILES: [Entry<Tuning>; 13] = [
     (c"window_now_kb", Access::Read, File::WindowNow),
     (c"write_cost_now", Access::Read, File::WriteCostNow),
     (c"pollers_now", Access::Read, File::PollersNow),
+    (c"leases_now", Access::Read, File::LeasesNow),
 ];
 
 const CLASSES: [(&CStr, Class); 4] = [
@@ -140,7 +142,7 @@ impl Controller {
 
     fn write_stat(&self, class: Class, out: &mut dyn Write) -> Result {
         let done = self.counters(&[class]);
-        let scheduler = self.arbiter.stats(class);
+        let scheduler = self.class_stats(class);
         let fields = [
             done.reads.requests,
             done.reads.sectors,
@@ -208,6 +210,7 @@ impl Provider for Tuning {
             File::Stat(class) => return controller.write_stat(class, out),
             File::WindowNow => writeln!(out, "{}", arbiter.window_bytes().div_ceil(1024)),
             File::WriteCostNow => writeln!(out, "{}", arbiter.write_cost_percent()),
+            File::LeasesNow => writeln!(out, "{}", arbiter.leases()),
             File::PollersNow => writeln!(
                 out,
                 "{}",

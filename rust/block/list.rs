@@ -22,6 +22,9 @@ pub(crate) struct RequestList<T: Operations> {
 // SAFETY: The list owns its requests, which are `Send`.
 unsafe impl<T: Operations> Send for RequestList<T> {}
 
+// The requests do not point back at the list.
+impl<T: Operations> Unpin for RequestList<T> {}
+
 impl<T: Operations> Default for RequestList<T> {
     #[inline]
     fn default() -> Self {

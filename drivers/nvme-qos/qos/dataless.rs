@@ -7,6 +7,7 @@
 //! the reading and writing that the drive would have done meanwhile and did not.
 
 use super::{
+    epoch::Epoch,
     io::{Io, Op, Ticket},
     math::{add, blend, narrow, scale, PAGE},
 };
@@ -61,18 +62,30 @@ impl Dataless {
     /// Counts a completed read or write.
     #[inline]
     pub(super) fn data_moved(&mut self, now: u64, ticket: &Ticket) {
-        self.odometer = self.odometer.wrapping_add(ticket.load / PAGE);
+        self.count(now, ticket.issued, ticket.load, 1);
+    }
+
+    /// Counts what a desk has completed, with the drive never empty.
+    pub(super) fn leases_moved(&mut self, now: u64, epoch: &Epoch) {
+        if epoch.commands != 0 {
+            self.count(now, 0, narrow(epoch.bytes()), narrow(epoch.commands));
+        }
+    }
+
+    #[inline]
+    fn count(&mut self, now: u64, issued: u64, load: u32, commands: u32) {
+        self.odometer = self.odometer.wrapping_add(load / PAGE);
         if self.in_flight != 0 {
             return;
         }
         add(
             &mut self.usual_time,
-            now.saturating_sub(self.counted_until.max(ticket.issued)),
+            now.saturating_sub(self.counted_until.max(issued)),
         );
-        add(&mut self.usual_bytes, ticket.load.into());
+        add(&mut self.usual_bytes, load.into());
         self.counted_until = now;
-        self.usual_commands = self.usual_commands.wrapping_add(1);
-        if self.usual_commands == MEMORY {
+        self.usual_commands = self.usual_commands.wrapping_add(commands);
+        if self.usual_commands >= MEMORY {
             self.usual_commands /= 2;
             self.usual_time /= 2;
             self.usual_bytes /= 2;

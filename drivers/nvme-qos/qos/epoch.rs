@@ -26,6 +26,14 @@ pub(super) struct Flow {
     pub(super) unqueued: u32,
 }
 
+impl Flow {
+    fn merge(&mut self, other: &Self) {
+        add(&mut self.bytes, other.bytes);
+        self.commands = self.commands.wrapping_add(other.commands);
+        self.unqueued = self.unqueued.wrapping_add(other.unqueued);
+    }
+}
+
 /// Sums over the reads and writes that completed since `start`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Epoch {
@@ -97,6 +105,17 @@ impl Epoch {
         if guessed {
             add(&mut self.guessed_latency, latency);
         }
+    }
+
+    /// Adds what a desk has recorded.
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.reads.merge(&other.reads);
+        self.writes.merge(&other.writes);
+        add(&mut self.commands, other.commands);
+        add(&mut self.latency, other.latency);
+        add(&mut self.guessed_latency, other.guessed_latency);
+        add(&mut self.unloaded_latency, other.unloaded_latency);
+        self.window_full |= other.window_full;
     }
 
     /// Notes how a tenant stood that had nothing held, and usually `depth` commands in the drive.

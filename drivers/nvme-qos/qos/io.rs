@@ -108,7 +108,8 @@ pub struct Ticket {
     pub(super) waited_us: u32,
     /// How much of the window it takes.
     pub(super) load: u32,
-    /// For a command without data, the reading of the odometer at its issue.
+    /// For a command without data, the reading of the odometer at its issue. For one under a
+    /// lease, the serial of that.
     pub(super) mark: u32,
     pub(super) seat: SeatId,
     pub(super) op: Op,
@@ -124,6 +125,14 @@ impl Ticket {
     pub(super) const ALONE: u8 = 4;
     /// Its tenant or class lags behind its share.
     pub(super) const LAGGING: u8 = 8;
+    /// A desk issued it.
+    pub(super) const LEASED: u8 = 16;
+
+    /// Whether it must be offered to the [`Desk`](super::Desk) of its request first.
+    #[inline]
+    pub fn is_leased(&self) -> bool {
+        self.is(Self::LEASED)
+    }
 
     pub(super) fn is(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -147,4 +156,19 @@ pub struct ClassStats {
     pub over_target: u64,
     /// 1 while the latency target is found impossible.
     pub target_unmet: u64,
+}
+
+impl ClassStats {
+    /// The sum of two sets of counters.
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            held: self.held.wrapping_add(other.held),
+            waited: self.waited.wrapping_add(other.waited),
+            wait_ns: self.wait_ns.wrapping_add(other.wait_ns),
+            scheduled: self.scheduled.wrapping_add(other.scheduled),
+            drive_ns: self.drive_ns.wrapping_add(other.drive_ns),
+            over_target: self.over_target.wrapping_add(other.over_target),
+            target_unmet: self.target_unmet | other.target_unmet,
+        }
+    }
 }

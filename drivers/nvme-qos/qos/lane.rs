@@ -64,7 +64,7 @@ impl Lane {
 
     pub(super) fn stats(&self, target_unmet: bool) -> ClassStats {
         ClassStats {
-            held: self.backlog.held.into(),
+            held: self.backlog.requests().into(),
             waited: self.waited,
             wait_ns: self.wait_ns,
             scheduled: self.scheduled,

@@ -10,11 +10,14 @@ mod cap;
 mod class;
 mod credit;
 mod dataless;
+mod demand;
+mod desk;
 mod epoch;
 mod guard;
 mod io;
 mod knob;
 mod lane;
+mod lease;
 mod math;
 pub mod meter;
 mod parking;
@@ -35,6 +38,8 @@ mod write_cost;
 pub use self::{
     bypass::Bypass,
     class::{classify, Class, PerClass, DEFAULT_LEVEL},
+    demand::LEASE_IOPS,
+    desk::{Desk, AUDIT_INTERVAL},
     io::{ClassStats, Fifo, Grant, Io, Op, Tags, Ticket, Verdict},
     knob::{parse_cgroup_rules, Invalid, Knob},
     pollers::pollers_needed,

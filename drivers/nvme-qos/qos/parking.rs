@@ -19,14 +19,31 @@ pub(super) const TAG_BUDGET: u32 = 384;
 /// The waiting work of one class.
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Requests held.
+    /// Requests held, and claims.
     pub(super) held: u32,
+    claims: u16,
     /// Seats with work held or parked.
     pub(super) busy_seats: u32,
     hungry: RefillList,
 }
 
 impl Backlog {
+    /// How many requests are held.
+    #[inline]
+    pub(super) fn requests(&self) -> u32 {
+        self.held.saturating_sub(self.claims.into())
+    }
+
+    /// Places or drops the claim of a seat, which must be a change.
+    pub(super) fn set_claim<Q: Fifo>(&mut self, seat: &mut Seat<Q>, claims: bool) {
+        let step = if claims { 1 } else { -1 };
+        self.claims = self.claims.saturating_add_signed(step);
+        self.update(seat, |seat| {
+            seat.claims = claims;
+            seat.held = seat.held.saturating_add_signed(step.into());
+        });
+    }
+
     /// One tenant's part of `budget`. In a crowd it is 0, and tenants take turns to hold one.
     pub(super) fn quota(&self, budget: u32) -> u32 {
         part(budget, self.busy_seats)
@@ -80,7 +97,7 @@ impl Backlog {
     }
 
     pub(super) fn wants_refill(&self, budget: u32) -> bool {
-        self.has_hungry() && (self.held < budget || self.quota(budget) != 0)
+        self.has_hungry() && (self.requests() < budget || self.quota(budget) != 0)
     }
 
     /// Names the seat to bring one bio back for.

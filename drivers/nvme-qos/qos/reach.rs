@@ -67,7 +67,14 @@ impl Reach {
     }
 
     /// Adapts to an epoch in which lagging tenants had `lagging` commands in the drive together.
-    pub(super) fn adapt(&mut self, now: u64, epoch: &Epoch, lagging: u64, parallelism: u64) {
+    /// Returns whether those are enough for a narrower window to give them their share.
+    pub(super) fn adapt(
+        &mut self,
+        now: u64,
+        epoch: &Epoch,
+        lagging: u64,
+        parallelism: u64,
+    ) -> bool {
         if epoch.lagging_requests != 0 {
             let depth = scale(
                 epoch.lagging_depths.into(),
@@ -103,6 +110,7 @@ impl Reach {
             Standing::Served => self.value * 9 / 8,
         };
         self.value = wanted.clamp(least, most);
+        starved
     }
 
     fn may_go_under_short(&mut self, now: u64, starved: bool) -> bool {

@@ -14,7 +14,7 @@ pub const SEATS: usize = SEATS_PER_CLASS * Class::ALL.len();
 const WAYS: usize = 8;
 
 /// With fewer commands than this, a tenant runs low on them in the ordinary course of things.
-const DEEP: u16 = 4;
+pub(super) const DEEP: u16 = 4;
 
 /// Nor is it ordinary to be short of more than this many, however deep.
 const BATCH: u16 = 12;
@@ -41,10 +41,16 @@ pub struct Seat<Q: Fifo> {
     pub(super) tenant: Tenant,
     /// What it has been served, on the clock of its class.
     pub(super) served: u64,
-    /// The length of `queue`.
+    /// The length of `queue`, and one more if it `claims`.
     pub(super) held: u32,
     /// How much of the request at the front has gone out in slices.
     pub(super) sliced: u32,
+    /// The room that its leases ask for, and the part of that which is theirs to collect.
+    pub(super) asked: u32,
+    pub(super) granted: u32,
+    pub(super) leases: u16,
+    /// It waits for room for its leases.
+    pub(super) claims: bool,
     /// Its commands in the drive.
     pub(super) in_flight: u16,
     /// The most that it has had there lately.
@@ -64,6 +70,16 @@ impl<Q: Fifo> Seat<Q> {
     /// Whether it has work waiting, held or parked.
     pub(super) fn is_busy(&self) -> bool {
         self.held != 0 || self.parked
+    }
+
+    /// How many requests it holds.
+    pub(super) fn requests(&self) -> u32 {
+        self.held.saturating_sub(self.claims.into())
+    }
+
+    /// Whether its tenant must keep it.
+    fn is_in_use(&self) -> bool {
+        self.is_busy() || self.leases != 0
     }
 
     /// Updates `depth` for a new request, and says whether a deep tenant is back from a stall.
@@ -98,7 +114,7 @@ fn ways(tenant: Tenant) -> impl Iterator<Item = usize> {
 pub(super) fn of<Q: Fifo>(seats: &[Seat<Q>], tenant: Tenant) -> Option<&Seat<Q>> {
     let near = || ways(tenant).filter_map(|id| seats.get(id));
     let own = near().find(|seat| seat.taken && seat.tenant == tenant);
-    own.or_else(|| near().next().filter(|_| near().all(Seat::is_busy)))
+    own.or_else(|| near().next().filter(|_| near().all(Seat::is_in_use)))
 }
 
 /// Finds the seat of `tenant`, and says whether it has only just taken it.
@@ -123,7 +139,7 @@ pub(super) fn find<Q: Fifo>(
             return Some((id as SeatId, false));
         }
         let debt = seat.served.wrapping_sub(clock) as i64;
-        if !seat.is_busy() && vacancy.is_none_or(|(_, least)| debt < least) {
+        if !seat.is_in_use() && vacancy.is_none_or(|(_, least)| debt < least) {
             vacancy = Some((id, debt));
         }
     }

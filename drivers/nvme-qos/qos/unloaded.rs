@@ -27,7 +27,7 @@ const RARITY: u64 = 32;
 const ROUTINE_RARITY: u64 = 512;
 
 /// The unloaded latency of each kind of command, in nanoseconds.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Unloaded {
     /// Reads by size, then writes by size. All 0 before the first sample.
     latency: [u32; 2 * SIZES],

@@ -15,10 +15,15 @@
 //! The trim corrects for drives that do not fit the picture, going by how many commands meet no
 //! queue.
 
+use core::num::NonZeroU64;
+
 use super::{
     credit::Standing,
+    demand::Demand,
+    desk::LONGEST_TERM,
     epoch::Epoch,
     io::Ticket,
+    lease::Footprint,
     math::{add, blend, narrow, scale, MICROSECOND, MILLISECOND, ONE, PAGE},
     reach::Reach,
     unloaded::{Probe, Unloaded},
@@ -49,11 +54,13 @@ const CREDIT_COMMANDS: u64 = 128;
 /// The commands in the drive, and the limit on them.
 pub(super) struct Window {
     /// The limit in bytes, if it is not to be learned.
-    fixed: Option<u64>,
+    fixed: Option<NonZeroU64>,
     learned: u64,
-    /// The bytes in the drive.
+    /// The bytes in the drive, or kept for leases.
     load: u64,
     in_flight: u32,
+    leases: u32,
+    pub(super) demand: Demand,
     /// The part of `load` that belongs to lagging tenants, and how much is kept free for them.
     /// Else others would take their room between a completion and their next request.
     lagging_load: u64,
@@ -76,6 +83,8 @@ pub(super) struct Window {
     probed_parallelism: u64,
     epochs_since_probe: u8,
     epochs_adrift: u8,
+    /// In the last epoch commands spent longer waiting in the drive than being served.
+    pub(super) is_queueing: bool,
     reach: Reach,
     trim: u64,
     /// The fraction of time for which the drive is empty.
@@ -92,6 +101,8 @@ impl Default for Window {
             learned: 16 * u64::from(PAGE),
             load: 0,
             in_flight: 0,
+            leases: 0,
+            demand: Demand::default(),
             lagging_load: 0,
             reserved: 0,
             lagging: 0,
@@ -106,6 +117,7 @@ impl Default for Window {
             probed_parallelism: 0,
             epochs_since_probe: 0,
             epochs_adrift: 0,
+            is_queueing: false,
             reach: Reach::default(),
             trim: ONE,
             idleness: 0,
@@ -117,14 +129,18 @@ impl Default for Window {
 
 impl Window {
     pub(super) fn fix(&mut self, now: u64, bytes: Option<u64>) {
-        self.fixed = bytes;
+        self.fixed = bytes.and_then(NonZeroU64::new);
         if bytes.is_some() {
             self.probe.finish(now);
         }
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.fixed.unwrap_or(self.learned)
+        self.fixed.map_or(self.learned, NonZeroU64::get)
+    }
+
+    pub(super) fn usage(&self) -> (u64, u32) {
+        (self.load, self.in_flight)
     }
 
     pub(super) fn mean_size(&self) -> u32 {
@@ -150,7 +166,7 @@ impl Window {
     #[inline]
     pub(super) fn has_room(&mut self, now: u64) -> bool {
         match (self.fixed, self.probe.give_up_at) {
-            (Some(bytes), _) => self.load < bytes,
+            (Some(bytes), _) => self.load < bytes.get(),
             (None, Some(give_up_at)) if now < give_up_at => self.in_flight == 0,
             (None, _) => {
                 self.probe.finish(now);
@@ -159,6 +175,18 @@ impl Window {
                     || self.in_flight < MIN_COMMANDS + self.lagging.min(1)
             }
         }
+    }
+
+    /// What is left of a lease's `room` if the window has narrowed by more than the usual overshoot.
+    pub(super) fn fitted(&self, room: u32) -> u32 {
+        match self.load / 3 > self.bytes() / 2 {
+            true => narrow(scale(room.into(), self.bytes(), self.load)),
+            false => room,
+        }
+    }
+
+    pub(super) fn has_spare_bytes(&self) -> bool {
+        self.load < self.bytes()
     }
 
     /// Notes that a request waits for room. The first to do so starts the first probe.
@@ -200,6 +228,31 @@ impl Window {
         self.last_completion = now;
     }
 
+    pub(super) fn count_lease(&mut self, opens: bool) {
+        let step = if opens { 1 } else { -1 };
+        self.leases = self.leases.saturating_add_signed(step);
+    }
+
+    pub(super) fn leases(&self) -> u32 {
+        self.leases
+    }
+
+    /// Counts `new` in the place of `old`.
+    pub(super) fn rebook(&mut self, old: Footprint, new: Footprint) {
+        self.load = self.load.wrapping_add(new.load).saturating_sub(old.load);
+        let commands = self.in_flight.wrapping_add(new.commands);
+        self.in_flight = commands.saturating_sub(old.commands);
+    }
+
+    /// Learns from what a desk has completed.
+    pub(super) fn absorb(&mut self, now: u64, completed: &Epoch) {
+        if completed.commands != 0 {
+            self.last_completion = now;
+            self.epoch.merge(completed);
+            self.end_epoch_if_over(now);
+        }
+    }
+
     /// Notes that the drive has been working on commands that the scheduler never saw.
     pub(super) fn disturb(&mut self, now: u64) {
         self.unseen_until = now.saturating_add(1);
@@ -221,7 +274,16 @@ impl Window {
             }
         }
         self.epoch.record(ticket, latency, self.unloaded.of(ticket));
-        if !self.epoch.is_over(now, self.in_flight) || self.probe.give_up_at.is_some() {
+        self.end_epoch_if_over(now)
+    }
+
+    #[inline]
+    fn end_epoch_if_over(&mut self, now: u64) -> Option<Epoch> {
+        // An epoch has to take in most desks, which report once a term.
+        let unreported = self.leases.wrapping_mul(LONGEST_TERM / 2);
+        if !self.epoch.is_over(now, self.in_flight.max(unreported))
+            || self.probe.give_up_at.is_some()
+        {
             return None;
         }
         let epoch = core::mem::replace(&mut self.epoch, Epoch::starting(now));
@@ -236,13 +298,19 @@ impl Window {
         // Completions that were reaped late stand for a longer time than the epoch took.
         let busy = length.saturating_sub(epoch.idle).max(mean_latency);
         let size = scale(epoch.bytes(), 1, epoch.commands);
+        self.demand.measure(now, epoch.commands, length);
         self.mean_size = narrow(blend(self.mean_size.into(), size, 2)).max(PAGE);
         self.idleness = blend(self.idleness, scale(epoch.idle, ONE, length).min(ONE), 8);
         self.adapt_credit(scale(epoch.bytes(), CREDIT_TIME, busy));
         let lagging = scale(epoch.lagging_latency, ONE, length.max(mean_latency));
-        self.reach.adapt(now, epoch, lagging, self.parallelism);
+        let starved = self.reach.adapt(now, epoch, lagging, self.parallelism);
 
         let queueing = epoch.latency / 2 > epoch.unloaded_latency && epoch.stolen <= busy / 8;
+        self.is_queueing = queueing;
+        if starved && queueing {
+            // Leases would take the room of such tenants between a completion and their next request.
+            self.demand.pause_leases(now);
+        }
         if self.unloaded.least() != 0 {
             self.adapt_parallelism(scale(epoch.unloaded_latency, ONE, busy), size, queueing);
             self.adapt_trim(epoch);

@@ -2,161 +2,13 @@
 
 //! The scheduler's promises to the driver, under any sequence of calls with any arguments.
 
+mod driver;
 mod queue;
 
+use driver::{Driver, Step, DESKS};
 use proptest::{prelude::*, test_runner::RngSeed};
 use qos_core::*;
-use queue::{scheduler, Queue, TestScheduler};
-use std::collections::{BTreeMap, VecDeque};
-
-#[derive(Clone, Debug)]
-enum Step {
-    /// This many requests, from one process or from as many.
-    Submit(Io, Tags, u32, bool),
-    /// This many commands, from this place in the drive on, each after this long.
-    Complete(u32, usize, u64, bool),
-    Wait(u64),
-    Set(Knob, String),
-    Drain(bool),
-    Refill,
-    Bypassed,
-    Idle,
-}
-
-/// A driver that checks what it is told.
-struct Driver {
-    scheduler: TestScheduler,
-    now: u64,
-    /// Each request, and how much of it has been issued; `None` once all of it has.
-    requests: Vec<(Io, Option<u32>)>,
-    /// Each command, and whether it is a slice other than the last.
-    drive: VecDeque<(Ticket, bool)>,
-    parked: BTreeMap<usize, VecDeque<usize>>,
-    held: u32,
-    slices: usize,
-}
-
-impl Driver {
-    fn new(now: u64) -> Self {
-        Self {
-            scheduler: scheduler(),
-            now,
-            requests: Vec::new(),
-            drive: VecDeque::new(),
-            parked: BTreeMap::new(),
-            held: 0,
-            slices: 0,
-        }
-    }
-
-    fn submit(&mut self, id: usize, tags: Tags) {
-        let io = Io {
-            arrived: self.now,
-            ..self.requests[id].0
-        };
-        match self.scheduler.submit(self.now, (id, io), tags) {
-            Verdict::Issue((id, _), ticket) => self.issue((id, true), 0, io.bytes, ticket),
-            Verdict::Held => self.held += 1,
-            Verdict::Park((id, _), seat) => {
-                assert!(matches!(tags, Tags::Plenty | Tags::Scarce) && seat < SEATS);
-                self.parked.entry(seat).or_default().push_back(id);
-            }
-        }
-    }
-
-    fn issue(&mut self, (id, last): (usize, bool), offset: u32, bytes: u32, ticket: Ticket) {
-        let (io, issued) = &mut self.requests[id];
-        assert_eq!(*issued, Some(offset), "a byte was skipped or issued twice");
-        assert_eq!(last, offset + bytes == io.bytes);
-        assert!(last || bytes != 0 && bytes % io.granule == 0);
-        *issued = (!last).then_some(offset + bytes);
-        self.drive.push_back((ticket, !last));
-        self.slices += usize::from(!last);
-        assert!(self.slices <= MAX_SLICES);
-    }
-
-    fn release(&mut self) {
-        while let Some(grant) = self.scheduler.release(self.now) {
-            self.held -= u32::from(grant.part.1);
-            self.issue(grant.part, grant.offset, grant.bytes, grant.ticket);
-        }
-        assert_eq!(self.scheduler.held(), self.held);
-        let deadline = self.scheduler.deadline();
-        assert!(deadline.is_none_or(|deadline| deadline > self.now));
-        let moving = !self.drive.is_empty() || deadline.is_some();
-        assert!(self.held == 0 || moving, "held requests are stalled");
-        let refilling = self.held != 0 || self.scheduler.wants_refill();
-        assert!(
-            self.parked.is_empty() || refilling,
-            "parked requests are stalled"
-        );
-    }
-
-    fn complete(&mut self, place: usize, measured: bool) {
-        let (ticket, slice) = self.drive.remove(place % self.drive.len()).unwrap();
-        self.slices -= usize::from(slice);
-        self.scheduler.complete(self.now, ticket, measured);
-        self.release();
-    }
-
-    fn refill(&mut self) {
-        while let Some((seat, tenant)) = self.scheduler.refill() {
-            let list = self.parked.get_mut(&seat).expect("parked work");
-            let id = list.pop_front().unwrap();
-            if list.is_empty() {
-                self.parked.remove(&seat);
-                self.scheduler.parking_emptied(seat);
-            }
-            assert_eq!(tenant.class(), self.requests[id].0.tenant.class());
-            // One in sixteen comes back as a stranger.
-            let stranger = Tenant::new(Class::Medium, 0, Owner::Cgroup(id as u64));
-            self.requests[id].0.tenant = if id % 16 == 0 { stranger } else { tenant };
-            self.submit(id, Tags::Returning);
-            self.release();
-        }
-        assert!(!self.scheduler.wants_refill());
-    }
-
-    fn set(&mut self, knob: Knob, text: &str) {
-        let mut settings = *self.scheduler.settings();
-        settings.store(knob, text).unwrap();
-        self.scheduler.configure(self.now, settings);
-    }
-
-    fn step(&mut self, step: Step) {
-        match step {
-            Step::Submit(mut io, tags, count, crowd) => {
-                for _ in 0..count {
-                    let id = self.requests.len();
-                    if crowd {
-                        io.tenant = Tenant::new(io.tenant.class(), 4, Owner::Process(id as u32));
-                    }
-                    self.requests.push((io, Some(0)));
-                    self.submit(id, tags);
-                }
-            }
-            Step::Complete(count, place, gap, measured) => {
-                for _ in 0..count {
-                    if !self.drive.is_empty() {
-                        self.now += gap;
-                        self.complete(place, measured);
-                    }
-                }
-            }
-            Step::Wait(time) => self.now += time,
-            Step::Set(knob, text) => self.set(knob, &text),
-            Step::Drain(draining) => self.scheduler.set_draining(draining),
-            Step::Refill => self.refill(),
-            Step::Idle => self.scheduler.idle(self.now),
-            Step::Bypassed => self.scheduler.complete_bypassed(self.now, 1),
-        }
-        self.release();
-    }
-
-    fn assert_all_issued(&self) {
-        assert!(self.requests.iter().all(|(_, issued)| issued.is_none()));
-    }
-}
+use queue::{Queue, TestScheduler};
 
 /// Numbers of every magnitude below `1 << bits`.
 fn magnitude(bits: u32) -> impl Strategy<Value = u64> {
@@ -219,14 +71,79 @@ fn steps(size_bits: u32, time_bits: u32) -> impl Strategy<Value = Vec<Step>> {
             .prop_map(|(io, tags, count, crowd)| Step::Submit(io, tags, count as u32, crowd)),
         24 => (0..200u32, 0..3usize, magnitude(time_bits - 6), prop::bool::weighted(0.9))
             .prop_map(|(count, place, gap, measured)| Step::Complete(count, place, gap, measured)),
+        2 => (0..600usize, magnitude(size_bits), magnitude(time_bits - 12))
+            .prop_map(|(count, bytes, gap)| Step::Repeat(count, bytes as u32, gap)),
         4 => magnitude(time_bits).prop_map(Step::Wait),
         8 => setting(),
         2 => prop::bool::weighted(0.2).prop_map(Step::Drain),
         8 => Just(Step::Refill),
         1 => Just(Step::Bypassed),
         1 => Just(Step::Idle),
+        2 => Just(Step::Audit),
     ];
     prop::collection::vec(step, 0..160)
+}
+
+const WINDOW: u64 = 128 << 10;
+
+fn request(process: u32, op: Op) -> Io {
+    Io {
+        tenant: Tenant::new(Class::Low, 4, Owner::Process(process)),
+        op,
+        bytes: 4096,
+        ..Io::default()
+    }
+}
+
+/// Two tenants with 48 reads each, which they repeat under leases.
+fn under_leases() -> Driver {
+    let mut driver = Driver::new(0, 1);
+    driver.step(Step::Set(Knob::Window, (WINDOW >> 10).to_string()));
+    for process in [0, 1] {
+        driver.step(Step::Submit(
+            request(process, Op::Read),
+            Tags::Plenty,
+            48,
+            false,
+        ));
+    }
+    driver.step(Step::Repeat(1500, 4096, 20_000));
+    assert!(driver.leased > 500 && driver.scheduler.leases() != 0);
+    driver
+}
+
+#[test]
+fn a_command_that_hangs_keeps_only_its_own_room() {
+    let mut driver = under_leases();
+    while driver.drive.len() > 1 {
+        let hung = driver
+            .drive
+            .iter()
+            .position(|(ticket, ..)| ticket.is_leased());
+        driver.complete(usize::from(hung == Some(0)), true);
+    }
+    assert_eq!(driver.scheduler.leases(), 1);
+    (0..4).for_each(|_| driver.step(Step::Audit));
+    let (bytes, commands) = driver.scheduler.window_use();
+    assert!(bytes <= 2 * 4096 && commands == 1, "{bytes} {commands}");
+}
+
+#[test]
+fn a_discard_that_has_to_pause_is_not_forgotten_beside_leases() {
+    let mut driver = under_leases();
+    let discard = |process| Step::Submit(request(process, Op::Discard), Tags::Plenty, 1, false);
+    let first = driver.requests.len();
+    driver.step(discard(2));
+    while driver.drive.front().unwrap().2 != first {
+        driver.step(Step::Repeat(1, 4096, 20_000));
+    }
+    driver.step(Step::Repeat(1, 4096, 3_000_000_000));
+    let second = driver.requests.len();
+    driver.step(discard(3));
+    driver.step(Step::Repeat(4000, 4096, 500_000));
+    assert!(driver.scheduler.leases() != 0 && driver.requests[second].1.is_some());
+    driver.step(Step::Repeat(8000, 4096, 500_000));
+    assert_eq!(driver.requests[second].1, None);
 }
 
 proptest! {
@@ -238,26 +155,29 @@ proptest! {
 
     #[test]
     fn every_request_is_issued_exactly_once(steps in steps(18, 32)) {
-        let mut driver = Driver::new(0);
+        let mut driver = Driver::new(0, 0);
         steps.into_iter().for_each(|step| driver.step(step));
-        while !driver.drive.is_empty() || driver.held != 0 || !driver.parked.is_empty() {
-            driver.refill();
-            if !driver.drive.is_empty() {
-                driver.now += 50_000;
-                driver.complete(0, true);
-            } else if let Some(deadline) = driver.scheduler.deadline() {
-                driver.now = deadline;
-                driver.release();
-            }
-        }
-        driver.assert_all_issued();
+        driver.finish();
+    }
+
+    #[test]
+    fn the_same_holds_under_leases(steps in steps(18, 32)) {
+        let mut driver = under_leases();
+        // Most settings end the leases, so few are let through.
+        let mut settings = 0..;
+        let is_kept = |step: &Step| !matches!(step, Step::Set(..)) || settings.next().unwrap() % 8 == 7;
+        steps.into_iter().filter(is_kept).for_each(|step| driver.step(step));
+        driver.finish();
     }
 
     #[test]
     fn nothing_overflows_and_draining_needs_no_completion(start in magnitude(63), steps in steps(32, 54)) {
-        let mut driver = Driver::new(start);
+        let mut driver = Driver::new(start, 1);
         steps.into_iter().for_each(|step| driver.step(step));
         driver.step(Step::Drain(true));
+        driver.refill();
+        // A desk hands its requests back at its next completion.
+        (0..DESKS).for_each(|desk| driver.visit(desk));
         driver.refill();
         driver.assert_all_issued();
     }

@@ -5,8 +5,12 @@
 use crate::{
     device::Timing,
     events::{Event, Events},
+    lock::Lock,
 };
-use qos_core::{Bypass, Fifo, Io, Scheduler, Seat, Tags, Ticket, Verdict, SEATS};
+use qos_core::{
+    Bypass, Class, ClassStats, Desk, Fifo, Grant, Io, Scheduler, Seat, Tags, Ticket, Verdict,
+    AUDIT_INTERVAL, SEATS,
+};
 use std::collections::VecDeque;
 
 /// The tags of one hardware context.
@@ -73,6 +77,7 @@ struct Context {
     tags_held: u32,
     waiting_for_tag: VecDeque<Request>,
     completed: Vec<u32>,
+    desk: Desk<Queue>,
 }
 
 /// Values by small number.
@@ -103,10 +108,15 @@ pub(crate) struct Driver {
     pub(crate) scheduler: Scheduler<Queue, Vec<Seat<Queue>>>,
     pub(crate) drive: Timing,
     pub(crate) events: Events,
-    pub(crate) lock_holds: u64,
-    /// The current batch has needed the scheduler.
-    locked: bool,
+    pub(crate) lock: Lock,
     bypass: Bypass,
+    leasing: bool,
+    auditing: bool,
+    /// What the current batch has for the scheduler.
+    arrivals: VecDeque<(u32, Io)>,
+    receipts: Vec<Ticket>,
+    bypassed: u32,
+    released: Vec<Grant<u32>>,
     contexts: Vec<Context>,
     tagged: Slab<Tagged>,
     commands: Slab<Command>,
@@ -119,13 +129,19 @@ pub(crate) struct Driver {
 
 impl Driver {
     pub(crate) fn new(drive: Timing, cpus: usize, refill_ns: u64) -> Self {
+        let seats: Vec<_> = (0..SEATS).map(|_| Seat::default()).collect();
         Self {
-            scheduler: Scheduler::new((0..SEATS).map(|_| Seat::default()).collect()),
+            lock: Lock::guarding(&seats),
+            scheduler: Scheduler::new(seats),
             drive,
             events: Events::default(),
-            lock_holds: 0,
-            locked: false,
             bypass: Bypass::NOBODY,
+            leasing: false,
+            auditing: false,
+            arrivals: VecDeque::new(),
+            receipts: Vec::new(),
+            bypassed: 0,
+            released: Vec::new(),
             contexts: (0..cpus).map(|_| Context::default()).collect(),
             tagged: Slab::new(),
             commands: Slab::new(),
@@ -136,7 +152,7 @@ impl Driver {
         }
     }
 
-    /// Submits one request of a batch. Returns false if it has to wait for a tag.
+    /// Adds a request to the current batch. Returns false if it has to wait for a tag.
     pub(crate) fn submit(&mut self, mut request: Request) -> bool {
         let context = &mut self.contexts[request.cpu];
         if context.tags_used == TAGS {
@@ -144,13 +160,8 @@ impl Driver {
             return false;
         }
         context.tags_used += 1;
-        let tags = match context.tags_held {
-            _ if request.returning => Tags::Returning,
-            held if held > TAGS / 2 => Tags::Scarce,
-            _ => Tags::Plenty,
-        };
         request.io.arrived = self.events.now;
-        let Request { io, cpu, .. } = request;
+        let io = request.io;
         let id = self.tagged.insert(Tagged {
             request,
             remaining: io.bytes,
@@ -160,19 +171,11 @@ impl Driver {
             self.issue(id, 0, io.bytes, None);
             return true;
         }
-        self.locked = true;
-        match self.scheduler.submit(self.events.now, (id, io), tags) {
-            Verdict::Issue(_, ticket) => self.issue(id, 0, io.bytes, Some(ticket)),
-            Verdict::Held => {
-                self.contexts[cpu].tags_held += 1;
-                self.tagged.slots[id as usize].held = true;
-            }
-            Verdict::Park(_, seat) => {
-                self.contexts[cpu].tags_used -= 1;
-                self.tagged.free.push(id);
-                self.parked[seat].push_back(request);
-            }
-        }
+        let arrival = match self.leasing && !request.returning {
+            true => context.desk.submit((id, io), TAGS / 4).err(),
+            false => Some((id, io)),
+        };
+        self.arrivals.extend(arrival);
         true
     }
 
@@ -190,17 +193,101 @@ impl Driver {
         self.events.at(done, Event::Done(command));
     }
 
-    /// What follows every batch.
-    pub(crate) fn dispatch(&mut self) {
+    /// Ends a batch of submissions or completions on `cpu`.
+    pub(crate) fn end_batch(&mut self, cpu: usize) {
         let now = self.events.now;
-        self.lock_holds += u64::from(std::mem::take(&mut self.locked));
+        let desk = &mut self.contexts[cpu].desk;
+        let mut has_news = false;
+        if desk.is_due(self.leasing) {
+            let hold = self.lock.take(&self.scheduler);
+            let hand_back = |waiting: Queue, _| self.arrivals.extend(waiting.0);
+            has_news = self.scheduler.renew(now, desk, hand_back);
+            self.lock.release(hold, &self.scheduler, 0);
+            if !std::mem::replace(&mut self.auditing, true) {
+                self.events.at(now + AUDIT_INTERVAL, Event::Audit);
+            }
+        }
+        while let Some(grant) = self.contexts[cpu].desk.release(now) {
+            self.issue(grant.part, 0, grant.bytes, Some(grant.ticket));
+        }
+        if has_news || self.bypassed != 0 || self.arrivals.len() + self.receipts.len() != 0 {
+            self.consult(cpu);
+        }
+    }
+
+    /// Renews the desks that have not been lately.
+    pub(crate) fn audit(&mut self) {
+        self.auditing = self.scheduler.leases() != 0;
+        if self.auditing {
+            self.events
+                .at(self.events.now + AUDIT_INTERVAL, Event::Audit);
+        }
+        for cpu in 0..self.contexts.len() {
+            self.lock.usage.audited_desks += 1;
+            if self.contexts[cpu].desk.audit() {
+                self.end_batch(cpu);
+            }
+        }
+    }
+
+    fn offer(&mut self, id: u32, mut io: Io) {
+        let now = self.events.now;
+        let tagged = &mut self.tagged.slots[id as usize];
+        let context = &mut self.contexts[tagged.request.cpu];
+        let tags = match context.tags_held {
+            _ if tagged.request.returning => Tags::Returning,
+            held if held > TAGS / 2 => Tags::Scarce,
+            _ => Tags::Plenty,
+        };
+        io.arrived = now;
+        match self.scheduler.submit(now, (id, io), tags) {
+            Verdict::Issue(_, ticket) => self.released.push(Grant {
+                part: id,
+                offset: 0,
+                bytes: io.bytes,
+                ticket,
+            }),
+            Verdict::Held => {
+                context.tags_held += 1;
+                tagged.held = true;
+            }
+            Verdict::Park(_, seat) => {
+                context.tags_used -= 1;
+                self.tagged.free.push(id);
+                self.parked[seat].push_back(tagged.request);
+            }
+        }
+    }
+
+    /// Runs the scheduler on `cpu`, under its lock.
+    pub(crate) fn consult(&mut self, cpu: usize) {
+        let now = self.events.now;
+        let hold = self.lock.take(&self.scheduler);
+        for ticket in self.receipts.drain(..) {
+            self.scheduler.complete(now, ticket, true);
+        }
+        let bypassed = std::mem::take(&mut self.bypassed);
+        self.scheduler.complete_bypassed(now, bypassed);
+        while let Some((id, io)) = self.arrivals.pop_front() {
+            self.offer(id, io);
+        }
+        let mut remote = 0;
         while let Some(grant) = self.scheduler.release(now) {
             let tagged = &mut self.tagged.slots[grant.part as usize];
             if std::mem::take(&mut tagged.held) {
                 self.contexts[tagged.request.cpu].tags_held -= 1;
             }
+            remote += u64::from(tagged.request.cpu != cpu);
+            self.released.push(grant);
+        }
+        self.lock.release(hold, &self.scheduler, remote);
+
+        let mut released = std::mem::take(&mut self.released);
+        for grant in released.drain(..) {
             self.issue(grant.part, grant.offset, grant.bytes, Some(grant.ticket));
         }
+        self.released = released;
+        self.leasing = self.scheduler.is_leasing();
         self.bypass = self.scheduler.bypass();
         if let Some(deadline) = self.scheduler.deadline() {
             assert!(deadline > now, "a deadline in the past would spin");
@@ -233,7 +320,7 @@ impl Driver {
             }) {
                 return;
             }
-            self.dispatch();
+            self.consult(0);
         }
         self.refilling = false;
     }
@@ -249,14 +336,13 @@ impl Driver {
     /// Reaps the completions of `cpu`, telling `done` the bytes of each and if its request ended.
     pub(crate) fn reap(&mut self, cpu: usize, mut done: impl FnMut(&Request, u32, bool)) {
         let now = self.events.now;
-        let mut bypassed = 0;
         let context = &mut self.contexts[cpu];
         for id in context.completed.drain(..) {
             let command = &self.commands.slots[id as usize];
-            self.locked |= command.ticket.is_some() || self.bypass == Bypass::NOBODY;
             match command.ticket {
-                Some(ticket) => self.scheduler.complete(now, ticket, true),
-                None => bypassed += 1,
+                Some(ticket) if context.desk.complete(now, &ticket, true) => {}
+                Some(ticket) => self.receipts.push(ticket),
+                None => self.bypassed += u32::from(self.bypass == Bypass::NOBODY),
             }
             let tagged = &mut self.tagged.slots[command.tagged as usize];
             tagged.remaining -= command.bytes;
@@ -267,10 +353,7 @@ impl Driver {
             }
             self.commands.free.push(id);
         }
-        if bypassed != 0 && self.bypass == Bypass::NOBODY {
-            self.scheduler.complete_bypassed(now, bypassed);
-        }
-        self.dispatch();
+        self.end_batch(cpu);
         self.hand_out_tags(cpu);
     }
 
@@ -283,7 +366,14 @@ impl Driver {
                 self.events.at(self.events.now, Event::Refill);
             }
             self.submit(request);
-            self.dispatch();
+            self.end_batch(cpu);
         }
+    }
+
+    pub(crate) fn stats(&self, class: Class) -> ClassStats {
+        let desks = self.contexts.iter().map(|context| &context.desk);
+        desks.fold(self.scheduler.stats(class), |sum, desk| {
+            sum.plus(desk.stats(class))
+        })
     }
 }

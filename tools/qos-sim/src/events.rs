@@ -21,6 +21,8 @@ pub(crate) enum Event {
     Submit(u32, u32),
     /// The thread that resubmits parked bios runs.
     Refill,
+    /// The desks are due to be audited.
+    Audit,
 }
 
 #[derive(Default)]

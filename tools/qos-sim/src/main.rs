@@ -106,11 +106,14 @@ fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize>
             let scale = Scale::measure(cpus, bench.seed);
             writeln!(
                 out,
-                "{name:14} {:5.2} million IOPS, off by {:.1}%; locks a request: {:.3} alone, {:.2} competing",
+                "{name:14} {:5.2} million IOPS, off by {:.1}%; a request: {:.3} holds, {:.3} shared writes, \
+                 {:.1} ns held; alone: {:.3} holds",
                 scale.iops / 1e6,
                 scale.error * 100.0,
-                scale.lone_holds,
-                scale.competing_holds
+                scale.holds,
+                scale.shared_writes,
+                scale.held_ns,
+                scale.lone_holds
             )?;
             count += 1;
         }

@@ -2,7 +2,7 @@
 
 //! What was measured over one stretch of a run.
 
-use crate::{JobId, SECOND};
+use crate::{JobId, LockUse, SECOND};
 
 #[derive(Clone, Default)]
 pub(crate) struct Tally {
@@ -17,8 +17,8 @@ pub struct Report {
     pub(crate) duration: u64,
     /// The fraction of the drive's time in use.
     pub busy: f64,
-    /// How often the driver would have taken the scheduler's lock.
-    pub lock_holds: u64,
+    /// How the driver would have used the scheduler's lock.
+    pub lock: LockUse,
 }
 
 impl Report {

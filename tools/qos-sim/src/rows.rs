@@ -96,6 +96,8 @@ pub struct Bench {
     pub seed: u64,
     /// The time measured. A third as much goes before it.
     pub duration: u64,
+    /// The module parameter of that name.
+    pub lease_iops: u32,
 }
 
 /// How a share row went.
@@ -103,6 +105,8 @@ pub struct Bench {
 pub struct Shares {
     /// The part of the bytes that each job got.
     pub shares: Vec<f64>,
+    /// How often the scheduler's lock was taken for each request.
+    pub holds: f64,
     /// The largest difference from a due share, relative to that share.
     pub error: f64,
     /// The fraction of the drive's time in use.
@@ -127,12 +131,15 @@ impl Bench {
             host,
             seed,
             duration,
+            lease_iops: qos_core::LEASE_IOPS,
         }
     }
 
     /// An idle simulation.
     pub fn sim(&self) -> Sim {
-        Sim::new(self.device.clone(), self.host, self.seed)
+        let mut sim = Sim::new(self.device.clone(), self.host, self.seed);
+        sim.lease_from(self.lease_iops);
+        sim
     }
 
     /// Starts `jobs` a moment apart, as fio does, and measures them after the ramp.
@@ -158,6 +165,7 @@ impl Bench {
         Shares {
             error: shares.iter().zip(&parts).map(error).fold(0.0, f64::max),
             shares,
+            holds: report.lock.holds as f64 / report.requests() as f64,
             busy: report.busy,
         }
     }

@@ -2,10 +2,15 @@
 
 //! How often many CPUs meet at the scheduler's lock, which a small machine cannot show.
 
-use crate::{Class, Device, Host, Job, Sim, MICROSECOND, MILLISECOND};
+use crate::{Class, Device, Gauge, Host, Job, Sim, MICROSECOND, MILLISECOND};
 
 /// With 80 µs to a read this many make 78,000 requests a second, and 10 million on 128 CPUs.
 const SERVERS_PER_CPU: f64 = 6.25;
+
+/// A few lifetimes of a lease's budget.
+const SETTLING: u64 = 200 * MILLISECOND;
+
+const MEASURING: u64 = 100 * MILLISECOND;
 
 /// How a machine of some size fares. A lone tenant has a thread on every CPU; competing ones are a
 /// high and a low process on each.
@@ -17,8 +22,12 @@ pub struct Scale {
     pub error: f64,
     /// How often the lock is taken for each request of the lone tenant.
     pub lone_holds: f64,
-    /// The same for the competing tenants. Each hold writes several shared cache lines.
-    pub competing_holds: f64,
+    /// The same for the competing tenants.
+    pub holds: f64,
+    /// Shared cache lines written for each of their requests.
+    pub shared_writes: f64,
+    /// For how long the host holds the lock for each of them, with every line in its own cache.
+    pub held_ns: f64,
 }
 
 impl Scale {
@@ -34,25 +43,30 @@ impl Scale {
             batch_ns: 2 * MICROSECOND,
             ..Host::default()
         };
-        let run = |jobs: &[Job]| {
-            let mut sim = Sim::new(device.clone(), host, seed);
-            let ids: Vec<_> = jobs
-                .iter()
-                .map(|job| sim.start(job.times(cpus.into())))
-                .collect();
-            sim.run(40 * MILLISECOND);
-            (ids, sim.run(20 * MILLISECOND))
-        };
-        let (_, lone) = run(&[Job {
+        let mut sim = Sim::new(device.clone(), host, seed);
+        sim.start(Job {
             threads: true,
-            ..Job::reader(Class::Medium)
-        }]);
-        let (ids, both) = run(&[Class::High, Class::Low].map(Job::reader));
+            ..Job::reader(Class::Medium).times(cpus.into())
+        });
+        sim.run(10 * MILLISECOND);
+        let lone = sim.run(10 * MILLISECOND);
+
+        let mut sim = Sim::new(device, host, seed);
+        let ids =
+            [Class::High, Class::Low].map(|class| sim.start(Job::reader(class).times(cpus.into())));
+        sim.run(SETTLING);
+        sim.gauge_lock(Gauge::Lines);
+        let both = sim.run(MEASURING);
+        sim.gauge_lock(Gauge::Time);
+        let timed = sim.run(MEASURING / 4);
+        let requests = both.requests() as f64;
         Self {
             iops: ids.iter().map(|&id| both.iops(id)).sum(),
             error: (both.share(ids[1]) / 0.2 - 1.0).abs(),
-            lone_holds: lone.lock_holds as f64 / lone.requests() as f64,
-            competing_holds: both.lock_holds as f64 / both.requests() as f64,
+            lone_holds: lone.lock.holds as f64 / lone.requests() as f64,
+            holds: both.lock.holds as f64 / requests,
+            shared_writes: both.lock.shared_writes() / requests,
+            held_ns: timed.lock.held_ns as f64 / timed.requests() as f64,
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::{
     events::Event,
     host::Cpu,
     report::Tally,
-    Device, Host, Job, JobId, Report,
+    Device, Gauge, Host, Job, JobId, Report,
 };
 use qos_core::{Class, ClassStats, Io, Knob, Op, Owner, Tenant};
 
@@ -67,7 +67,17 @@ impl Sim {
         self.driver
             .scheduler
             .configure(self.driver.events.now, settings);
-        self.driver.dispatch();
+        self.driver.consult(0);
+    }
+
+    /// Sets the module parameter `lease_iops`.
+    pub fn lease_from(&mut self, iops: u32) {
+        self.driver.scheduler.lease_from(iops);
+    }
+
+    /// Chooses what reports tell of the scheduler's lock.
+    pub fn gauge_lock(&mut self, gauge: Gauge) {
+        self.driver.lock.gauge = gauge;
     }
 
     /// Makes the drive behave like another from now on. Its busy time starts afresh.
@@ -116,13 +126,13 @@ impl Sim {
             jobs: self.tallies.iter_mut().map(std::mem::take).collect(),
             duration,
             busy: busy as f64 / duration as f64,
-            lock_holds: std::mem::take(&mut self.driver.lock_holds),
+            lock: std::mem::take(&mut self.driver.lock.usage),
         }
     }
 
     /// The scheduler's counters for `class`.
     pub fn stats(&self, class: Class) -> ClassStats {
-        self.driver.scheduler.stats(class)
+        self.driver.stats(class)
     }
 
     /// The scheduler's window.
@@ -145,7 +155,7 @@ impl Sim {
                 }
             }
             Event::Interrupt(cpu) => self.interrupt(cpu as usize),
-            Event::Timer => self.driver.dispatch(),
+            Event::Timer => self.driver.consult(0),
             Event::Thought(process) => self.want(process, 1),
             Event::Wake(id) => {
                 let process = &mut self.processes[id as usize];
@@ -154,6 +164,7 @@ impl Sim {
                 self.driver.events.at(at, Event::Submit(id, count));
             }
             Event::Submit(process, count) => self.submit(process, count),
+            Event::Audit => self.driver.audit(),
             Event::Refill => self.driver.refill(),
         }
     }
@@ -198,7 +209,7 @@ impl Sim {
             let request = self.prepare(id, &job);
             self.driver.submit(request);
         }
-        self.driver.dispatch();
+        self.driver.end_batch(self.processes[id as usize].cpu);
         self.processes[id as usize].running = false;
         self.want(id, 0);
     }

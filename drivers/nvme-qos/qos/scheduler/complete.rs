@@ -19,6 +19,7 @@ const LONGEST_PAUSE: u64 = 5 * SECOND;
 
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Takes back the ticket of a finished command. Unless `measured`, its latency is ignored.
+    #[inline(always)]
     pub fn complete(&mut self, now: u64, ticket: Ticket, measured: bool) {
         let class = seat::class_of(ticket.seat);
         if self.is_open(class) {
@@ -103,7 +104,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let mut cost = self
             .dataless
             .complete(now, ticket, self.window.unloaded.least());
-        if !measured || !self.window.accounts_for(ticket) {
+        // Desks report too seldom to tell what moved meanwhile.
+        if !measured || !self.window.accounts_for(ticket) || self.leases() != 0 {
             return;
         }
         let stolen = self.dataless.usual_time_for(cost);

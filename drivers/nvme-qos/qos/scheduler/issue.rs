@@ -190,6 +190,21 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         }
     }
 
+    /// Ends the leases for an erase, whose cost shows only in the timing of the commands beside it.
+    #[inline]
+    pub(super) fn make_way_for(&mut self, now: u64, op: Op) {
+        if matches!(op, Op::Discard | Op::WriteZeroes) {
+            self.window.demand.pause_leases(now);
+        }
+    }
+
+    /// Returns the load of a command without data, and the reading of the odometer.
+    #[cold]
+    fn issue_dataless(&mut self, now: u64, io: &Io) -> (u32, u32) {
+        self.make_way_for(now, io.op);
+        (self.dataless.estimate(io), self.dataless.issue())
+    }
+
     /// Counts a command of `bytes` into the drive.
     #[inline(always)]
     pub(super) fn issue(
@@ -202,7 +217,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     ) -> Ticket {
         let (load, mark) = match io.op.moves_data() {
             true => (bytes.max(PAGE), 0),
-            false => (self.dataless.estimate(io), self.dataless.issue()),
+            false => self.issue_dataless(now, io),
         };
         let waited = now > io.arrived;
         let alone = self

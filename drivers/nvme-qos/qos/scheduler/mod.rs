@@ -5,6 +5,7 @@
 mod complete;
 mod issue;
 mod release;
+mod renew;
 mod submit;
 
 use core::ops::DerefMut;
@@ -44,9 +45,12 @@ pub struct Scheduler<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> {
     write_cost: WriteCost,
     dataless: Dataless,
     solitude: Solitude,
-    deadline: Option<u64>,
+    /// `u64::MAX` for none.
+    deadline: u64,
     slices: u16,
     draining: bool,
+    /// The latest turn went to a claim, so it released nothing.
+    served_claim: bool,
     /// What follows from `settings`, worked out once.
     passes_everything: bool,
     has_targets: bool,
@@ -69,9 +73,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             write_cost: WriteCost::default(),
             dataless: Dataless::default(),
             solitude: Solitude::default(),
-            deadline: None,
+            deadline: u64::MAX,
             slices: 0,
             draining: false,
+            served_claim: false,
             passes_everything: false,
             has_targets: false,
             shares_time: false,
@@ -129,13 +134,24 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// When [`Self::release`] must be called even if nothing completes.
     pub fn deadline(&self) -> Option<u64> {
-        self.deadline
+        (self.deadline != u64::MAX).then_some(self.deadline)
     }
 
     /// How many requests are held, not counting parked ones.
     pub fn held(&self) -> u32 {
         let lanes = self.lanes.0.iter();
-        lanes.fold(0, |sum, lane| sum.saturating_add(lane.backlog.held))
+        lanes.fold(0, |sum, lane| sum.saturating_add(lane.backlog.requests()))
+    }
+
+    /// Whether a request or a claim waits for its turn.
+    #[inline]
+    pub fn has_waiting(&self) -> bool {
+        self.waiting().0.contains(&true)
+    }
+
+    #[inline(always)]
+    fn waiting(&self) -> PerClass<bool> {
+        PerClass(self.lanes.0.each_ref().map(|lane| lane.backlog.held != 0))
     }
 
     /// While draining, everything is released and refilled regardless of caps and window.
@@ -164,7 +180,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     pub fn has_its_tags(&self, tenant: Tenant) -> bool {
         let class = tenant.class();
         let quota = self.lanes[class].backlog.quota(self.tag_budget(class));
-        seat::of(&self.seats, tenant).is_some_and(|seat| seat.held >= quota.max(1))
+        seat::of(&self.seats, tenant).is_some_and(|seat| seat.requests() >= quota.max(1))
     }
 
     /// Notes that the driver keeps no more bios for `seat`.
@@ -184,6 +200,12 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// The window in force.
     pub fn window_bytes(&self) -> u64 {
         self.window.bytes()
+    }
+
+    /// The bytes and the commands that count against the window.
+    #[allow(dead_code, reason = "tests check that none is lost")]
+    pub fn window_use(&self) -> (u64, u32) {
+        self.window.usage()
     }
 
     /// The cost of a written byte in force, in percent of a read one.

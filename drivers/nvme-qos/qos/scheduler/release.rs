@@ -14,8 +14,18 @@ use super::{issue::Extent, Scheduler, MAX_SLICES};
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Returns the next command to issue. Call it until it returns `None`.
     pub fn release(&mut self, now: u64) -> Option<Grant<Q::Part>> {
-        self.deadline = None;
-        let mut waiting = PerClass(self.lanes.0.each_ref().map(|lane| lane.backlog.held != 0));
+        loop {
+            let grant = self.take_turn(now);
+            if grant.is_some() || !core::mem::take(&mut self.served_claim) {
+                return grant;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn take_turn(&mut self, now: u64) -> Option<Grant<Q::Part>> {
+        self.deadline = u64::MAX;
+        let mut waiting = self.waiting();
         if !waiting.0.contains(&true) {
             return None;
         }
@@ -23,11 +33,11 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             .into_iter()
             .find(|&class| waiting[class] && self.is_open(class))
         {
-            return self.release_freely(now, class);
+            return self.release_freely(now, class, &waiting);
         }
         if !self.window.has_room(now) {
             self.window.found_full(now);
-            self.deadline = self.window.deadline();
+            self.deadline = self.window.deadline().unwrap_or(u64::MAX);
             return None;
         }
         loop {
@@ -36,8 +46,9 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 .deadline()
                 .and_then(|_| self.unmeasured(waiting));
             let class = unmeasured.or_else(|| self.shares.next(&waiting))?;
-            if let Some(grant) = self.release_from(now, class, &waiting) {
-                return Some(grant);
+            let grant = self.release_from(now, class, &waiting);
+            if grant.is_some() || self.served_claim {
+                return grant;
             }
             waiting[class] = false;
         }
@@ -56,13 +67,18 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     fn wake_at(&mut self, time: u64) {
-        self.deadline = Some(self.deadline.map_or(time, |deadline| deadline.min(time)));
+        self.deadline = self.deadline.min(time.min(u64::MAX - 1));
     }
 
     /// Releases a request of a class that has no reason to wait, free of charge.
     #[cold]
-    fn release_freely(&mut self, now: u64, class: Class) -> Option<Grant<Q::Part>> {
-        let (id, io) = self.next_request(now, class, true)?;
+    fn release_freely(
+        &mut self,
+        now: u64,
+        class: Class,
+        waiting: &PerClass<bool>,
+    ) -> Option<Grant<Q::Part>> {
+        let (id, io) = self.next_request(now, class, waiting, true)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let bytes = io.bytes.saturating_sub(offset);
         self.grant(now, &io, id, Extent { offset, bytes }, 0)
@@ -81,7 +97,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             self.wake_at(ready_at);
             return None;
         }
-        let (id, io) = self.next_request(now, class, false)?;
+        let (id, io) = self.next_request(now, class, waiting, false)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let extent = self.next_extent(now, &io, offset)?;
         if usize::from(self.slices) >= MAX_SLICES && offset + extent.bytes < io.bytes {
@@ -105,9 +121,15 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.grant(now, &io, id, extent, cost)
     }
 
-    /// Finds the tenant of `class` whose turn it is, and its request.
+    /// Finds the tenant of `class` whose turn it is, and its request. A claim is served here.
     #[inline(always)]
-    fn next_request(&mut self, now: u64, class: Class, freely: bool) -> Option<(SeatId, Io)> {
+    fn next_request(
+        &mut self,
+        now: u64,
+        class: Class,
+        waiting: &PerClass<bool>,
+        freely: bool,
+    ) -> Option<(SeatId, Io)> {
         let ready_at = |this: &Self, io: &Io| {
             if freely {
                 0
@@ -123,7 +145,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             }
         }
         while let Some(id) = self.lanes[class].rotation.next(&mut self.seats) {
-            let io = self.front(id)?;
+            let Some(io) = self.front(id) else {
+                self.served_claim = self.only_claims(id);
+                if self.served_claim {
+                    self.grant_room(class, id, waiting);
+                }
+                return None;
+            };
             if ready_at(self, &io) <= now {
                 return Some((id, io));
             }

@@ -29,6 +29,7 @@ enum Way {
 
 impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Decides what becomes of a new request.
+    #[inline(always)]
     pub fn submit(&mut self, now: u64, request: Q::Request, tags: Tags) -> Verdict<Q::Request> {
         let io = Q::io(&request);
         let class = io.tenant.class();
@@ -36,6 +37,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         if let Some(guard) = self.guards.get_mut(class.index()) {
             guard.touch(now);
         }
+        self.make_way_for(now, io.op);
         let cost = self.cost(&io, Extent::whole(&io));
         let seated = if self.is_open(class) {
             None
@@ -54,7 +56,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// Finds or opens the account of the tenant of `io`.
     #[inline]
-    fn seat(&mut self, io: &Io, cost: u32) -> Option<SeatId> {
+    pub(super) fn seat(&mut self, io: &Io, cost: u32) -> Option<SeatId> {
         let rotation = &mut self.lanes[io.tenant.class()].rotation;
         let (id, newcomer) = seat::find(&mut self.seats, io.tenant, rotation.clock())?;
         if newcomer {
@@ -126,7 +128,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// Cuts the credit of an idle tenant and its class, and tells the control loops how much they
     /// had. Returns how the tenant stands within its class, and overall.
-    fn settle(&mut self, now: u64, io: &Io, id: SeatId) -> Option<(Standing, Standing)> {
+    pub(super) fn settle(&mut self, now: u64, io: &Io, id: SeatId) -> Option<(Standing, Standing)> {
         let class = io.tenant.class();
         let credit = self.window.credit;
         let lane = &self.lanes[class];
@@ -158,7 +160,16 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         let seat = self.seats.get(usize::from(id));
         let overdraft = self.overdraft().saturating_mul(2);
         seat.is_some_and(|seat| {
-            lane.rotation.is_empty() && !seat.is_busy() || lane.rotation.owes_under(seat, overdraft)
+            // A tenant that has just bought room has not been served ahead of its share yet.
+            let prepaid = if seat.leases != 0 {
+                self.lot_price()
+            } else {
+                0
+            };
+            lane.rotation.is_empty() && !seat.is_busy()
+                || lane
+                    .rotation
+                    .owes_under(seat, overdraft.saturating_add(prepaid))
         }) && self.shares.owes_under(class, overdraft)
             && lane.bps.may_overdraw(now)
             && lane.iops.may_overdraw(now)

@@ -5,6 +5,7 @@
 mod costs;
 mod floods;
 mod latency;
+mod leases;
 mod limits;
 mod shares;
 mod window;

@@ -162,12 +162,13 @@ fn the_lightest_class_is_not_starved() {
 }
 
 #[test]
-fn on_many_cpus_shares_hold_and_a_lone_tenant_takes_no_lock() {
+fn on_many_cpus_shares_hold_and_little_is_shared() {
     for cpus in [1, 16, 128] {
         let scale = qos_sim::Scale::measure(cpus, 1);
         assert_at_least(scale.iops, 70_000.0 * f64::from(cpus));
         assert_at_most(scale.error, 0.02);
         assert_eq!(scale.lone_holds, 0.0);
-        assert_at_least(scale.competing_holds, 0.01);
+        assert!(scale.shared_writes > scale.holds && scale.holds > 0.0);
+        assert!(cpus < 16 || scale.shared_writes <= 0.1, "{scale:?}");
     }
 }
