@@ -4,6 +4,7 @@
 # Under leases, shares hold and no request is lost, whatever ends them.
 #
 # machines: faults
+# long: faults
 # driver: nvme_qos lease_iops=1
 # shellcheck source=selftests/isolation_lib.sh
 . "$(dirname "$0")/isolation_lib.sh"
@@ -15,7 +16,7 @@ has_leases() {
 }
 
 await_leases() {
-	wait_for 60 has_leases || fail "no lease was opened"
+	wait_for 30 has_leases || fail "no lease was opened"
 }
 
 # A window of 16 commands makes 1,600 requests a second at most.
@@ -42,9 +43,15 @@ keeps_shares() {
 	expect "medium's reads a second under its cap" "$(figure '1000 * medium.reads / ms')" -le 55
 }
 
+# A job runs dry at the end of each round, which ends its lease. So the rounds are long.
 start_leased_load() {
+	local class
 	begin_narrow
-	start_load --iodepth=32 --fsync=0
+	for class in "${CLASSES[@]}"; do
+		set_qos "$class/weight" 16
+	done
+	LOAD_BLOCKS=128
+	start_load --iodepth=24 --fsync=0
 }
 
 reset_controller() {
@@ -68,7 +75,7 @@ keeps_data() {
 		cycle_cpu "set_qos completion poll" "set_qos completion irq" "set_qos policy none"; do
 		await_leases
 		$event
-		await_load
+		await_load 1
 	done
 	stop_load
 	await_value "$QOS/leases_now" 0

@@ -15,7 +15,8 @@ wait_for() {
 	shift
 	until "$@"; do
 		[ "$SECONDS" -le "$deadline" ] || return 1
-		pause 0.05
+		# Looking often would take a CPU of a debug kernel from what is waited for.
+		if [ -z "${VM_SLOWNESS:-}" ]; then pause 0.05; else pause 0.5; fi
 	done
 }
 
