@@ -109,7 +109,7 @@ bad_requests_are_refused() {
 	answers EINVAL io opcode=$READ nsid=2 length=512
 	answers EINVAL submit opcode=$WRITE_ZEROES
 	answers EINVAL admin opcode=$IDENTIFY cdw10=1 length=512
-	answers EINVAL io opcode=$READ nsid=1 cdw12=2047 length=$MIB
+	answers EINVAL io opcode=$READ nsid=1 cdw12=2047 length="$MIB"
 	answers EFAULT io opcode=$READ "${RANGE[@]}" length=8192 address=4096
 	answers EFAULT admin opcode=$IDENTIFY cdw10=1 length=4096 address=4096
 	answers ENOTTY reset
