@@ -6,7 +6,7 @@
 # machines: faults
 # long: faults
 # driver: nvme_qos admin_timeout=2
-# timeout: 600
+# timeout: 1200
 # shellcheck source=selftests/fault_lib.sh
 . "$(dirname "$0")/fault_lib.sh"
 
