@@ -35,6 +35,8 @@ queue_count() {
 }
 
 pinned_pages() {
+	# Else each CPU keeps its latest counts to itself for a second.
+	echo 1 >/proc/sys/vm/stat_refresh
 	awk '/^nr_foll_pin_acquired/ { n += $2 } /^nr_foll_pin_released/ { n -= $2 } END { print n }' /proc/vmstat
 }
 

@@ -32,7 +32,12 @@ end_case() {
 	for pid in $(jobs -pr); do
 		[[ " ${spared_pids[*]} " == *" $pid "* ]] || pids+=("$pid")
 	done
-	[ "${#pids[@]}" = 0 ] || { kill "${pids[@]}" && wait "${pids[@]}"; }
+	if [ "${#pids[@]}" != 0 ]; then
+		kill "${pids[@]}"
+		# A stopped job would not die, and the wait would last until the test's time limit.
+		kill -CONT "${pids[@]}" 2>/dev/null
+		wait "${pids[@]}"
+	fi
 	for command in "${deferred[@]}"; do
 		eval "$command" || status=1
 	done

@@ -4,6 +4,7 @@
 # Competing tenants get their due shares of a slow drive, counted by the drive.
 #
 # machines: qemu emu
+# long: qemu
 # timeout: 600
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
