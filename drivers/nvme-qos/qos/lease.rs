@@ -2,7 +2,7 @@
 
 //! A part of the window that one tenant uses on one hardware queue without asking.
 //!
-//! The tenant pays in advance, in its turn, and its *budget* is what it has not yet spent. Its
+//! The tenant pays beforehand, in its turn, and its *budget* is what it has not yet spent. Its
 //! *room* in the drive is a fixed fraction of that. So the room shrinks as it is used and goes back
 //! to the scheduler, which sells it to whoever is next. Shares stay exact, since nobody is served
 //! more than it paid for, and the window holds, since the rooms are part of it.

@@ -43,6 +43,11 @@ impl Report {
         self.jobs.iter().map(|job| job.latencies.len() as u64).sum()
     }
 
+    /// How often the scheduler's lock was taken for each request.
+    pub fn holds(&self) -> f64 {
+        self.lock.holds as f64 / self.requests() as f64
+    }
+
     /// The mean latency of `job`.
     pub fn mean(&self, job: JobId) -> f64 {
         let latencies = &self.jobs[job.0].latencies;

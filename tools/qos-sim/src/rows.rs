@@ -165,7 +165,7 @@ impl Bench {
         Shares {
             error: shares.iter().zip(&parts).map(error).fold(0.0, f64::max),
             shares,
-            holds: report.lock.holds as f64 / report.requests() as f64,
+            holds: report.holds(),
             busy: report.busy,
         }
     }

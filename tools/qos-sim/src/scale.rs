@@ -59,13 +59,12 @@ impl Scale {
         let both = sim.run(MEASURING);
         sim.gauge_lock(Gauge::Time);
         let timed = sim.run(MEASURING / 4);
-        let requests = both.requests() as f64;
         Self {
             iops: ids.iter().map(|&id| both.iops(id)).sum(),
             error: (both.share(ids[1]) / 0.2 - 1.0).abs(),
-            lone_holds: lone.lock.holds as f64 / lone.requests() as f64,
-            holds: both.lock.holds as f64 / requests,
-            shared_writes: both.lock.shared_writes() / requests,
+            lone_holds: lone.holds(),
+            holds: both.holds(),
+            shared_writes: both.lock.shared_writes() / both.requests() as f64,
             held_ns: timed.lock.held_ns as f64 / timed.requests() as f64,
         }
     }

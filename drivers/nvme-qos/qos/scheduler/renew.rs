@@ -48,7 +48,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Settles with a desk. The requests that waited for a lease which ends go to `hand_back`, to
-    /// be submitted to the scheduler, with how many commands it leaves in the drive. Returns true if [`Self::release`] must be called.
+    /// be submitted to the scheduler, with how many commands it leaves in the drive. Returns true if
+    /// [`Self::release`] must be called.
     pub fn renew(
         &mut self,
         now: u64,

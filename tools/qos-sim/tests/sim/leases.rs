@@ -3,7 +3,7 @@
 //! Leases spare the scheduler's lock, and change nothing that a tenant sees.
 
 use crate::*;
-use qos_sim::{rows::SHARE_ROWS, Knob, Op, Report, MICROSECOND, MILLISECOND};
+use qos_sim::{rows::SHARE_ROWS, Knob, Op, MICROSECOND, MILLISECOND};
 
 /// 200,000 reads a second, with a window of about 100 of them.
 fn fast() -> Bench {
@@ -12,10 +12,6 @@ fn fast() -> Bench {
         lease_iops: 1,
         ..on(Device::dies(8, 40 * MICROSECOND))
     }
-}
-
-fn holds(report: &Report) -> f64 {
-    report.lock.holds as f64 / report.requests() as f64
 }
 
 #[test]
@@ -72,7 +68,7 @@ fn a_light_tenant_waits_no_longer() {
 fn new_weights_and_caps_take_effect() {
     let mut sim = fast().sim();
     let (ids, report) = fast().measure(&mut sim, &[HIGH, LOW]);
-    assert_at_most(holds(&report), 0.02);
+    assert_at_most(report.holds(), 0.02);
     sim.set(Knob::Weight(Class::Low), 32);
     sim.run(100 * MILLISECOND);
     assert_near(sim.run(300 * MILLISECOND).share(ids[1]), 0.5, 2.0);
@@ -93,6 +89,6 @@ fn they_are_not_used_when_off_or_beside_discards() {
         ..fast()
     };
     for (bench, jobs) in [(off, &[HIGH, LOW][..]), (fast(), &[HIGH, LOW, discarder])] {
-        assert_at_least(holds(&bench.measure(&mut bench.sim(), jobs).1), 0.2);
+        assert_at_least(bench.measure(&mut bench.sim(), jobs).1.holds(), 0.2);
     }
 }
