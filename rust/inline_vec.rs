@@ -42,8 +42,8 @@ impl<T, const N: usize> InlineVec<T, N> {
         let Some(free) = self.items.get_mut(self.filled) else {
             return Err(value);
         };
-        free.write(value);
         self.filled += 1;
+        free.write(value);
         Ok(())
     }
 

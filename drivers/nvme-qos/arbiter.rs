@@ -59,6 +59,11 @@ impl Fifo for RequestList {
     }
 
     #[inline]
+    fn can_park(request: &Request) -> bool {
+        request.is_detachable()
+    }
+
+    #[inline]
     fn push(&mut self, request: Request) {
         RequestList::push(self, request);
     }
@@ -147,7 +152,7 @@ impl Inner {
         let tags = if returning {
             request.data_mut().io.tenant = self.returning;
             Tags::Returning
-        } else if request.data().classified || !request.is_detachable() {
+        } else if request.data().classified {
             // Parking would forget a request's retries.
             Tags::Pinned
         } else if *held_tags > request.tag_allowance() / 2 {
@@ -159,7 +164,7 @@ impl Inner {
 
         match self.scheduler.submit(now, request, tags) {
             Verdict::Issue(request, ticket) => return Some(Order::whole(request, Some(ticket))),
-            Verdict::Held => *held_tags = held_tags.saturating_add(1),
+            Verdict::Held => *held_tags = held_tags.wrapping_add(1),
             Verdict::Park(request, seat) => {
                 let parked = request.into_bios(self.parked.get_mut(seat)?);
                 kernel::warn_on!(parked.is_err());
@@ -377,18 +382,18 @@ impl Controller {
             }
         }
         while !released.is_full() {
-            let order = match arrivals.pop() {
-                Some(request) => inner.submit(now, request, returning),
-                None => match inner.release(now) {
-                    None => break,
-                    granted => granted,
-                },
+            let Some(request) = arrivals.pop() else {
+                break;
             };
-            if let Some(order) = order {
-                let is_polled = self.is_poll_queue(order.part.hardware_queue());
-                inner.polled = inner.polled.saturating_add(is_polled.into());
-                kernel::warn_on!(released.push(order).is_err());
+            if let Some(order) = inner.submit(now, request, returning) {
+                self.add_released(inner, order, released);
             }
+        }
+        while !released.is_full() {
+            let Some(order) = inner.release(now) else {
+                break;
+            };
+            self.add_released(inner, order, released);
         }
 
         arbiter.publish(inner);
@@ -405,6 +410,14 @@ impl Controller {
             inner.watched = true;
             self.supervisor.signal();
         }
+    }
+
+    #[inline(always)]
+    fn add_released(&self, inner: &mut Inner, order: Order, released: &mut Released) {
+        if self.is_poll_queue(order.part.hardware_queue()) {
+            inner.polled = inner.polled.saturating_add(1);
+        }
+        kernel::warn_on!(released.push(order).is_err());
     }
 
     /// Puts the scheduler's part of `settings` in force.

@@ -6,7 +6,13 @@ use super::{
     mapping::Mapping, parts::Parts, BioList, Failure, MapError, Mapper, Op, Operations, Segment,
 };
 use crate::abstractions::{bindings, cgroup::Cgroup};
-use core::{cell::UnsafeCell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, ptr::NonNull};
+use core::{
+    cell::UnsafeCell,
+    marker::PhantomData,
+    mem::ManuallyDrop,
+    ops::Deref,
+    ptr::{self, NonNull},
+};
 use kernel::{
     prelude::*,
     sync::atomic::{self as shared_with_c, Atomic},
@@ -337,9 +343,7 @@ impl<T: Operations> Request<T> {
         // SAFETY: The request is started and was ours to end, and exactly one of the three calls
         // takes it. The first leaves it to the `complete` callback on the submitter's CPU.
         unsafe {
-            if !bindings::blk_mq_complete_request_remote(raw)
-                && !bindings::blk_mq_add_to_batch(raw, &mut batch.0)
-            {
+            if !bindings::blk_mq_complete_request_remote(raw) && !batch.add(raw) {
                 bindings::blk_mq_end_request(raw, 0);
             }
         }
@@ -436,6 +440,35 @@ impl<T: Operations> Drop for Part<T> {
 pub(crate) struct Batch(bindings::io_comp_batch);
 
 impl Batch {
+    /// Takes a request that has succeeded, unless it cannot end in this batch.
+    ///
+    /// # Safety
+    ///
+    /// `request` must be the caller's to end, and is not once this returns true.
+    #[inline(always)]
+    unsafe fn add(&mut self, request: *mut bindings::request) -> bool {
+        const END: unsafe extern "C" fn(*mut bindings::io_comp_batch) =
+            bindings::blk_mq_end_request_batch;
+        let batch = &mut self.0;
+        // SAFETY: The request is ours, and so is the last of a batch that is not empty.
+        unsafe {
+            // A plain request that follows one of ours with a time stamp only has to be linked.
+            let last = batch.req_list.tail;
+            if last.is_null()
+                || !batch.need_ts
+                || !batch.complete.is_some_and(|end| ptr::fn_addr_eq(end, END))
+                || (*request).rq_flags & bindings::RQF_SCHED_TAGS != 0
+                || (*request).end_io.is_some()
+            {
+                return bindings::blk_mq_add_to_batch(request, batch);
+            }
+            (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
+            (*last).__bindgen_anon_1.rq_next = request;
+            batch.req_list.tail = request;
+        }
+        true
+    }
+
     /// Calls `fill` and then ends the requests that it added.
     #[inline]
     pub(crate) fn scope<R>(fill: impl FnOnce(&mut Self) -> R) -> R {

@@ -27,6 +27,17 @@ impl Class {
         self as usize
     }
 
+    /// The class whose [`Self::index`] is in the two lowest of `bits`.
+    #[inline(always)]
+    pub(super) const fn from_low_bits(bits: usize) -> Self {
+        match bits % Self::ALL.len() {
+            0 => Self::Urgent,
+            1 => Self::High,
+            2 => Self::Medium,
+            _ => Self::Low,
+        }
+    }
+
     /// The name in sysfs.
     pub const fn name(self) -> &'static str {
         match self {
@@ -57,6 +68,40 @@ impl<T> IndexMut<Class> for PerClass<T> {
     #[inline]
     fn index_mut(&mut self, class: Class) -> &mut T {
         &mut self.0[class.index()]
+    }
+}
+
+/// Some of the classes.
+#[derive(Clone, Copy)]
+pub(super) struct Classes(u8);
+
+impl Classes {
+    #[inline(always)]
+    pub(super) fn such_that(test: impl Fn(Class) -> bool) -> Self {
+        let add = |bits: u8, class| (bits << 1) | u8::from(test(class));
+        Self(Class::ALL.into_iter().rfold(0, add))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn contains(self, class: Class) -> bool {
+        self.0 & (1 << class.index()) != 0
+    }
+
+    pub(super) fn remove(&mut self, class: Class) {
+        self.0 &= !(1 << class.index());
+    }
+
+    /// Most important first.
+    #[inline(always)]
+    pub(super) fn iter(self) -> impl Iterator<Item = Class> {
+        Class::ALL
+            .into_iter()
+            .filter(move |&class| self.contains(class))
     }
 }
 

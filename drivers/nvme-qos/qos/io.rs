@@ -53,6 +53,10 @@ pub trait Fifo: Default {
 
     /// Describes `request`.
     fn io(request: &Self::Request) -> Io;
+    /// Whether the bios of `request` can be kept without it. Only asked if they should be.
+    fn can_park(_request: &Self::Request) -> bool {
+        true
+    }
     /// Adds `request` at the back.
     fn push(&mut self, request: Self::Request);
     /// Describes the request at the front.
@@ -70,7 +74,7 @@ pub enum Tags {
     Plenty,
     /// Held requests occupy over half of them.
     Scarce,
-    /// This request cannot be parked.
+    /// This request has a past that parking would forget.
     Pinned,
     /// This request comes back from parking and must not be parked again.
     Returning,

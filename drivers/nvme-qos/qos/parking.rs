@@ -80,6 +80,26 @@ impl Backlog {
         self.held = self.held.saturating_add(seat.held);
     }
 
+    /// Counts a request that has joined the queue of `seat`.
+    #[inline(always)]
+    pub(super) fn count_held<Q: Fifo>(&mut self, seat: &mut Seat<Q>) {
+        if !seat.is_busy() {
+            self.busy_seats = self.busy_seats.wrapping_add(1);
+        }
+        seat.held = seat.held.wrapping_add(1);
+        self.held = self.held.wrapping_add(1);
+    }
+
+    /// Counts a request that has left it.
+    #[inline(always)]
+    pub(super) fn count_released<Q: Fifo>(&mut self, seat: &mut Seat<Q>) {
+        seat.held = seat.held.wrapping_sub(1);
+        self.held = self.held.wrapping_sub(1);
+        if !seat.is_busy() {
+            self.busy_seats = self.busy_seats.wrapping_sub(1);
+        }
+    }
+
     /// Lists a seat for refilling once half its quota is gone, so that refills come in batches.
     pub(super) fn check_hunger<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], id: SeatId, budget: u32) {
         let Some(seat) = seats.get_mut(usize::from(id)) else {
@@ -96,13 +116,19 @@ impl Backlog {
         !self.hungry.is_empty()
     }
 
+    /// Whether refilling should begin. In a crowd it waits until there is room for a batch.
     pub(super) fn wants_refill(&self, budget: u32) -> bool {
-        self.has_hungry() && (self.requests() < budget || self.quota(budget) != 0)
+        self.may_refill(budget, budget / 8)
+    }
+
+    fn may_refill(&self, budget: u32, spare: u32) -> bool {
+        self.has_hungry()
+            && (self.requests().saturating_add(spare) < budget || self.quota(budget) != 0)
     }
 
     /// Names the seat to bring one bio back for.
     pub(super) fn refill<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], budget: u32) -> Option<SeatId> {
-        while self.wants_refill(budget) {
+        while self.may_refill(budget, 0) {
             let id = self.hungry.pop(seats)?;
             let seat = seats.get_mut(usize::from(id))?;
             seat.hungry = seat.parked && seat.held < self.quota(budget).max(1);

@@ -151,27 +151,41 @@ impl Rotation {
     }
 
     /// Returns the tenant whose turn it is. [`Self::served`] must follow if it is served.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) -> Option<SeatId> {
+        match self.first(seats)? {
+            (id, 1..) => Some(id),
+            _ => self.pass_over_debtors(seats),
+        }
+    }
+
+    #[inline(never)]
+    fn pass_over_debtors<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) -> Option<SeatId> {
         loop {
-            if self.serves_favoured() {
-                return self.favoured.front();
-            }
-            if self.this_round.is_empty() {
-                // Rounds in which nobody could go are skipped.
-                let step = self.least_debt + ticks(self.quantum.max(1), DEFAULT_LEVEL);
-                self.next_round.front()?;
-                self.clock = self.clock.wrapping_add_signed(step);
-                self.this_round = core::mem::take(&mut self.next_round);
-            }
-            let id = self.this_round.front()?;
-            let credit = self.credit(seats.get(usize::from(id))?.served);
+            let (id, credit) = self.first(seats)?;
             if credit > 0 {
                 return Some(id);
             }
             self.this_round.pop(seats);
             self.defer(seats, id, credit.saturating_neg());
         }
+    }
+
+    /// The first tenant in line, in a new round if need be, and its credit.
+    #[inline(always)]
+    fn first<Q: Fifo>(&mut self, seats: &[Seat<Q>]) -> Option<(SeatId, i64)> {
+        if self.serves_favoured() {
+            return Some((self.favoured.front()?, i64::MAX));
+        }
+        if self.this_round.is_empty() {
+            // Rounds in which nobody could go are skipped.
+            let step = self.least_debt + ticks(self.quantum.max(1), DEFAULT_LEVEL);
+            self.next_round.front()?;
+            self.clock = self.clock.wrapping_add_signed(step);
+            self.this_round = core::mem::take(&mut self.next_round);
+        }
+        let id = self.this_round.front()?;
+        Some((id, self.credit(seats.get(usize::from(id))?.served)))
     }
 
     /// Takes the tenant that [`Self::next`] named off its list.

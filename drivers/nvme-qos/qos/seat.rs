@@ -25,8 +25,7 @@ pub(super) type SeatId = u16;
 /// The class that owns a seat.
 #[inline]
 pub(super) fn class_of(id: SeatId) -> Class {
-    let class = Class::ALL.get(usize::from(id) / SEATS_PER_CLASS);
-    class.copied().unwrap_or(Class::Low)
+    Class::from_low_bits(usize::from(id) / SEATS_PER_CLASS)
 }
 
 /// A seat of `class`, for commands that nobody is charged for.
@@ -117,6 +116,14 @@ pub(super) fn of<Q: Fifo>(seats: &[Seat<Q>], tenant: Tenant) -> Option<&Seat<Q>>
     own.or_else(|| near().next().filter(|_| near().all(Seat::is_in_use)))
 }
 
+/// The seat of `tenant` if that is its home, as it is for most.
+#[inline(always)]
+pub(super) fn at_home<Q: Fifo>(seats: &[Seat<Q>], tenant: Tenant) -> Option<SeatId> {
+    let id = ways(tenant).next()?;
+    let seat = seats.get(id)?;
+    (seat.taken && seat.tenant == tenant).then_some(id as SeatId)
+}
+
 /// Finds the seat of `tenant`, and says whether it has only just taken it.
 ///
 /// A newcomer replaces the idle tenant with the least debt against `clock`. Where all are busy it
@@ -154,11 +161,23 @@ pub(super) fn find<Q: Fifo>(
 }
 
 /// A queue of seats. A seat is on at most one list of each kind.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
+#[repr(align(4))]
 pub(super) struct List<const REFILL: bool> {
     head: SeatId,
     tail: SeatId,
-    len: u16,
+}
+
+/// The head of an empty list.
+const NO_SEAT: SeatId = SeatId::MAX;
+
+impl<const REFILL: bool> Default for List<REFILL> {
+    fn default() -> Self {
+        Self {
+            head: NO_SEAT,
+            tail: NO_SEAT,
+        }
+    }
 }
 
 /// Seats that wait for their turn at the drive.
@@ -169,11 +188,11 @@ pub(super) type RefillList = List<true>;
 
 impl<const REFILL: bool> List<REFILL> {
     pub(super) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.head == NO_SEAT
     }
 
     pub(super) fn front(&self) -> Option<SeatId> {
-        (self.len != 0).then_some(self.head)
+        (!self.is_empty()).then_some(self.head)
     }
 
     pub(super) fn push<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], id: SeatId) {
@@ -183,13 +202,12 @@ impl<const REFILL: bool> List<REFILL> {
             *tail.link(REFILL) = id;
         }
         self.tail = id;
-        self.len = self.len.saturating_add(1);
     }
 
     pub(super) fn pop<Q: Fifo>(&mut self, seats: &mut [Seat<Q>]) -> Option<SeatId> {
         let id = self.front()?;
-        self.head = *seats.get_mut(usize::from(id))?.link(REFILL);
-        self.len -= 1;
+        let next = *seats.get_mut(usize::from(id))?.link(REFILL);
+        self.head = if id == self.tail { NO_SEAT } else { next };
         Some(id)
     }
 }

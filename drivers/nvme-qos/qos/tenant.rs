@@ -42,9 +42,7 @@ impl Tenant {
     /// The tenant's class.
     #[inline]
     pub fn class(self) -> Class {
-        Class::ALL
-            .get(self.0 as usize % Class::ALL.len())
-            .map_or(Class::Low, |&class| class)
+        Class::from_low_bits(self.0 as usize)
     }
 
     /// Who it is.

@@ -12,7 +12,7 @@ use core::ops::DerefMut;
 
 use super::{
     bypass::{Bypass, Solitude},
-    class::{Class, PerClass},
+    class::{Class, Classes, PerClass},
     dataless::Dataless,
     guard::Guard,
     io::{ClassStats, Fifo},
@@ -146,12 +146,12 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Whether a request or a claim waits for its turn.
     #[inline]
     pub fn has_waiting(&self) -> bool {
-        self.waiting().0.contains(&true)
+        !self.waiting().is_empty()
     }
 
     #[inline(always)]
-    fn waiting(&self) -> PerClass<bool> {
-        PerClass(self.lanes.0.each_ref().map(|lane| lane.backlog.held != 0))
+    fn waiting(&self) -> Classes {
+        Classes::such_that(|class| self.lanes[class].backlog.held != 0)
     }
 
     /// While draining, everything is released and refilled regardless of caps and window.
@@ -225,6 +225,12 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn lone_tenant(&self) -> Option<Tenant> {
         let tenant = self.solitude.lone_tenant();
         tenant.filter(|tenant| !self.settings.is_capped(tenant.class()))
+    }
+
+    /// Whether [`Self::is_open`] can hold for any class.
+    #[inline(always)]
+    fn may_be_open(&self) -> bool {
+        self.draining || self.passes_everything || self.solitude.lone_tenant().is_some()
     }
 
     /// Whether nothing of `class` has any reason to wait.

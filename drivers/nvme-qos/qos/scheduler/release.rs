@@ -5,7 +5,7 @@
 use core::ops::DerefMut;
 
 use super::super::{
-    class::{Class, PerClass},
+    class::{Class, Classes},
     io::{Fifo, Grant, Io, Op, Ticket},
     seat::{Seat, SeatId},
 };
@@ -26,14 +26,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn take_turn(&mut self, now: u64) -> Option<Grant<Q::Part>> {
         self.deadline = u64::MAX;
         let mut waiting = self.waiting();
-        if !waiting.0.contains(&true) {
+        if waiting.is_empty() {
             return None;
         }
-        if let Some(class) = Class::ALL
-            .into_iter()
-            .find(|&class| waiting[class] && self.is_open(class))
-        {
-            return self.release_freely(now, class, &waiting);
+        if self.may_be_open() {
+            if let Some(class) = waiting.iter().find(|&class| self.is_open(class)) {
+                return self.release_freely(now, class, waiting);
+            }
         }
         if !self.window.has_room(now) {
             self.window.found_full(now);
@@ -45,21 +44,20 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 .window
                 .deadline()
                 .and_then(|_| self.unmeasured(waiting));
-            let class = unmeasured.or_else(|| self.shares.next(&waiting))?;
-            let grant = self.release_from(now, class, &waiting);
+            let class = unmeasured.or_else(|| self.shares.next(waiting))?;
+            let grant = self.release_from(now, class, waiting);
             if grant.is_some() || self.served_claim {
                 return grant;
             }
-            waiting[class] = false;
+            waiting.remove(class);
         }
     }
 
     /// A class whose next request a probe needs. By share alone, one with credit could give all
     /// the samples of every probe.
     #[cold]
-    fn unmeasured(&mut self, waiting: PerClass<bool>) -> Option<Class> {
-        let mut classes = Class::ALL.into_iter().filter(|&class| waiting[class]);
-        classes.find(|&class| {
+    fn unmeasured(&mut self, waiting: Classes) -> Option<Class> {
+        waiting.iter().find(|&class| {
             let next = self.lanes[class].rotation.next(&mut self.seats);
             next.and_then(|id| self.front(id))
                 .is_some_and(|io| self.window.unloaded.is_unsure_of(&io))
@@ -76,9 +74,10 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         &mut self,
         now: u64,
         class: Class,
-        waiting: &PerClass<bool>,
+        waiting: Classes,
     ) -> Option<Grant<Q::Part>> {
-        let (id, io) = self.next_request(now, class, waiting, true)?;
+        let id = self.next_tenant(now, class, waiting, true)?;
+        let io = self.front(id)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let bytes = io.bytes.saturating_sub(offset);
         self.grant(now, &io, id, Extent { offset, bytes }, 0)
@@ -86,18 +85,17 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// Releases a command of `class`, unless a cap or a latency target forbids it.
     #[inline]
-    fn release_from(
-        &mut self,
-        now: u64,
-        class: Class,
-        waiting: &PerClass<bool>,
-    ) -> Option<Grant<Q::Part>> {
+    fn release_from(&mut self, now: u64, class: Class, waiting: Classes) -> Option<Grant<Q::Part>> {
         let ready_at = self.lanes[class].ready_at();
         if ready_at > now {
             self.wake_at(ready_at);
             return None;
         }
-        let (id, io) = self.next_request(now, class, waiting, false)?;
+        let id = match self.usual_next_tenant(now, class) {
+            Some(id) => id,
+            None => self.next_tenant(now, class, waiting, false)?,
+        };
+        let io = self.front(id)?;
         let offset = self.seats.get(usize::from(id))?.sliced;
         let extent = self.next_extent(now, &io, offset)?;
         if usize::from(self.slices) >= MAX_SLICES && offset + extent.bytes < io.bytes {
@@ -121,15 +119,26 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.grant(now, &io, id, extent, cost)
     }
 
-    /// Finds the tenant of `class` whose turn it is, and its request. A claim is served here.
+    /// As [`Self::next_tenant`], if no tenant is or must be set aside and no claim comes first.
     #[inline(always)]
-    fn next_request(
+    fn usual_next_tenant(&mut self, now: u64, class: Class) -> Option<SeatId> {
+        let rotation = &mut self.lanes[class].rotation;
+        if rotation.first_benched().is_some() {
+            return None;
+        }
+        let id = rotation.next(&mut self.seats)?;
+        (self.op_ready_at(now, class, self.front(id)?.op) <= now).then_some(id)
+    }
+
+    /// Finds the tenant of `class` whose request is next. A claim is served here.
+    #[inline(never)]
+    fn next_tenant(
         &mut self,
         now: u64,
         class: Class,
-        waiting: &PerClass<bool>,
+        waiting: Classes,
         freely: bool,
-    ) -> Option<(SeatId, Io)> {
+    ) -> Option<SeatId> {
         let ready_at = |this: &Self, io: &Io| {
             if freely {
                 0
@@ -153,7 +162,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
                 return None;
             };
             if ready_at(self, &io) <= now {
-                return Some((id, io));
+                return Some(id);
             }
             self.lanes[class].rotation.bench(&mut self.seats);
         }
@@ -166,7 +175,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.seats.get(usize::from(id))?.queue.front()
     }
 
-    /// Takes `extent` of the request that [`Self::next_request`] named off its queue.
+    /// Takes `extent` of the request that [`Self::next_tenant`] found off its queue.
     #[inline(always)]
     fn grant(
         &mut self,
@@ -187,8 +196,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         } else {
             let part = seat.queue.pop()?;
             seat.sliced = 0;
-            lane.backlog
-                .update(seat, |seat| seat.held = seat.held.saturating_sub(1));
+            lane.backlog.count_released(seat);
             lane.count_wait(now, io);
             (part, 0)
         };

@@ -9,7 +9,7 @@
 use core::{mem, ops::DerefMut};
 
 use super::super::{
-    class::{Class, PerClass},
+    class::{Class, Classes},
     credit::Standing,
     desk::Desk,
     io::{Fifo, Io},
@@ -264,7 +264,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     fn grant_claims(&mut self, now: u64) -> bool {
         while self.is_leasing() {
             let waiting = self.waiting();
-            let Some(class) = self.shares.next(&waiting) else {
+            let Some(class) = self.shares.next(waiting) else {
                 return false;
             };
             if !self.window.has_room(now) {
@@ -280,7 +280,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             let Some(id) = next.filter(|&id| self.only_claims(id)) else {
                 break;
             };
-            self.grant_room(class, id, &waiting);
+            self.grant_room(class, id, waiting);
         }
         true
     }
@@ -295,7 +295,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     /// Gives its turn to a seat that only claims. A claim that has lapsed is dropped here, since a
     /// seat cannot leave the rotation at any other time.
     #[inline(never)]
-    pub(super) fn grant_room(&mut self, class: Class, id: SeatId, waiting: &PerClass<bool>) {
+    pub(super) fn grant_room(&mut self, class: Class, id: SeatId, waiting: Classes) {
         let (lot, is_leasing) = (self.lot(), self.is_leasing());
         let Some(seat) = self.seats.get_mut(usize::from(id)) else {
             return;

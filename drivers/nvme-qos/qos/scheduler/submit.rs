@@ -55,8 +55,13 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Finds or opens the account of the tenant of `io`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn seat(&mut self, io: &Io, cost: u32) -> Option<SeatId> {
+        seat::at_home(&self.seats, io.tenant).or_else(|| self.seat_elsewhere(io, cost))
+    }
+
+    #[inline(never)]
+    fn seat_elsewhere(&mut self, io: &Io, cost: u32) -> Option<SeatId> {
         let rotation = &mut self.lanes[io.tenant.class()].rotation;
         let (id, newcomer) = seat::find(&mut self.seats, io.tenant, rotation.clock())?;
         if newcomer {
@@ -128,6 +133,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
 
     /// Cuts the credit of an idle tenant and its class, and tells the control loops how much they
     /// had. Returns how the tenant stands within its class, and overall.
+    #[inline(always)]
     pub(super) fn settle(&mut self, now: u64, io: &Io, id: SeatId) -> Option<(Standing, Standing)> {
         let class = io.tenant.class();
         let credit = self.window.credit;
@@ -196,8 +202,9 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     ) -> Verdict<Q::Request> {
         let budget = || self.tag_budget(class);
         let seat = self.seats.get(usize::from(id));
-        let park =
-            seat.is_some_and(|seat| self.lanes[class].backlog.should_park(seat, tags, budget));
+        let park = seat
+            .is_some_and(|seat| self.lanes[class].backlog.should_park(seat, tags, budget))
+            && Q::can_park(&request);
         let budget = if park { budget() } else { 0 };
         let lane = &mut self.lanes[class];
         let Some(seat) = self.seats.get_mut(usize::from(id)) else {
@@ -210,8 +217,7 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
             return Verdict::Park(request, id.into());
         }
         seat.queue.push(request);
-        lane.backlog
-            .update(seat, |seat| seat.held = seat.held.saturating_add(1));
+        lane.backlog.count_held(seat);
         if seat.held == 1 {
             lane.rotation.join(&mut self.seats, id);
         }
