@@ -74,11 +74,14 @@ urgent_is_bounded() {
 		'1000 * low.reads / (low.reads + urgent.reads + 1)' 56 69
 }
 
+# drive_enforces_weights POLICY UNIT FIELD: the low class's reads are twice as large.
 drive_enforces_weights() {
 	use_drive 2
+	with_qos policy "$1"
 	with_qos enforcement hardware
-	compete 'high,4 low,1'
-	low_gets 180 220
+	compete 'high,4 low,1,bs=8k'
+	AFTER_A_MISS=halve_the_pace settles_at "low's $2 in a thousand" \
+		"1000 * low.$3 / (low.$3 + high.$3 + 1)" 180 220
 	expect "requests held by the driver" "$(figure 'high.waited + low.waited')" = 0
 }
 
@@ -96,5 +99,6 @@ check "a tenant that polls gets only its share" polling_wins_nothing
 check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
 check "policy=time learns what writes cost" time_is_shared
 check "the urgent class leaves a sixteenth" urgent_is_bounded
-check "enforcement=hardware has the drive keep the weights" drive_enforces_weights
+check "enforcement=hardware has the drive share bytes" drive_enforces_weights drr bytes read_sectors
+check "and commands, under policy=wrr" drive_enforces_weights wrr commands reads
 check "a drive without arbitration refuses that" drive_without_arbitration_refuses

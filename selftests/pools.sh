@@ -87,10 +87,8 @@ moves_what_is_readable() {
 	reads_in_class db 2 medium
 }
 
-survives_a_pulled_drive() {
+pull_and_replace() {
 	local report status=0 held
-	need_our_driver
-	start_verifying /dev/tank/one
 	exec {held}</dev/tank/db
 	unplug_drive 3 &
 	unplug_drive 2
@@ -109,9 +107,37 @@ survives_a_pulled_drive() {
 	reports '.lost_volumes == ["tank/db"] and (.pool.drives | map(.state)) == ["ok", "ok"]' \
 		pool replace tank drive3 --yes
 	nvme-qos volume create tank/db --size 8M --class medium --drive drive3
+}
+
+# busy_while VARIABLE COMMAND...: the percentage of drive 0's die time in use meanwhile.
+busy_while() {
+	local before
+	before=$(emu 0 stats)
+	"${@:2}"
+	printf -v "$1" %.0f "$(emu 0 stats | jq --argjson a "$before" \
+		'(.die_busy_ns - $a.die_busy_ns) * 100 / (.dies * (.time_ns - $a.time_ns))')"
+}
+
+# Both other volumes are on drive 0, which is the bottleneck as long as nothing stalls them.
+survives_a_pulled_drive() {
+	local usual meanwhile
+	need_our_driver
+	use_drive 0
+	slow_drive 3
+	mkdir -p "$TENANT_DIR"
+	start_verifying /dev/tank/one
+	start_tenant tank/two 0 low,0 1 --offset=0 --size=64M
+	spared_pids+=("${tenant_pids[@]}")
+	defer stop_tenants
+	await_tenants
+	pause 1
+	busy_while usual pause 2
+	busy_while meanwhile pull_and_replace
 	reads_in_class db 3 medium
 	keeps_going one
 	stop_verifying
+	note "the other drive was $usual% busy before, and $meanwhile% meanwhile"
+	((usual >= 50 && 10 * meanwhile >= 9 * usual)) || { skip_if_slow && fail "its volumes were held up"; }
 }
 
 removes_only_what_is_unused() {
