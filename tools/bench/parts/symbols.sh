@@ -17,11 +17,17 @@ attribute() {
 		awk '{ print $1, "1", $2, $3 }' "$3.counts"
 	} | LC_ALL=C sort | awk -v OFS='\t' '
 		BEGIN { symbol = "(user space)" }
-		$2 == 0 { symbol = $3 ($4 == "" ? "" : " " $4); next }
+		$2 == 0 { symbol = $3 ($4 == "" ? "" : " " $4); entry = $1 ""; next }
 		{ total[symbol] += $3 * $4 }
-		# This runs once for each request, and so does its busiest block.
-		symbol == "blk_mq_start_request" && (runs[$1] += $3) > requests { requests = runs[$1] }
-		END { for (symbol in total) print symbol, total[symbol] / requests }' |
+		# A request starts twice if it is parked, and ends two bios if it is merged.
+		symbol ~ /^(blk_mq_start_request|bio_endio)$/ && $1 == entry { calls[symbol] += $3 }
+		END {
+			requests = calls["blk_mq_start_request"]
+			if (calls["bio_endio"] < requests)
+				requests = calls["bio_endio"]
+			for (symbol in total)
+				print symbol, total[symbol] / requests
+		}' |
 		c++filt --no-verbose | jq -Rsc --arg contender "$1" --arg row "$2" '{$row, $contender,
 			symbols: [splits("\n") | select(. != "") | split("\t") | {name: .[0], count: (.[1] | tonumber)}]}'
 }
