@@ -5,10 +5,7 @@
 use super::bindings;
 use core::{alloc::Layout, mem::MaybeUninit};
 use kernel::{
-    alloc::{
-        allocator::{KVmalloc, Kmalloc},
-        Allocator, NumaNode,
-    },
+    alloc::{allocator::Kmalloc, Allocator, NumaNode},
     prelude::*,
 };
 use pin_init::InPlaceWrite;
@@ -31,12 +28,12 @@ pub(crate) fn pin_on<T>(node: NumaNode, init: impl PinInit<T, Error>) -> Result<
     empty.write_pin_init(init)
 }
 
-/// As `KVVec::with_capacity`, preferring `node`.
-pub(crate) fn vec_on<T>(node: NumaNode, capacity: usize) -> Result<KVVec<T>> {
+/// As `Vec::with_capacity`, preferring `node`.
+pub(crate) fn vec_on<T, A: Allocator>(node: NumaNode, capacity: usize) -> Result<Vec<T, A>> {
     const { assert!(size_of::<T>() != 0) };
     let layout = Layout::array::<T>(capacity).map_err(|_| ENOMEM)?;
-    let memory = KVmalloc::alloc(layout, GFP_KERNEL, node)?;
+    let memory = A::alloc(layout, GFP_KERNEL, node)?;
     // SAFETY: The memory is from the vector's allocator and fits `capacity` values, which `Layout`
     // has checked to be no more than `isize::MAX` bytes.
-    Ok(unsafe { KVVec::from_raw_parts(memory.as_ptr().cast(), 0, capacity) })
+    Ok(unsafe { Vec::from_raw_parts(memory.as_ptr().cast(), 0, capacity) })
 }

@@ -20,7 +20,7 @@ use crate::{
             status::{Completion, Status},
         },
     },
-    qos::{Class, Desk, PerClass, Ticket, MAX_SLICES},
+    qos::{Class, Desk, PerClass, Ticket},
     request::{Order, Outcome, Part, RequestList, Span, Transfer},
 };
 use core::sync::atomic::AtomicBool;
@@ -406,7 +406,7 @@ impl Queue {
     ) -> impl PinInit<Self, Error> + 'a {
         try_pin_init!(Self {
             books <- new_spinlock_irq!(Books {
-                set: QueueSet::new(device, hardware, place, TAGS + MAX_SLICES as u16, node)?,
+                set: QueueSet::new(device, hardware, place, TAGS, node)?,
                 pools: Pools::new(device, hardware.quirks, facts.max_transfer)?,
                 takes_descriptors: facts.identity.descriptors,
                 tally: Tally::default(),

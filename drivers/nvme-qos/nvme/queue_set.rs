@@ -36,6 +36,9 @@ const NONE: u16 = SLOT_MASK;
 /// queue of 1,024 entries that is usual.
 const LANE_ENTRIES: u16 = 256;
 
+/// One page, for a priority that is meant for little work and is unused by default.
+const URGENT_ENTRIES: u16 = 64;
+
 /// What a slot keeps for its command.
 pub(crate) trait Payload {
     fn command(&self) -> Command;
@@ -129,7 +132,8 @@ pub(crate) struct QueueSet<P> {
     place: Place,
     completions: CompletionRing,
     lanes: KVVec<Lane>,
-    slots: KVVec<Slot<P>>,
+    /// In whole pages, where `kmalloc` would round up to a power of two.
+    slots: VVec<Slot<P>>,
     first_free: u16,
     /// How many more commands the completion ring has room for.
     room: u16,
@@ -150,10 +154,14 @@ impl<P: Payload> QueueSet<P> {
         capacity: u16,
         node: NumaNode,
     ) -> Result<Self> {
-        // One lane alone has to carry what four would.
-        let entries = (LANE_ENTRIES * LANES / place.lanes.max(1)).min(hardware.max_entries());
         let mut lanes = numa::vec_on(node, place.lanes.into())?;
         for lane in 0..place.lanes {
+            let entries = match lane < place.lane(Priority::High) {
+                true => URGENT_ENTRIES,
+                // One lane alone has to carry what four would.
+                false => LANE_ENTRIES * LANES / place.lanes.max(1),
+            };
+            let entries = entries.min(hardware.max_entries());
             let lane = Lane {
                 ring: SubmissionRing::new(device, place.first_lane.saturating_add(lane), entries)?,
                 room: entries.saturating_sub(1),

@@ -27,7 +27,7 @@ use super::{
     write_cost::WriteCost,
 };
 
-/// The most slices in the drive at once, not counting the last of each request.
+/// The most slices in the drive at once, not counting the last of each request. Each takes a slot.
 pub const MAX_SLICES: usize = 128;
 
 /// The scheduler of one controller. `S` is a table of [`SEATS`](super::SEATS) seats.
