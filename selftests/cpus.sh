@@ -32,21 +32,18 @@ each_cpu_has_queues() {
 			sort -u | wc -l)" = "$CPUS"
 }
 
-# The slots of a set of queues are the only large thing that a probe takes from a chosen node.
+# The slots of a set of queues are the only large thing that the module itself maps in a probe.
 queues_are_on_their_node() {
-	local node tracing=$SCRATCH/tracing driver=/sys/bus/pci/drivers/nvme_qos
+	local node driver=/sys/bus/pci/drivers/nvme_qos
 	need_our_driver
 	[ -d /sys/devices/system/node/node1 ] || skip "the machine has one NUMA node"
-	mkdir "$tracing"
-	mount -t tracefs none "$tracing"
-	defer umount "$tracing"
 	drive_address >$driver/unbind
-	echo 'bytes_req > 65536' >"$tracing/events/kmem/kmalloc/filter"
-	echo 1 >"$tracing/events/kmem/kmalloc/enable"
+	sort /proc/vmallocinfo >"$SCRATCH/before"
 	drive_address >$driver/bind
-	echo 0 >"$tracing/events/kmem/kmalloc/enable"
+	sort /proc/vmallocinfo | comm -13 "$SCRATCH/before" - | awk '$2 > 65536' >"$SCRATCH/mapped"
 	for node in 0 1; do
-		expect "sets on node $node" "$(grep -c "call_site=kv.* node=$node " "$tracing/trace")" = "$CPUS"
+		expect "sets wholly on node $node" \
+			"$(grep -cE "\[nvme_qos\] pages=([0-9]+) vmalloc N$node=\1\$" "$SCRATCH/mapped")" = "$CPUS"
 	done
 }
 
