@@ -110,7 +110,7 @@ udev_takes_a_persistent_drive() {
 	defer rm /run/udev/control
 	defer udevadm control --exit
 
-	echo "$ADDRESS" >/sys/bus/pci/drivers/nvme_qos/unbind
+	echo "$ADDRESS" >"$PCI_DRIVER/unbind"
 	echo "$ADDRESS" >/sys/bus/pci/drivers/nvme/bind
 	wait_for 60 has_low_weight 3
 	udevadm settle

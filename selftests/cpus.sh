@@ -34,12 +34,12 @@ each_cpu_has_queues() {
 
 # The slots of a set of queues are the only large thing that the module itself maps in a probe.
 queues_are_on_their_node() {
-	local node driver=/sys/bus/pci/drivers/nvme_qos
+	local node
 	need_our_driver
 	[ -d /sys/devices/system/node/node1 ] || skip "the machine has one NUMA node"
-	drive_address >$driver/unbind
+	unbind
 	sort /proc/vmallocinfo >"$SCRATCH/before"
-	drive_address >$driver/bind
+	bind
 	sort /proc/vmallocinfo | comm -13 "$SCRATCH/before" - | awk '$2 > 65536' >"$SCRATCH/mapped"
 	for node in 0 1; do
 		expect "sets wholly on node $node" \

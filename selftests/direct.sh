@@ -141,9 +141,9 @@ an_unbind_ends_it() {
 	pinned=$(pinned_pages)
 	start_client
 	kill -STOP "$client"
-	drive_address 1 >/sys/bus/pci/drivers/nvme_qos/unbind
+	drive_address 1 >"$PCI_DRIVER/unbind"
 	expect "pinned pages" "$(pinned_pages)" = "$pinned"
-	drive_address 1 >/sys/bus/pci/drivers/nvme_qos/bind
+	drive_address 1 >"$PCI_DRIVER/bind"
 	kill -CONT "$client"
 	client_ends_with removal
 }

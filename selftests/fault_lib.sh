@@ -6,7 +6,6 @@
 # shellcheck source=selftests/lib.sh
 [ -n "${KSFT_SKIP:-}" ] || . /src/selftests/lib.sh
 
-PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
 CLASSES=(high medium low)
 # What each job of the load writes and then reads back, over and over.
 LOAD_BLOCKS=32
@@ -103,15 +102,6 @@ pci_device() {
 controller_directory() {
 	local directories=("$(pci_device)"/nvme_qos/*)
 	echo "${directories[0]}"
-}
-
-unbind() {
-	drive_address "$DRIVE" >"$PCI_DRIVER/unbind"
-}
-
-bind() {
-	drive_address "$DRIVE" >"$PCI_DRIVER/bind" || return
-	use_drive "$DRIVE"
 }
 
 # repair DRIVE: whatever a case has done, the next finds a sound and freshly bound drive.

@@ -7,15 +7,12 @@
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-DRIVER=/sys/bus/pci/drivers/nvme_qos
-
 # hand_over COMMAND...: runs it while the drive is between two bindings.
 hand_over() {
 	echo 1 >"$CONTROLLER/handover"
-	drive_address "$DRIVE" >$DRIVER/unbind
+	unbind
 	"$@"
-	drive_address "$DRIVE" >$DRIVER/bind
-	use_drive "$DRIVE"
+	bind
 }
 
 # A feature that the driver leaves alone lasts until the next reset.

@@ -43,7 +43,7 @@ ends_with_the_disk() {
 	run_fio "${COMMANDS[@]}" --name=load --rw=randread --iodepth=16 --hipri --time_based --runtime=60 &
 	load=$!
 	wait_for 20 has_sent $(($(class_stat medium others) + 500))
-	drive_address 1 >/sys/bus/pci/drivers/nvme_qos/unbind
+	drive_address 1 >"$PCI_DRIVER/unbind"
 	if wait "$load"; then
 		fail "fio saw no error"
 	fi

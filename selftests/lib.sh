@@ -16,6 +16,7 @@ shopt -s inherit_errexit
 
 KSFT_SKIP=4
 MIB=$((1024 * 1024))
+PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
 SCRATCH=$(mktemp -d)
 cases=0 failures=0 deferred=()
 # Background jobs that a deferred command stops. The others are killed when the case ends.
@@ -132,6 +133,15 @@ use_drive() {
 	DEV=/dev/$DISK
 	CONTROLLER=/sys/block/$DISK/device
 	QOS=$CONTROLLER/qos
+}
+
+unbind() {
+	drive_address "$DRIVE" >"$PCI_DRIVER/unbind"
+}
+
+bind() {
+	drive_address "$DRIVE" >"$PCI_DRIVER/bind" || return
+	use_drive "$DRIVE"
 }
 
 need_our_driver() {

@@ -14,7 +14,7 @@ cp "$VM_KO" "$KO"
 # Leaves drive 0 without a driver, and the pool on drive 1.
 prepares() {
 	need_our_driver
-	drive_address 0 >/sys/bus/pci/drivers/nvme_qos/unbind
+	drive_address 0 >"$PCI_DRIVER/unbind"
 	nvme-qos pool create tank "$(drive_address 1)" --yes
 	nvme-qos volume create tank/db --size 32M --class low
 	mkfs.ext4 -q /dev/tank/db
@@ -57,7 +57,7 @@ is_at() {
 	0) [ -e $JOURNAL ] ;;
 	1) is_paused ;;
 	2) [ ! -e "$OLD_DISK" ] ;;
-	3) [ ! -e /sys/bus/pci/drivers/nvme_qos ] ;;
+	3) [ ! -e "$PCI_DRIVER" ] ;;
 	4) [ ! -e "$OLD_DISK" ] && [ -e "/sys/block/$DISK" ] ;;
 	esac
 }
