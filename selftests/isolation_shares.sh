@@ -50,19 +50,30 @@ stopped_poller_stalls_nobody() {
 	expect "low's requests still held" "$(class_stat low held)" = 0
 }
 
+knows_write_cost() {
+	[ "$(get_qos write_cost_now)" -gt 100 ]
+}
+
+# Writes stand still while the scheduler measures, and then catch up.
+learn_write_cost() {
+	set_qos policy time
+	wait_for 30 knows_write_cost || fail "a write still costs what a read does"
+	pause 1
+}
+
 # A stall during the scheduler's one measurement would spoil every attempt.
-forget_write_cost() {
+learn_write_cost_anew() {
 	set_qos policy drr
 	halve_the_pace
-	set_qos policy time
-	pause 2
+	learn_write_cost
 }
 
 # A write takes four times as long as a read.
 time_is_shared() {
-	with_qos policy time
+	with_qos policy drr
 	compete 'high,2 medium,1,rw=randwrite'
-	AFTER_A_MISS=forget_write_cost settles_at "the writer's time in a thousand" \
+	learn_write_cost
+	AFTER_A_MISS=learn_write_cost_anew settles_at "the writer's time in a thousand" \
 		'4000 * medium.writes / (4 * medium.writes + high.reads + 1)' 300 366
 }
 

@@ -58,6 +58,10 @@ pub(super) struct Epoch {
     pub(super) window_full: bool,
     /// A request had to wait for the sake of a latency target.
     pub(super) guarded: bool,
+    /// The drive is still filling up after a probe.
+    pub(super) follows_probe: bool,
+    /// The last probe found the drive slower than it was known to be.
+    pub(super) has_slowed: bool,
     /// The most credit that a tenant was seen to leave unused.
     pub(super) standing: Standing,
     /// The least usual depth of a tenant that lost credit.

@@ -113,6 +113,8 @@ pub(super) struct Probe {
     /// While one is on, when to give up: a lost command keeps the drive from running empty.
     pub(super) give_up_at: Option<u64>,
     samples: u8,
+    /// Those of them that took much longer than expected.
+    slow_samples: u8,
     /// When earlier probes are paid for.
     paid_until: u64,
     last_length: u64,
@@ -140,15 +142,22 @@ impl Probe {
         };
         self.started = now;
         self.samples = 0;
+        self.slow_samples = 0;
         self.give_up_at = Some(now.saturating_add(patience));
     }
 
-    /// Counts a sample that was issued at `issued`.
-    pub(super) fn sampled(&mut self, now: u64, issued: u64) {
+    /// Whether the drive has slowed down by more than the last one's few samples could take in.
+    pub(super) fn fell_short(&self) -> bool {
+        self.samples >= 2 && self.slow_samples == self.samples
+    }
+
+    /// Counts a sample that was issued at `issued`, and was to take the `expected` time.
+    pub(super) fn sampled(&mut self, now: u64, issued: u64, expected: u64) {
         if self.samples == 0 {
             self.first_sample = issued;
         }
         self.samples += 1;
+        self.slow_samples += u8::from(now.saturating_sub(issued) / 5 > expected / 4);
         let late = self.samples >= 2 && now.saturating_sub(self.first_sample) >= SAMPLING_TIME;
         if self.samples >= SAMPLES || late {
             self.finish(now);

@@ -83,6 +83,8 @@ pub(super) struct Window {
     probed_parallelism: u64,
     epochs_since_probe: u8,
     epochs_adrift: u8,
+    /// For this many more epochs the drive is filling up after a probe.
+    refilling_epochs: u8,
     /// In the last epoch commands spent longer waiting in the drive than being served.
     pub(super) is_queueing: bool,
     reach: Reach,
@@ -117,6 +119,7 @@ impl Default for Window {
             probed_parallelism: 0,
             epochs_since_probe: 0,
             epochs_adrift: 0,
+            refilling_epochs: 0,
             is_queueing: false,
             reach: Reach::default(),
             trim: ONE,
@@ -263,12 +266,13 @@ impl Window {
     #[inline]
     pub(super) fn measure(&mut self, now: u64, ticket: &Ticket, latency: u64) -> Option<Epoch> {
         if ticket.is(Ticket::ALONE) && self.accounts_for(ticket) {
+            let expected = self.unloaded.of(ticket).0;
             if self.fixed.is_none() || now >= self.next_sample {
                 self.next_sample = now.saturating_add(MILLISECOND);
                 self.unloaded.learn(ticket, latency);
             }
             if self.probe.give_up_at.is_some() {
-                self.probe.sampled(now, ticket.issued);
+                self.probe.sampled(now, ticket.issued, expected);
                 self.epoch = Epoch::starting(now);
                 return None;
             }
@@ -286,7 +290,10 @@ impl Window {
         {
             return None;
         }
-        let epoch = core::mem::replace(&mut self.epoch, Epoch::starting(now));
+        let mut epoch = core::mem::replace(&mut self.epoch, Epoch::starting(now));
+        epoch.follows_probe = self.refilling_epochs != 0;
+        epoch.has_slowed = self.probe.fell_short();
+        self.refilling_epochs = self.refilling_epochs.saturating_sub(1);
         self.adapt(now, &epoch);
         Some(epoch)
     }
@@ -334,6 +341,7 @@ impl Window {
             epoch.standing >= Standing::Lagging && epoch.latency / 4 > busy && !host_bound;
         let suspect = epoch.guessed_latency > epoch.latency / 2
             || queueing && self.has_drifted()
+            || epoch.has_slowed
             || self.probe.is_stale(now);
         if (epoch.window_full || crowded) && suspect && !epoch.guarded {
             self.start_probe(now, mean_latency);
@@ -383,6 +391,7 @@ impl Window {
         {
             self.probe.start(now, latency);
             self.epochs_since_probe = 0;
+            self.refilling_epochs = 2;
         }
     }
 

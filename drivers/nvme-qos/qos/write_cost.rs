@@ -30,7 +30,7 @@ const COLLECTION_MARGIN_PERCENT: u64 = 8;
 /// The cost is a mean over about this long, to span several garbage collections.
 const MEMORY: u64 = 2 * SECOND;
 
-/// A pause goes on for as long as reads get faster from one such stretch to the next.
+/// A pause goes on until reads are as fast in one such stretch as in the one before.
 const STRETCH: u64 = 150 * MILLISECOND;
 
 /// But writers never wait longer than this.
@@ -51,6 +51,8 @@ pub(super) struct WriteCost {
     percent: u32,
     /// Bytes a second that the readers get by themselves, or 0 if that is out of date.
     solo_rate: u64,
+    /// The least that they would have got without garbage collection, late in this pause.
+    inferred_rate: u64,
     /// Sums since the last pause, or over the current stretch of one.
     time: u64,
     read: u64,
@@ -65,6 +67,10 @@ pub(super) struct WriteCost {
     paused_at: u64,
     pause_length: u32,
     paused: bool,
+    /// The drive has changed since the last pause began.
+    is_stale: bool,
+    /// The drive has been seen to collect garbage, and has not been calm since.
+    collects: bool,
     /// A write displaces more than its size in reads.
     displaces: bool,
     /// The first settled estimate after the last pause, or 0.
@@ -134,12 +140,19 @@ impl WriteCost {
     pub(super) fn write_issued(&mut self, now: u64, cost: u32) {
         self.headroom = self.headroom.saturating_sub(cost);
         if self.paused && now >= self.writes_ready_at() {
+            // The drive has not caught up with earlier writes.
+            self.solo_rate = self.solo_rate.max(self.inferred_rate);
             self.resume(now);
         }
     }
 
     fn is_disturbed(&self) -> bool {
         self.undisturbed / 5 > self.read / 4
+    }
+
+    /// Chance alone disturbs a few dies with deep queues for seconds, but not this much.
+    fn is_much_disturbed(&self) -> bool {
+        self.undisturbed / 2 > self.read
     }
 
     fn restart_sums(&mut self) {
@@ -164,6 +177,7 @@ impl WriteCost {
 
     fn resume(&mut self, now: u64) {
         self.paused = false;
+        self.inferred_rate = 0;
         self.pause_length = narrow(now.saturating_sub(self.paused_at).max(STRETCH));
         self.first_percent = 0;
         self.restart_sums();
@@ -171,10 +185,10 @@ impl WriteCost {
 
     /// Learns from an epoch that ends `now`.
     pub(super) fn learn(&mut self, now: u64, epoch: &Epoch) {
-        if !self.paused
-            && now.saturating_sub(self.last_read) > READERS_GONE
-            && self.reads_in_flight == 0
-        {
+        self.is_stale |= epoch.has_slowed;
+        let readers_gone =
+            self.reads_in_flight == 0 && now.saturating_sub(self.last_read) > READERS_GONE;
+        if epoch.follows_probe || readers_gone && !self.paused {
             return;
         }
         add(&mut self.time, now.saturating_sub(epoch.start));
@@ -191,21 +205,22 @@ impl WriteCost {
         }
         let read_rate = scale(self.read, SECOND, self.time);
         if self.paused {
-            let faster = read_rate > self.solo_rate.saturating_add(self.solo_rate / 16);
-            let settled = self.written == 0 && !faster && !self.is_disturbed();
-            let unqueued = self.unqueued_percent();
-            if settled && read_rate > self.solo_rate - self.solo_rate / 16 {
-                // The better of two like stretches would be too good by chance.
-                self.solo_rate = blend(self.solo_rate, read_rate, 2);
-                self.solo_unqueued = narrow(blend(self.solo_unqueued.into(), unqueued.into(), 2));
-            } else if read_rate > self.solo_rate {
-                (self.solo_rate, self.solo_unqueued) = (read_rate, unqueued);
-            }
-            if self.is_disturbed() && now.saturating_sub(self.paused_at) > LONGEST_WAIT / 2 {
-                // The drive may not have caught up with earlier writes by the end of the pause.
-                self.solo_rate = self
-                    .solo_rate
-                    .max(scale(self.undisturbed, SECOND, self.time));
+            // One stretch alone may hold a stall of the host, or the burst that follows it.
+            let alike = read_rate.abs_diff(self.solo_rate) <= self.solo_rate / 16;
+            let settled = self.written == 0 && alike && !self.is_disturbed();
+            let weight = if settled { 2 } else { 1 };
+            self.solo_rate = blend(self.solo_rate, read_rate, weight);
+            let unqueued = self.unqueued_percent().into();
+            self.solo_unqueued = narrow(blend(self.solo_unqueued.into(), unqueued, weight));
+            if now.saturating_sub(self.paused_at) > LONGEST_WAIT / 2 {
+                let rate = match self.is_much_disturbed() {
+                    true => scale(self.undisturbed, SECOND, self.time),
+                    false => read_rate,
+                };
+                self.inferred_rate = match self.inferred_rate {
+                    0 => rate,
+                    least => least.min(rate),
+                };
             }
             self.restart_sums();
             if settled {
@@ -224,7 +239,9 @@ impl WriteCost {
     fn estimate(&mut self, now: u64, read_rate: u64) {
         // Time for which dies are idle, now or in the pause, is not time that writes take.
         let busy = |unqueued: u32| 100 * ONE - (u64::from(unqueued) * 2 / 3).min(100 * ONE);
-        let due = match self.is_disturbed() {
+        self.collects =
+            self.is_much_disturbed() || self.collects && self.undisturbed / 7 > self.read / 6;
+        let due = match self.collects {
             true => (100 + COLLECTION_MARGIN_PERCENT) * ONE,
             false => scale(
                 100 * ONE,
@@ -249,13 +266,14 @@ impl WriteCost {
         // Readers that ask for less than they did make writes look ever dearer.
         let runaway =
             percent == MAX_PERCENT || self.first_percent != 0 && percent / 2 > self.first_percent;
-        let rarity = if runaway || read_rate > self.solo_rate {
+        let rarity = if runaway || self.is_stale || read_rate > self.solo_rate {
             RARITY_FOR_CAUSE
         } else {
             RARITY
         };
         if now.saturating_sub(self.paused_at) >= u64::from(self.pause_length) * rarity {
             self.paused = true;
+            self.is_stale = false;
             self.solo_depth = 0;
             self.paused_at = now;
             self.solo_rate = 0;

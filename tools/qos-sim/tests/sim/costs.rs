@@ -3,7 +3,7 @@
 //! What writes and commands without data are charged.
 
 use crate::*;
-use qos_sim::{Knob, Op, Sim, MILLISECOND, SECOND};
+use qos_sim::{JobId, Knob, Op, Report, Sim, MILLISECOND, SECOND};
 use ssd_model::Profile;
 
 fn sharing_time(bench: &Bench) -> Sim {
@@ -30,19 +30,47 @@ fn the_cost_of_writes_is_learned() {
     }
 }
 
+/// Starts a reader, and a writer that is due a third of the time.
+fn reader_and_writer(host: Host, seed: u64) -> (Sim, [JobId; 2]) {
+    let mut sim = sharing_time(&Bench::new(Device::dies(8, 4 * MILLISECOND), host, seed));
+    let ids = [HIGH, Job::writer(Class::Medium)].map(|job| sim.start(job));
+    sim.run(2 * SECOND);
+    (sim, ids)
+}
+
+fn writers_time(report: &Report, [reader, writer]: [JobId; 2]) -> f64 {
+    let writing = 4.0 * report.iops(writer);
+    writing / (report.iops(reader) + writing)
+}
+
 /// One pause decides for many seconds, so its luck must not count.
 #[test]
 fn the_learned_cost_is_right_whatever_the_seed() {
     for seed in 0..16 {
-        let mut sim = sharing_time(&Bench {
-            seed,
-            ..slow_motion()
-        });
-        let ids = [HIGH, Job::writer(Class::Medium)].map(|job| sim.start(job));
-        sim.run(2 * SECOND);
-        let report = sim.run(4 * SECOND);
-        let (reading, writing) = (report.iops(ids[0]), 4.0 * report.iops(ids[1]));
-        assert_near(writing / (reading + writing), 1.0 / 3.0, 8.0);
+        let (mut sim, ids) = reader_and_writer(Host::default(), seed);
+        assert_near(writers_time(&sim.run(4 * SECOND), ids), 1.0 / 3.0, 8.0);
+    }
+}
+
+#[test]
+fn the_burst_after_a_stall_does_not_make_writes_dear() {
+    let host = Host {
+        cpus: 1,
+        ..Host::overloaded()
+    };
+    for seed in 0..32 {
+        let (mut sim, ids) = reader_and_writer(host, seed);
+        assert_near(writers_time(&sim.run(30 * SECOND), ids), 1.0 / 3.0, 12.0);
+    }
+}
+
+#[test]
+fn the_cost_is_learned_anew_on_a_drive_that_has_slowed() {
+    for seed in 0..16 {
+        let (mut sim, ids) = reader_and_writer(Host::default(), seed);
+        sim.change_device(&Device::dies(8, 10 * MILLISECOND));
+        sim.run(20 * SECOND);
+        assert_near(writers_time(&sim.run(40 * SECOND), ids), 1.0 / 3.0, 12.0);
     }
 }
 
