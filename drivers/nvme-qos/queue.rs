@@ -393,6 +393,8 @@ pub(crate) struct Queue {
     pub(crate) lookout: Lookout,
     /// A submitter has polled this queue since the arbiter's timer last looked.
     pub(crate) was_polled: AtomicBool,
+    /// A polling thread is reaping it.
+    pub(crate) has_poller: AtomicBool,
     pub(crate) place: Place,
 }
 
@@ -416,6 +418,7 @@ impl Queue {
             desk <- new_spinlock_irq!(Desk::default()),
             lookout: books.lock().set.lookout(),
             was_polled: AtomicBool::new(false),
+            has_poller: AtomicBool::new(false),
             place,
         })
     }

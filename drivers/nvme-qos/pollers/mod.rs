@@ -2,8 +2,9 @@
 
 //! The threads behind `completion=poll`.
 //!
-//! While they are enabled all commands go to the polled queues, which raise no interrupt. A thread
-//! sleeps while none of its queues needs it.
+//! While they are enabled all commands go to the polled queues, which raise no interrupt. Any thread
+//! reaps any queue, so that they are one pool however the load is spread. They sleep while no queue
+//! needs them.
 
 mod roster;
 
@@ -14,13 +15,10 @@ use crate::{
     },
     controller::Controller,
     nvme::spec::layout::Layout,
-    qos::pollers_needed,
+    qos::PollLoad,
     queue::Queue,
 };
-use core::{
-    mem,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::{
     new_spinlock,
     prelude::*,
@@ -28,44 +26,13 @@ use kernel::{
 };
 use roster::{Roster, Waker};
 
-/// How often `pollers=auto` decides. Long enough to average over bursts.
-const EPOCH_NS: u64 = 100_000_000;
-
-/// How often a busy thread reports its work, which takes a shared lock.
-const REPORT_NS: u64 = EPOCH_NS / 10;
-
-/// A few microseconds, after which a thread checks whether it is still needed.
-const SPINS: u32 = 64;
-
-/// Work done since some time.
-#[derive(Default)]
-struct Load {
-    since: u64,
-    completions: u64,
-    busy_ns: u64,
-}
-
-impl Load {
-    fn add(&mut self, completions: u64, busy_ns: u64) {
-        self.completions = self.completions.saturating_add(completions);
-        self.busy_ns = self.busy_ns.saturating_add(busy_ns);
-    }
-
-    /// Starts anew, and returns the old load and its length, once `period` has passed.
-    fn roll_over(&mut self, now: u64, period: u64) -> Option<(Self, u64)> {
-        let length = now.saturating_sub(self.since);
-        let fresh = Self {
-            since: now,
-            ..Self::default()
-        };
-        (length >= period).then(|| (mem::replace(self, fresh), length))
-    }
-}
+/// After so many sweeps in vain, a few microseconds, a thread checks whether it is still needed.
+const SWEEPS: u32 = 64;
 
 #[derive(Default)]
 struct Sizing {
     is_fixed: bool,
-    epoch: Load,
+    epoch: PollLoad,
 }
 
 impl Waker for Event {
@@ -147,16 +114,12 @@ impl Pollers {
         self.enabled.store(enabled, Relaxed);
     }
 
-    fn report(&self, now: u64, load: &Load) {
+    fn report(&self, now: u64, load: &PollLoad) {
         let mut sizing = self.sizing.lock();
-        sizing.epoch.add(load.completions, load.busy_ns);
-        let ended = sizing.epoch.roll_over(now, EPOCH_NS);
-        if let Some((epoch, length)) = ended.filter(|_| !sizing.is_fixed) {
-            let most = self.most().try_into().unwrap_or(u32::MAX);
-            self.resize(
-                &mut sizing,
-                pollers_needed(epoch.completions, epoch.busy_ns, length, most),
-            );
+        let most = self.most().try_into().unwrap_or(u32::MAX);
+        let needed = sizing.epoch.gather(now, load, most);
+        if let Some(threads) = needed.filter(|_| !sizing.is_fixed) {
+            self.resize(&mut sizing, threads);
         }
     }
 }
@@ -174,40 +137,42 @@ impl Poller {
         own.filter_map(|index| Some((index, &**queues.get(index)?)))
     }
 
-    /// Spins for a while without the locks that submitters take.
-    fn await_completion(&self) {
-        for _ in 0..SPINS {
-            kernel::processor::cpu_relax();
-            if self
-                .queues()
-                .any(|(_, queue)| queue.lookout.sees_completion())
-            {
-                return;
-            }
-        }
+    fn is_needed(&self) -> bool {
+        self.queues()
+            .any(|(_, queue)| queue.books.lock().needs_poller())
     }
 
-    /// Reaps each of the thread's queues once, and returns whether any still needs it.
-    fn sweep(&self, load: &mut Load) -> bool {
-        let (controller, pollers) = (&self.controller, &self.controller.pollers);
-        let mut is_needed = false;
-        for (index, queue) in self.queues() {
-            let books = queue.books.lock();
-            let (needs_poller, has_completion) = (books.needs_poller(), books.set.has_completion());
-            drop(books);
-
-            is_needed |= needs_poller;
-            if needs_poller && has_completion {
-                let start = clock::now_ns();
-                let completions = controller.reap_now(index);
-                let now = clock::now_ns();
-                load.add(completions.into(), now.saturating_sub(start));
-                if let Some((load, _)) = load.roll_over(now, REPORT_NS) {
-                    pollers.report(now, &load);
-                }
-            }
+    /// Reaps `queue` unless another thread is at it, or only submitters poll it.
+    fn serve(&self, index: usize, queue: &Queue, load: &mut PollLoad) -> bool {
+        // The flag guards no data. It only keeps the threads from lining up at the queue's lock.
+        if queue.has_poller.load(Relaxed) || queue.has_poller.swap(true, Relaxed) {
+            return false;
         }
-        is_needed
+        let start = clock::now_ns();
+        let needs_poller = queue.books.lock().needs_poller();
+        let completions = match needs_poller {
+            true => self.controller.reap_now(index),
+            false => 0,
+        };
+        queue.has_poller.store(false, Relaxed);
+        if completions == 0 {
+            return false;
+        }
+        let now = clock::now_ns();
+        if let Some(report) = load.record(index, completions, start, now) {
+            self.controller.pollers.report(now, &report);
+        }
+        true
+    }
+
+    /// Looks at each queue once, without its lock, and returns whether it reaped any.
+    fn sweep(&self, load: &mut PollLoad) -> bool {
+        let mut has_reaped = false;
+        for (index, queue) in self.queues() {
+            has_reaped |= queue.lookout.sees_completion() && self.serve(index, queue, load);
+        }
+        kernel::processor::cpu_relax();
+        has_reaped
     }
 
     fn waker(&self) -> Option<&Event> {
@@ -217,12 +182,16 @@ impl Poller {
 
 impl Job for Poller {
     fn run(&self, stop: &Stop) {
-        let mut load = Load::default();
+        let Pollers { roster, wakers, .. } = &self.controller.pollers;
+        let mut load = PollLoad::default();
+        let mut has_reaped = false;
         while let Some(waker) = self.waker().filter(|_| !stop.requested()) {
-            if self.sweep(&mut load) {
-                self.await_completion();
+            if has_reaped || self.is_needed() {
+                roster.rally(self.number, wakers);
+                has_reaped = (0..SWEEPS).any(|_| self.sweep(&mut load));
                 task::yield_if_due();
             } else {
+                roster.note_sleeper(self.number);
                 waker.idle(None);
             }
         }

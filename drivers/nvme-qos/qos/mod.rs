@@ -42,7 +42,7 @@ pub use self::{
     desk::{Desk, AUDIT_INTERVAL},
     io::{ClassStats, Fifo, Grant, Io, Op, Tags, Ticket, Verdict},
     knob::{parse_cgroup_rules, Invalid, Knob},
-    pollers::pollers_needed,
+    pollers::PollLoad,
     scheduler::{Scheduler, MAX_SLICES},
     seat::{Seat, SEATS},
     settings::{Completion, Enforcement, Policy, Settings},

@@ -6,7 +6,7 @@
 //! work, a completion has to wait with the probability `C(c, a)` of Erlang's C formula, and waits
 //! `C / (c - a)` service times on average.
 
-use super::math::scale;
+use super::math::{scale, MILLISECOND};
 
 /// 1.0 in fixed point.
 const ONE: u64 = 1 << 16;
@@ -14,10 +14,73 @@ const ONE: u64 = 1 << 16;
 /// The tolerated wait in service times. No number of threads could then cut latency by a tenth.
 const TOLERATED_WAIT: u64 = ONE / 12;
 
+/// How often the number is decided. Long enough to average over bursts.
+const EPOCH: u64 = 100 * MILLISECOND;
+
+/// How often a busy thread reports its work, which takes a shared lock.
+const REPORT_INTERVAL: u64 = EPOCH / 10;
+
+/// What one polling thread, or all of them, did since some time.
+#[derive(Default)]
+pub struct PollLoad {
+    since: u64,
+    completions: u64,
+    busy_ns: u64,
+    /// A bit for each queue that had completions, modulo 64.
+    queues: u64,
+}
+
+impl PollLoad {
+    fn add(&mut self, other: &Self) {
+        self.completions = self.completions.saturating_add(other.completions);
+        self.busy_ns = self.busy_ns.saturating_add(other.busy_ns);
+        self.queues |= other.queues;
+    }
+
+    /// Starts anew, and returns the old load, once `period` has passed.
+    fn roll_over(&mut self, now: u64, period: u64) -> Option<Self> {
+        let fresh = Self {
+            since: now,
+            ..Self::default()
+        };
+        (now.saturating_sub(self.since) >= period).then(|| core::mem::replace(self, fresh))
+    }
+
+    /// Notes that a thread reaped `queue` from `start` to `now`. Returns a report if one is due.
+    pub fn record(&mut self, queue: usize, completions: u32, start: u64, now: u64) -> Option<Self> {
+        self.add(&Self {
+            since: start,
+            completions: completions.into(),
+            busy_ns: now.saturating_sub(start),
+            queues: 1 << (queue % 64),
+        });
+        self.roll_over(now, REPORT_INTERVAL)
+    }
+
+    /// Adds a thread's `report` to the load of all. At the end of an epoch, returns how many of the
+    /// `most` threads should poll.
+    pub fn gather(&mut self, now: u64, report: &Self, most: u32) -> Option<u32> {
+        self.add(report);
+        let epoch = self.roll_over(now, EPOCH)?;
+        // One thread at a time reaps a queue.
+        let most = match epoch.queues {
+            u64::MAX => most,
+            queues => most.min(queues.count_ones()),
+        };
+        let length = now.saturating_sub(epoch.since);
+        Some(pollers_needed(
+            epoch.completions,
+            epoch.busy_ns,
+            length,
+            most,
+        ))
+    }
+}
+
 /// Returns the fewest threads, from 1 to `most`, with which completions hardly wait.
 ///
 /// In an epoch of `epoch_ns`, all threads together spent `busy_ns` serving `completions`.
-pub fn pollers_needed(completions: u64, busy_ns: u64, epoch_ns: u64, most: u32) -> u32 {
+fn pollers_needed(completions: u64, busy_ns: u64, epoch_ns: u64, most: u32) -> u32 {
     if completions == 0 {
         return 1;
     }

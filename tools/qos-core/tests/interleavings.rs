@@ -83,14 +83,17 @@ impl Pollers {
     fn run_until_asleep(&self, thread: usize) {
         while std::mem::take(&mut *self.events[thread].0.lock().unwrap()) {
             for queue in self.roster.queues_of(thread) {
-                *self.queues[queue].lock().unwrap() = false;
+                if std::mem::take(&mut *self.queues[queue].lock().unwrap()) {
+                    self.roster.rally(thread, &self.events);
+                }
             }
+            self.roster.note_sleeper(thread);
         }
     }
 }
 
 #[test]
-fn no_command_is_left_behind_as_its_queue_changes_hands() {
+fn no_command_is_left_behind_as_the_number_of_threads_changes() {
     for (before, after) in [(1, 2), (2, 1)] {
         explore(move || {
             let pollers = Arc::new(Pollers {
@@ -113,4 +116,26 @@ fn no_command_is_left_behind_as_its_queue_changes_hands() {
             assert!(!*pollers.queues[1].lock().unwrap());
         });
     }
+}
+
+#[test]
+fn a_thread_that_finds_work_wakes_the_other_active_ones() {
+    explore(|| {
+        let (roster, events) = (Roster::new(4..7), <[Event; 3]>::default());
+        let woken = || {
+            events
+                .each_ref()
+                .map(|event| std::mem::take(&mut *event.0.lock().unwrap()))
+        };
+        roster.resize(2, &events);
+        woken();
+        roster.note_sleeper(2);
+        roster.rally(0, &events);
+        assert_eq!(woken(), [false; 3]);
+        roster.note_sleeper(1);
+        roster.rally(0, &events);
+        assert_eq!(woken(), [false, true, false]);
+        assert!(roster.queues_of(1).eq([5, 6, 4]));
+        assert_eq!(roster.queues_of(2).count(), 0);
+    });
 }

@@ -5,7 +5,7 @@
 use clap::Parser;
 use qos_sim::{
     rows::{Bench, SHARE_ROWS, TAIL_ROWS},
-    Class, Device, Host, Job, Scale, Sim, MICROSECOND, SECOND,
+    Class, Device, Host, Job, Pollers, Scale, Sim, MICROSECOND, POLL_QUEUES, SECOND,
 };
 use ssd_model::Profile;
 use std::{
@@ -114,6 +114,20 @@ fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize>
                 scale.shared_writes,
                 scale.held_ns,
                 scale.lone_holds
+            )?;
+            count += 1;
+        }
+    }
+    for load in [0.05, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0] {
+        let name = format!("pollers/{load:.2}");
+        if wanted(&name) {
+            let auto = Pollers::new(None, bench.seed).follow(load, POLL_QUEUES);
+            let best = Pollers::best_fixed(load, POLL_QUEUES, bench.seed);
+            writeln!(
+                out,
+                "{name:14} {:4.1} threads, {:.2}x the latency of the best fixed number",
+                auto.threads,
+                auto.latency_ns / best.latency_ns
             )?;
             count += 1;
         }

@@ -7,6 +7,7 @@ mod floods;
 mod latency;
 mod leases;
 mod limits;
+mod pollers;
 mod shares;
 mod window;
 
