@@ -28,6 +28,21 @@ passing_errors_are_retried() {
 	expect_health good
 }
 
+# The drive hangs with completions unannounced, and so never hears that they are consumed. Within
+# the time-out, the kernel would disable the line for good.
+stuck_line_is_masked() {
+	begin 2
+	echo 12000 >"/sys/block/$DISK/queue/io_timeout"
+	start_load
+	setpci -s "$(drive_address "$DRIVE")" COMMAND=400:400
+	pause 0.1
+	inject hang until=flr
+	setpci -s "$(drive_address "$DRIVE")" COMMAND=0:400
+	await_log "the controller is back"
+	! logged "Disabling IRQ" || fail "the kernel has disabled the line"
+	stop_load
+}
+
 # tries COUNT FAULT_OPTION...: a read that always fails reaches the drive so often.
 tries() {
 	begin
@@ -147,6 +162,7 @@ check "do-not-retry is honoured" tries 1 dnr=yes
 check "so is fail-fast" fail_fast_is_tried_once
 check "a command that kills the controller each time fails in the end" deadly_command_is_given_up
 check "transfer errors on sound media lead to a reset and a replay" link_errors_lead_to_reset
+check "an interrupt line that stays up is masked in time" stuck_line_is_masked
 check "a bad block fails its request alone" bad_block_fails_alone
 check "temperature is in hwmon, and a warning stops nothing" temperature_is_in_hwmon
 check "an unreliable drive is isolated" failed_drive_is_isolated reliability
