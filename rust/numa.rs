@@ -5,7 +5,7 @@
 use super::bindings;
 use core::{alloc::Layout, mem::MaybeUninit};
 use kernel::{
-    alloc::{allocator::Kmalloc, Allocator, NumaNode},
+    alloc::{allocator::Kmalloc, flags::__GFP_NOWARN, Allocator, NumaNode},
     prelude::*,
 };
 use pin_init::InPlaceWrite;
@@ -32,7 +32,8 @@ pub(crate) fn pin_on<T>(node: NumaNode, init: impl PinInit<T, Error>) -> Result<
 pub(crate) fn vec_on<T, A: Allocator>(node: NumaNode, capacity: usize) -> Result<Vec<T, A>> {
     const { assert!(size_of::<T>() != 0) };
     let layout = Layout::array::<T>(capacity).map_err(|_| ENOMEM)?;
-    let memory = A::alloc(layout, GFP_KERNEL, node)?;
+    // Probe reports the error. vmalloc would add a stack trace and a page of statistics.
+    let memory = A::alloc(layout, GFP_KERNEL | __GFP_NOWARN, node)?;
     // SAFETY: The memory is from the vector's allocator and fits `capacity` values, which `Layout`
     // has checked to be no more than `isize::MAX` bytes.
     Ok(unsafe { Vec::from_raw_parts(memory.as_ptr().cast(), 0, capacity) })
