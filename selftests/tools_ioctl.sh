@@ -71,8 +71,9 @@ longer_buffer_is_cut() {
 	need_our_driver
 	exec 3<>"$DEV"
 	for request in io io64; do
-		head -c 256K /dev/urandom >"$SCRATCH/in"
-		answers "$SUCCESS" $request opcode=$WRITE "${RANGE[@]}" length=262144
+		# Behind an IOMMU, no request is larger.
+		head -c 128K /dev/urandom >"$SCRATCH/in"
+		answers "$SUCCESS" $request opcode=$WRITE "${RANGE[@]}" length=131072
 		dd if="$DEV" bs=8k skip=$((20 * 128)) count=1 iflag=direct status=none |
 			cmp -n 8192 - "$SCRATCH/in"
 		answers "$SUCCESS" $request opcode=$READ "${RANGE[@]}" length=16384
