@@ -14,8 +14,9 @@ PROFILE=$SCRATCH/profile
 # The drive has 8 dies. A busy host makes it seem to have a few more or fewer.
 calibrates() {
 	local before after
+	slow_drive_if_slow 16
 	read -ra before <"/sys/block/$DISK/stat"
-	nvme-qos calibrate "$DISK" --sizes 4k --time 400ms --output "$PROFILE"
+	nvme-qos calibrate "$DISK" --sizes 4k --time $((400 * ${VM_SLOWNESS:-1}))ms --output "$PROFILE"
 	read -ra after <"/sys/block/$DISK/stat"
 	expect "writes" "${after[4]}" = "${before[4]}"
 	jq -e '.curves[0].points | (map(.iops) | max) / .[0].iops | . > 5 and . < 16' "$PROFILE"
@@ -25,6 +26,7 @@ calibrates() {
 keeps_promises() {
 	local least most tenants
 	need_our_driver
+	slow_drive_if_slow 16
 	defer rm -rf /var/lib/nvme-qos
 	least=$(jq '[.curves[0].points[].iops] | max * 0.45 | floor' "$PROFILE")
 	most=$(jq '10e6 / .curves[0].points[0].iops | floor' "$PROFILE")

@@ -24,7 +24,7 @@ begin_narrow() {
 	begin
 	set_qos window_kb 64
 	# A debug kernel could not keep a tenant's requests waiting.
-	[ -z "${VM_SLOWNESS:-}" ] || slow_drive 32
+	slow_drive_if_slow 32
 }
 
 keeps_shares() {

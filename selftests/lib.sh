@@ -100,6 +100,11 @@ slow_drive() {
 	emu "$DRIVE" slow factor="$drive_slowness" >/dev/null
 }
 
+# slow_drive_if_slow FACTOR: for a case that needs a busy drive on a debug kernel too.
+slow_drive_if_slow() {
+	[ -z "${VM_SLOWNESS:-}" ] || slow_drive "$1"
+}
+
 # A diagnostic line that shows even if the case passes.
 note() {
 	echo "# $*" >&"$KTAP"
