@@ -4,6 +4,7 @@
 # The module is replaced under a mounted volume, on which fio checks its data.
 #
 # machines: pools
+# timeout: 900
 # shellcheck source=selftests/pool_lib.sh
 . "$(dirname "$0")/pool_lib.sh"
 
