@@ -70,6 +70,7 @@ learn_write_cost_anew() {
 
 # A write takes four times as long as a read.
 time_is_shared() {
+	slow_drive_if_slow 8
 	with_qos policy drr
 	compete 'high,2 medium,1,rw=randwrite'
 	learn_write_cost
