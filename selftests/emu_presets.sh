@@ -35,6 +35,7 @@ uses_shadow_doorbells() {
 }
 
 serves_zones() {
+	grep -qw blkdev_report_zones /proc/kallsyms || skip "the kernel has no zoned block devices"
 	use_drive 1
 	expect "zones" "$(<"/sys/block/$DISK/queue/nr_zones")" = 128
 	defer blkzone reset "$DEV"
@@ -45,6 +46,12 @@ serves_zones() {
 	blkzone reset --offset 32768 --count 1 "$DEV"
 	head -c 1M /dev/zero >"$SCRATCH/zone"
 	expect_data "$SCRATCH/zone" 16
+}
+
+serves_metadata() {
+	use_drive 2
+	[ -d "/sys/block/$DISK/integrity" ] || skip "the kernel has no block integrity"
+	works 13 2
 }
 
 head -c 4M /dev/urandom >"$SCRATCH/data"
@@ -61,5 +68,5 @@ check "transfers without a limit" works 9 1
 check "NVMe 1.0" works 10 2
 check "sparse namespace ids" works 11 3
 check "of two namespaces with the same identifiers, one is taken" works 12 1
-check "metadata" works 13 2
+check "metadata" serves_metadata
 check "no command timed out on any of them" nothing_timed_out
