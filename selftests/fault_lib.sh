@@ -146,12 +146,20 @@ load_has_ended() {
 	! kill -0 "$LOAD_PID" 2>/dev/null
 }
 
+# count_reads CLASS: into $count. `urgent_levels` can move the load's high job to the urgent class.
+count_reads() {
+	local urgent=0
+	[ "$1" != high ] || read -r urgent _ <"$QOS/urgent/stat"
+	read -r count _ <"$QOS/$1/stat"
+	count=$((count + urgent))
+}
+
 # has_read HIGH MEDIUM LOW: whether the classes have completed so many reads.
 has_read() {
 	local class count
 	[ ! -s "$LOAD.err" ] || fail "the load failed: $(head -n 10 "$LOAD.err")"
 	for class in "${CLASSES[@]}"; do
-		read -r count _ <"$QOS/$class/stat"
+		count_reads "$class"
 		[ "$count" -ge "$1" ] || return 1
 		shift
 	done
@@ -162,7 +170,7 @@ has_read() {
 await_load() {
 	local class count goals=()
 	for class in "${CLASSES[@]}"; do
-		read -r count _ <"$QOS/$class/stat"
+		count_reads "$class"
 		goals+=($((count + ${1:-2 * LOAD_BLOCKS})))
 	done
 	wait_for 90 has_read "${goals[@]}" || fail "the load on $DISK hangs"
