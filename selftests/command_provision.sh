@@ -16,7 +16,7 @@ calibrates() {
 	local before after
 	slow_drive_if_slow 16
 	read -ra before <"/sys/block/$DISK/stat"
-	nvme-qos calibrate "$DISK" --sizes 4k --time $((400 * ${VM_SLOWNESS:-1}))ms --output "$PROFILE"
+	nvme-qos calibrate "$DISK" --sizes 4k --time $((400 * SLOWNESS))ms --output "$PROFILE"
 	read -ra after <"/sys/block/$DISK/stat"
 	expect "writes" "${after[4]}" = "${before[4]}"
 	jq -e '.curves[0].points | (map(.iops) | max) / .[0].iops | . > 5 and . < 16' "$PROFILE"

@@ -9,8 +9,6 @@
 . "$(dirname "$0")/command_lib.sh"
 
 use_drive 1
-# A debug kernel keeps only a much slower drive busy, which then takes longer to measure.
-SLOWNESS=${VM_SLOWNESS:-1}
 
 counts_a_lone_tenant() {
 	need_our_driver

@@ -18,6 +18,8 @@ KSFT_SKIP=4
 MIB=$((1024 * 1024))
 PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
 SCRATCH=$(mktemp -d)
+# A debug kernel keeps only a much slower drive busy, which then takes longer to measure.
+SLOWNESS=${VM_SLOWNESS:-1}
 cases=0 failures=0 deferred=()
 # Background jobs that a deferred command stops. The others are killed when the case ends.
 spared_pids=()
