@@ -106,6 +106,7 @@ impl Host {
             libc::sigprocmask(libc::SIG_BLOCK, &signals, &mut old);
             old
         };
+        crate::limits::restore(self);
         Ok(Turn {
             _lock: lock,
             old_signals,

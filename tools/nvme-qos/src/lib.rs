@@ -12,6 +12,7 @@ pub mod commands;
 mod config;
 mod drive;
 mod host;
+mod limits;
 mod live;
 mod mapper;
 mod output;

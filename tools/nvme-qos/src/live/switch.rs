@@ -14,6 +14,7 @@ use crate::{
     binding,
     drive::{Drive, IN_TREE, OURS},
     host::{self, Host},
+    limits,
     pool::{
         extents,
         label::Label,
@@ -120,15 +121,16 @@ impl Switch<'_> {
     fn restore(&mut self, saved: &Saved, driver: &str) -> Result<()> {
         let (host, address) = (self.host, &saved.address);
         let drive = binding::rebind(host, address, driver, saved.disks)?;
-        if drive.is_ours() {
-            self.outcome.warnings.extend(saved.settings.restore(&drive));
-        }
         for (label, table) in &saved.members {
             let place = self.find_disk(drive.clone(), label)?;
             extents::send(host, &place, table)?;
             let name = label.slot_name();
             let mut slots = self.slots.iter().filter(|slot| slot.device.name == name);
             slots.try_for_each(|slot| slot.connect(host, &place))?;
+        }
+        // Last, so that no cap holds back the reading of a label.
+        if drive.is_ours() {
+            self.outcome.warnings.extend(saved.settings.restore(&drive));
         }
         Ok(())
     }
@@ -268,12 +270,17 @@ pub fn carry_out(host: &Host, journal: &Journal) -> Result<Outcome> {
         outcome: Outcome::default(),
     };
     switch.arm(matches!(journal.job, Job::Upgrade { handover: true, .. }));
+    let drives = journal.drives.iter();
+    let drives: Vec<_> = drives.map(|it| Drive::at(host, &it.address)).collect();
+    // If this fails, the pause is longer, and no more.
+    let lifted = limits::lift(host, &drives);
 
     switch.lap = Instant::now();
     let paused = volumes.iter().try_for_each(|volume| volume.suspend());
     switch.done("pause");
     let failure = paused.and_then(|()| switch.advance()).err();
     let failure = failure.map(|error| (error, switch.retreat()));
+    drop(lifted);
     let resumed: Vec<_> = volumes.iter().rev().map(|volume| volume.resume()).collect();
     switch.done("resume");
 
