@@ -139,10 +139,7 @@ impl Drive {
 
     /// By the name or node of its controller, a disk or a partition, its address or its serial.
     pub fn find(host: &Host, wanted: &str) -> Result<Self> {
-        let node = fs::canonicalize(host.path(wanted))
-            .ok()
-            .filter(|_| wanted.starts_with('/'));
-        let name = node.map_or(wanted.trim().into(), |node| name_of(&node));
+        let name = resolve(host, wanted);
         let mut drives = Self::all(host);
         drives.retain(|drive| drive.answers_to(&name));
         match drives.len() {
@@ -153,6 +150,21 @@ impl Drive {
                 names(&drives)
             ),
         }
+    }
+
+    /// As [`Self::find`], for what destroys a whole drive: a partition does not stand for it.
+    pub fn find_whole(host: &Host, wanted: &str) -> Result<Self> {
+        let (drive, name) = (Self::find(host, wanted)?, resolve(host, wanted));
+        for disk in &drive.disks {
+            let mut partitions = disk.partitions.iter();
+            ensure!(
+                !partitions.any(|partition| partition.eq_ignore_ascii_case(&name)),
+                "'{wanted}' is a partition, and this takes a whole drive; name {} only if all \
+                 of it may be destroyed",
+                disk.name
+            );
+        }
+        Ok(drive)
     }
 
     /// The drive that is named, or else all under our driver.
@@ -223,6 +235,18 @@ impl Drive {
     pub fn attribute(&self, name: &str) -> Option<String> {
         Some(drive_text(self.file(name))).filter(|text| !text.is_empty())
     }
+}
+
+/// The kernel's name for a node or a link to one. Any other word stays as it is.
+fn resolve(host: &Host, wanted: &str) -> String {
+    let node = fs::canonicalize(host.path(wanted)).ok();
+    let Some(node) = node.filter(|_| wanted.starts_with('/')) else {
+        return wanted.trim().into();
+    };
+    // A node that mknod has made, as in a container, may have any name.
+    let number = crate::usage::number_of(&node);
+    let device = number.and_then(|it| fs::read_link(host.path("/sys/dev/block").join(it)).ok());
+    name_of(&device.unwrap_or(node))
 }
 
 fn names(drives: &[Drive]) -> String {

@@ -10,6 +10,7 @@ mod cgroup;
 mod claims;
 pub mod commands;
 mod config;
+mod contents;
 mod drive;
 mod host;
 mod limits;

@@ -20,7 +20,8 @@ pub struct Usage<'a> {
     uses: Vec<(String, String)>,
 }
 
-fn number_of(path: &Path) -> Option<String> {
+/// `MAJOR:MINOR`, if `path` is a block device.
+pub fn number_of(path: &Path) -> Option<String> {
     let device = fs::metadata(path)
         .ok()
         .filter(|node| node.file_type().is_block_device())?

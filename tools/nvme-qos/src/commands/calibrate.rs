@@ -2,7 +2,7 @@
 
 //! `nvme-qos calibrate`.
 
-use super::{planning::saved, Answer, Context};
+use super::{consent::Loss, planning::saved, Answer, Context};
 use crate::{
     drive::{Disk, Drive},
     host::{self, Host},
@@ -19,13 +19,7 @@ use crate::{
 use anyhow::{ensure, Context as _, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use qos_core::Class;
-use std::{
-    fs::OpenOptions,
-    io::{self, IsTerminal},
-    os::unix::fs::OpenOptionsExt,
-    path::PathBuf,
-    time::Duration,
-};
+use std::{fs::OpenOptions, os::unix::fs::OpenOptionsExt, path::PathBuf, time::Duration};
 
 /// With more of the drive's traffic from others than this, the profile would be wrong.
 const MOST_FOREIGN: f64 = 0.05;
@@ -62,25 +56,6 @@ pub(super) fn size(text: &str) -> Result<u32> {
         .context("it takes 512 bytes to 4MiB")
 }
 
-fn confirm(drive: &Drive, disk: &Disk) -> Result<()> {
-    ensure!(
-        io::stdin().is_terminal(),
-        "--write destroys the data on {}; add --yes if that is meant",
-        disk.name
-    );
-    eprint!(
-        "This destroys all data on {} ({}). Type its name to go on: ",
-        disk.name, drive.identity.model
-    );
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    ensure!(
-        answer.trim() == disk.name,
-        "that is not its name; nothing was written"
-    );
-    Ok(())
-}
-
 fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
     let name = &drive.name;
     let disk = drive
@@ -113,8 +88,10 @@ fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
             "{name} has several namespaces; --write takes only a drive with one"
         );
         usage::reserve(host, drive)?;
-        if !args.yes {
-            confirm(drive, disk)?;
+        let loss = Loss::of_drives(host, [drive]);
+        match args.yes {
+            true => loss.announce(),
+            false => loss.ask(&disk.name)?,
         }
     }
     let node = host.path("/dev").join(&disk.name);
@@ -201,6 +178,7 @@ pub fn run(context: &Context, mut args: Args) -> Result<Answer> {
     args.sizes.sort_unstable();
     args.sizes.dedup();
     let drive = match &args.drive {
+        Some(name) if args.write => Drive::find_whole(host, name)?,
         Some(name) => Drive::find(host, name)?,
         None => Drive::select_one(host, None)?,
     };

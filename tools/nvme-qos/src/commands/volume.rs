@@ -2,8 +2,12 @@
 
 //! `nvme-qos volume`.
 
-use super::{consent::Consent, Answer, Context};
+use super::{
+    consent::{Consent, Loss},
+    Answer, Context,
+};
 use crate::{
+    contents,
     drive::Drive,
     host::Host,
     mapper::Device,
@@ -240,7 +244,11 @@ fn remove(context: &Context, name: &Name, consent: &Consent) -> Result<Answer> {
             .minor
             .and_then(|minor| Device::at(host, &format!("dm-{minor}")));
         device.iter().try_for_each(slot::check_closed)?;
-        let loss = format!("{path}, of {}", units::show_size(volume.bytes as f64));
+        let describe = |device: &Device| contents::of_device(host, &device.kernel_name, &path);
+        let loss = Loss {
+            summary: format!("{path}, of {}", units::show_size(volume.bytes as f64)),
+            contents: device.iter().map(describe).collect(),
+        };
         Ok((Entry::new(&pool, volume), loss))
     })?;
     lvm::run(host, &name.pool, "lvremove", &["--yes", &path])?;

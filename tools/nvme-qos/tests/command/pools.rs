@@ -94,6 +94,69 @@ fn a_pool_takes_only_free_drives_that_match_and_only_with_consent() {
 }
 
 #[test]
+fn a_partition_never_stands_for_the_drive_that_would_be_destroyed() {
+    let machine = machine_with_pool(false);
+    machine.write("dev/nvmeq1n1p1", "");
+    machine.link("dev/disk/by-label/home", "dev/nvmeq1n1p1");
+    machine.link("dev/alias", "dev/disk/by-label/home");
+    for name in [
+        "nvmeq1n1p1",
+        "NVMEQ1N1P1",
+        "nvmeq1n1p1\r",
+        "/dev/nvmeq1n1p1",
+        "/dev/disk/../nvmeq1n1p1",
+        "/dev/disk/by-label/home",
+        "/dev/alias",
+        "nvme0n1p1",
+    ] {
+        for command in [
+            "pool create pond",
+            "pool replace tank",
+            "pool replace tank --old FIRST",
+            "calibrate --write",
+        ] {
+            machine.refuses(&format!("{command} {name} --yes"), "is a partition");
+        }
+    }
+    assert_untouched(&machine);
+    let machine = machine_with_pool(true);
+    machine.refuses("pool add tank nvmeq1n1p1 --yes", "is a partition");
+    assert_untouched(&machine);
+}
+
+#[test]
+fn one_namespace_never_stands_for_several() {
+    let machine = machine();
+    machine.write("nvmeq0/nvmeq0n2/size", "65536\n");
+    machine.write("sys/block/nvmeq0n2/size", "65536\n");
+    machine.refuses("pool create tank nvmeq0n2 --yes", "2 namespaces");
+    machine.refuses("calibrate nvmeq0n2 --write --yes", "several namespaces");
+    assert_untouched(&machine);
+}
+
+#[test]
+fn what_would_go_is_listed_with_and_without_yes() {
+    let machine = machine();
+    machine.write("sys/class/block/nvmeq0n1p1/size", "65536\n");
+    machine.add_program(
+        "blkid",
+        r"case $3 in
+        *p1) printf 'ID_FS_LABEL=home\033[2J\nID_FS_TYPE=ext4\n' ;;
+        *) echo ID_PART_TABLE_TYPE=gpt ;;
+        esac",
+    );
+    for command in ["calibrate FIRST --write", "pool create tank FIRST"] {
+        for line in [command.into(), format!("{command} --yes")] {
+            let (_, _, errors) = machine.run(&line);
+            let has = |text| errors.contains(text);
+            assert!(has("nvmeq0n1: gpt partition table"), "{line}: {errors}");
+            assert!(has("nvmeq0n1p1, 32") && has("ext4 'home"), "{errors}");
+            assert!(!has("\x1b"), "{errors}");
+        }
+    }
+}
+
+#[test]
 fn a_volume_needs_a_new_name_and_room_on_one_drive() {
     let machine = machine_with_pool(true);
     assert_eq!(machine.json("volume list")[0]["state"], "ok");

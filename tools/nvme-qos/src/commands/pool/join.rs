@@ -5,7 +5,7 @@
 use super::{list, Answer, Consent, Context, Named};
 use crate::{
     binding, claims,
-    commands::udev,
+    commands::{consent::Loss, udev},
     drive::{Drive, OURS},
     host::Host,
     live, output,
@@ -55,16 +55,16 @@ fn block_size(host: &Host, place: &Place) -> Result<u64> {
 }
 
 /// Checks that the drives can join `pool`, and says what that would destroy.
-pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, String)> {
+pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Loss)> {
     live::check_finished(host)?;
-    let (mut places, mut losses) = (Vec::<Place>::new(), Vec::new());
+    let mut places = Vec::<Place>::new();
     let fellows: Vec<_> = Slot::of_pool(host, pool)
         .into_iter()
         .flat_map(|slot| slot.places)
         .collect();
     for name in names {
-        let place = only_disk(Drive::find(host, name)?)?;
-        let (disk, identity) = (&place.disk, &place.drive.identity);
+        let place = only_disk(Drive::find_whole(host, name)?)?;
+        let disk = &place.disk;
         ensure!(
             places.iter().all(|other| other.disk != *disk),
             "{disk} is named twice"
@@ -86,13 +86,12 @@ pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Str
             ["", "none"].contains(&zoned.as_str()),
             "{disk} is zoned, which a pool cannot use"
         );
-        let owner =
-            Label::read(host, disk)?.map(|label| format!(", a drive of the pool {}", label.pool));
-        let (model, serial, owner) = (&identity.model, &identity.serial, owner.unwrap_or_default());
-        losses.push(format!("{disk} ({model} {serial}{owner})"));
+        // A drive that cannot be read is of no use.
+        Label::read(host, disk)?;
         places.push(place);
     }
-    Ok((places, format!("all data on {}", losses.join(" and "))))
+    let loss = Loss::of_drives(host, places.iter().map(|place| &place.drive));
+    Ok((places, loss))
 }
 
 /// Makes the drive ours, now and at every boot.

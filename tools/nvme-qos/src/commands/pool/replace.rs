@@ -5,6 +5,7 @@
 use super::{join, list, Answer, Consent, Context, Named};
 use crate::{
     claims,
+    commands::consent::Loss,
     drive::Drive,
     host::Host,
     output,
@@ -62,7 +63,7 @@ fn dead_slots(host: &Host, pool: &Pool) -> Vec<Slot> {
 /// The pool, the address of the drive to copy from, and the new disk.
 type Plan = (Pool, Option<String>, Place);
 
-fn plan(host: &Host, args: &Args) -> Result<(Plan, String)> {
+fn plan(host: &Host, args: &Args) -> Result<(Plan, Loss)> {
     let name = &args.named.pool;
     let pool = Pool::load(host, name)?;
     let (mut places, mut loss) = join::vet(host, name, std::slice::from_ref(&args.drive))?;
@@ -74,7 +75,7 @@ fn plan(host: &Host, args: &Args) -> Result<(Plan, String)> {
         );
         slot::check_unused(host, &dead_slots(host, &pool))?;
         for volume in lost_volumes(&pool) {
-            loss += &format!(", and gives up {volume}");
+            loss.summary += &format!(", and gives up {volume}");
         }
         return Ok(((pool, None, new), loss));
     };

@@ -4,7 +4,9 @@
 
 use super::{list, Answer, Consent, Context};
 use crate::{
-    claims, live, output,
+    claims,
+    commands::consent::Loss,
+    contents, live, output,
     pool::{
         self, assembly,
         label::{self, Label},
@@ -105,11 +107,14 @@ pub fn destroy(context: &Context, name: &str, consent: &Consent) -> Result<Answe
         let disks = members
             .iter()
             .map(|(_, place)| format!(", on {}", place.disk));
-        let loss = format!(
+        let summary = format!(
             "the pool {name} with all its volumes{}",
             disks.collect::<String>()
         );
-        Ok(((slots, members), loss))
+        let volumes = slot::volumes(host, &slots).into_iter();
+        let contents = volumes.map(|it| contents::of_device(host, &it.kernel_name, &it.name));
+        let contents = contents.collect();
+        Ok(((slots, members), Loss { summary, contents }))
     })?;
     slot::remove(host, &slots)?;
     let wipe = |(_, place): &(Label, Place)| {
