@@ -2,7 +2,7 @@
 
 //! The Identify Controller structure. The comments are the specification's names.
 
-use crate::controller::events::{MAX_REQUESTS, NAMESPACE_NOTICES};
+use crate::controller::events::{FIRMWARE_NOTICES, MAX_REQUESTS, NAMESPACE_NOTICES};
 use crate::controller::health::{CRITICAL_KELVIN, ERROR_LOG_ENTRIES, WARNING_KELVIN};
 use crate::controller::host_buffer::MAX_DESCRIPTORS;
 use crate::controller::{fingerprint, Controller};
@@ -53,11 +53,12 @@ fn fill_later_fields(page: &mut Layout, controller: &Controller) {
     let profile = &controller.profile.controller;
     page.u16(78, 1); // CNTLID
     page.u32(80, controller.version()); // VER
-    page.u32(92, 1 << NAMESPACE_NOTICES); // OAES
+    page.u32(92, (1 << NAMESPACE_NOTICES) | (1 << FIRMWARE_NOTICES)); // OAES
     page.u8(111, 1); // CNTRLTYPE: I/O
     page.u8(261, 0b110); // LPA: the effects log, and offsets
     page.u16(266, WARNING_KELVIN); // WCTEMP
     page.u16(268, CRITICAL_KELVIN); // CCTEMP
+    page.u16(270, 60); // MTFA: 6 s
     page.u64(280, controller.profile.capacity()); // TNVMCAP
     if profile.host_memory > 0 {
         page.u16(336, MAX_DESCRIPTORS); // HMMAXD

@@ -14,7 +14,7 @@ use ssd_model::profile::Version;
 const SUPPORTED_PAGES: u8 = 0x00;
 pub(crate) const ERRORS: u8 = 0x01;
 pub(crate) const SMART: u8 = 0x02;
-const FIRMWARE: u8 = 0x03;
+pub(crate) const FIRMWARE: u8 = 0x03;
 pub(crate) const CHANGED_NAMESPACES: u8 = 0x04;
 const EFFECTS: u8 = 0x05;
 

@@ -12,6 +12,8 @@ use std::collections::{BTreeSet, VecDeque};
 pub(crate) const MAX_REQUESTS: usize = 4;
 /// Its bit in the event configuration, and in the controller's optional events.
 pub(crate) const NAMESPACE_NOTICES: u32 = 8;
+/// Likewise.
+pub(crate) const FIRMWARE_NOTICES: u32 = 9;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Event {
@@ -27,6 +29,7 @@ impl Event {
     pub(super) const TEMPERATURE: Self = Self::new(1, 1, log_page::SMART);
     pub(super) const SPARE: Self = Self::new(1, 2, log_page::SMART);
     const NAMESPACE_CHANGED: Self = Self::new(2, 0, log_page::CHANGED_NAMESPACES);
+    const FIRMWARE_ACTIVATION: Self = Self::new(2, 1, log_page::FIRMWARE);
 
     const fn new(kind: u8, information: u8, log_page: u8) -> Self {
         Self {
@@ -88,6 +91,12 @@ impl Controller {
             request.outcome = crate::commands::Outcome::with_result(result);
             request.outcome.postpone(self.now, 0);
             session.in_flight.add(request);
+        }
+    }
+
+    pub(super) fn announce_firmware_activation(&mut self) {
+        if bit(self.feature(feature::EVENTS, 0), FIRMWARE_NOTICES) {
+            self.raise_event(Event::FIRMWARE_ACTIVATION);
         }
     }
 

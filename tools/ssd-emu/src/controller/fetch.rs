@@ -15,9 +15,11 @@ impl Controller {
     }
 
     pub(crate) fn next_deadline(&self) -> Option<u64> {
-        self.session
-            .in_flight
-            .next_due()
+        let deadlines = [self.session.in_flight.next_due(), self.pause_end()];
+        deadlines
+            .into_iter()
+            .flatten()
+            .min()
             .filter(|_| self.can_work())
     }
 
@@ -36,6 +38,9 @@ impl Controller {
 
     /// The admin queue always goes first, so that an abort gets into a drive that is full.
     fn pick_queue(&mut self) -> Option<u16> {
+        if self.pause_end().is_some() {
+            return None;
+        }
         let session = &mut self.session;
         if session.queues.fetchable(0).is_some() {
             return Some(0);

@@ -27,6 +27,8 @@ pub(super) struct Life {
     stopped: bool,
     /// Was reset behind the driver's back, so the driver may carry on as if it were running.
     surprised: bool,
+    /// Until then it is activating firmware, and fetches no command.
+    paused_until: u64,
 }
 
 impl Controller {
@@ -54,6 +56,16 @@ impl Controller {
     pub(crate) fn stop(&mut self, fatal: bool) {
         self.life.stopped = true;
         self.life.fatal |= fatal;
+    }
+
+    pub(crate) fn activate_firmware(&mut self, delay: u64) {
+        self.life.paused_until = self.now.saturating_add(delay);
+        self.announce_firmware_activation();
+    }
+
+    /// When the pause ends, if there is one (CSTS.PP).
+    pub(super) fn pause_end(&self) -> Option<u64> {
+        Some(self.life.paused_until).filter(|&end| end > self.now)
     }
 
     /// For a violation that no completion can report.

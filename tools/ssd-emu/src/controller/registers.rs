@@ -156,7 +156,8 @@ impl Controller {
     fn status(&self) -> u32 {
         let ready = matches!(self.life.state, State::Running | State::ShutDown);
         let shutdown = 0b10 * u32::from(self.life.state == State::ShutDown);
-        u32::from(ready) | (u32::from(self.life.fatal) << 1) | (shutdown << 2)
+        let paused = u32::from(self.pause_end().is_some());
+        u32::from(ready) | (u32::from(self.life.fatal) << 1) | (shutdown << 2) | (paused << 5)
     }
 
     pub(crate) fn read_register(&self, offset: u64) -> u32 {

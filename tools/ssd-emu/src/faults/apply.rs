@@ -77,6 +77,7 @@ impl Controller {
             DriveFault::Temperature(celsius) => self.health.celsius = celsius,
             DriveFault::SlowReady(start) => self.faults.slow_start = start,
             DriveFault::ChangeIdentity(identity) => self.faults.next_identity = Some(identity),
+            DriveFault::FirmwareActivation { delay } => self.activate_firmware(delay),
         }
         self.announce_new_warnings();
     }

@@ -60,6 +60,7 @@ pub(crate) enum DriveFault {
     Temperature(i16),
     SlowReady(SlowStart),
     ChangeIdentity(Identity),
+    FirmwareActivation { delay: u64 },
 }
 
 /// What it takes to revive a controller that has stopped.

@@ -10,7 +10,7 @@ use crate::status::Status;
 use ssd_model::profile::units::{Choice, Count, Notation, Size, Switch, Text, Time, Words};
 use std::str::FromStr;
 
-pub(crate) const KINDS: [&str; 18] = [
+pub(crate) const KINDS: [&str; 19] = [
     "lost-command",
     "lost-completion",
     "late-completion",
@@ -29,6 +29,7 @@ pub(crate) const KINDS: [&str; 18] = [
     "slow-ready",
     "never-ready",
     "change-identity",
+    "firmware-activation",
 ];
 
 impl Words for OnAbort {
@@ -139,6 +140,9 @@ fn drive_fault(kind: &str, options: &mut Options) -> Result<DriveFault, String> 
             DriveFault::Failing(warning.unwrap_or(Warning::Reliability))
         }
         "temperature" => DriveFault::Temperature(options.need::<Count, _>("celsius")?),
+        "firmware-activation" => DriveFault::FirmwareActivation {
+            delay: options.need::<Time, _>("delay")?,
+        },
         "slow-ready" | "never-ready" => DriveFault::SlowReady(SlowStart {
             delay: match kind {
                 "slow-ready" => options.need::<Time, _>("delay")?,
