@@ -238,9 +238,10 @@ impl<T: Operations> RequestRef<T> {
 
     /// Whether [`Request::into_bios`] will succeed.
     ///
-    /// Flush sequences and elevators keep state about their requests, and the
-    /// driver's own requests have no bios that could be submitted. A cgroup
-    /// I/O policy would charge a bio for each submission and credit it once.
+    /// Freeing the tag ends the request as a success, so it must have no owner but its bios. One
+    /// with an `end_io` has: a stacking driver's clone, a step of a flush sequence, or the driver's
+    /// own. Elevators keep state about their requests too. A cgroup I/O policy would charge a bio
+    /// for each submission and credit it once.
     #[inline]
     pub(crate) fn is_detachable(&self) -> bool {
         // SAFETY: The request is valid. The timeout worker may change another bit meanwhile.
@@ -248,11 +249,9 @@ impl<T: Operations> RequestRef<T> {
         // SAFETY: A request keeps its queue alive, whose policies change only while it is frozen.
         let policies = unsafe { (*(*self.as_raw()).q).blkcg_pols };
         policies == [0]
-            && flags.load(shared_with_c::Relaxed)
-                & (bindings::RQF_FLUSH_SEQ | bindings::RQF_SCHED_TAGS)
-                == 0
+            && field!(self, end_io).is_none()
+            && flags.load(shared_with_c::Relaxed) & bindings::RQF_SCHED_TAGS == 0
             && !field!(self, bio).is_null()
-            && self.op() != Op::Driver
     }
 
     /// Adds a part to a request that is shared already.
