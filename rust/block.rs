@@ -24,7 +24,6 @@ pub(crate) use bio::BioList;
 pub(crate) use disk::{Disk, DiskRef, Frozen, KeptDisk, Limits};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
-pub(crate) use own_request::UserBuffer;
 pub(crate) use request::{Batch, Part, Request, RequestRef};
 pub(crate) use tag_set::{Operations, Shape, TagSet};
 

@@ -5,7 +5,9 @@
 //! C headers: `include/linux/device/class.h`, `include/linux/fs.h`
 
 use super::{
-    bindings, raw_device,
+    bindings,
+    power::{LatencyTolerance, Sleeper},
+    raw_device,
     sysfs::{DeviceFiles, Provider},
 };
 use core::{
@@ -34,14 +36,16 @@ pub(crate) struct Ioctl {
     pub(crate) on_partition: bool,
 }
 
+type PollHook = unsafe extern "C" fn(
+    *mut kernel::bindings::io_uring_cmd,
+    *mut bindings::io_comp_batch,
+    c_uint,
+) -> c_int;
+
 /// The entry points for io_uring commands on the files of a `T`.
 pub(crate) struct CommandHooks<T> {
     pub(super) issue: unsafe extern "C" fn(*mut kernel::bindings::io_uring_cmd, c_uint) -> c_int,
-    pub(super) poll: unsafe extern "C" fn(
-        *mut kernel::bindings::io_uring_cmd,
-        *mut bindings::io_comp_batch,
-        c_uint,
-    ) -> c_int,
+    pub(super) poll: Option<PollHook>,
     pub(super) _device: PhantomData<T>,
 }
 
@@ -89,7 +93,7 @@ impl<T: Operations> Class<T> {
             None => None,
         },
         uring_cmd_iopoll: match T::COMMANDS {
-            Some(hooks) => Some(hooks.poll),
+            Some(hooks) => hooks.poll,
             None => None,
         },
         ..pin_init::zeroed()
@@ -223,6 +227,7 @@ impl<T: Operations> Drop for Minor<T> {
 /// `device` is registered, with `_files`.
 pub(crate) struct Member<T: Operations, P: Provider> {
     device: ARef<Device>,
+    has_latency_tolerance: bool,
     _files: DeviceFiles<P>,
     _class: Arc<Class<T>>,
 }
@@ -250,6 +255,7 @@ impl<T: Operations, P: Provider> Member<T, P> {
         Ok(Self {
             // SAFETY: The device was just created.
             device: unsafe { Device::get_device(raw) },
+            has_latency_tolerance: false,
             _files: files,
             _class: minor.class.clone(),
         })
@@ -257,6 +263,20 @@ impl<T: Operations, P: Provider> Member<T, P> {
 
     pub(crate) fn device(&self) -> &Device {
         &self.device
+    }
+
+    /// Adds the file `power/pm_qos_latency_tolerance_us`, once. Drop the result first.
+    pub(crate) fn latency_tolerance<S: Sleeper>(
+        &mut self,
+        sleeper: Arc<S>,
+        microseconds: u32,
+    ) -> Result<LatencyTolerance<S>> {
+        if core::mem::replace(&mut self.has_latency_tolerance, true) {
+            return Err(EEXIST);
+        }
+        // SAFETY: The device is registered, and no driver binds to a class device. This is the one
+        // use of its data and its hook.
+        unsafe { LatencyTolerance::new(&self.device, sleeper, microseconds) }
     }
 }
 

@@ -17,6 +17,7 @@
 #include <linux/iommu.h>
 #include <linux/ioprio.h>
 #include <linux/pci.h>
+#include <linux/pm_qos.h>
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 
@@ -50,7 +51,6 @@ CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
 CONSTANT(gfp_t, GFP_NOIO);
 CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(req_flags_t, RQF_DONTPREP);
-CONSTANT(req_flags_t, RQF_FLUSH_SEQ);
 CONSTANT(req_flags_t, RQF_SCHED_TAGS);
 CONSTANT(unsigned int, IO_URING_F_COMPAT);
 CONSTANT(unsigned int, IO_URING_F_CQE32);
@@ -156,6 +156,12 @@ void nvme_qos_helper_io_uring_cmd_done_in_task(struct io_uring_cmd *cmd, int sta
 	io_uring_cmd_done32(cmd, status, result, IO_URING_CMD_TASK_WORK_ISSUE_FLAGS);
 }
 
+void nvme_qos_helper_io_uring_cmd_done32(struct io_uring_cmd *cmd, int status, u64 result,
+					 unsigned int flags)
+{
+	io_uring_cmd_done32(cmd, status, result, flags);
+}
+
 struct device *nvme_qos_helper_disk_to_dev(struct gendisk *disk)
 {
 	return disk_to_dev(disk);
@@ -254,6 +260,32 @@ void nvme_qos_helper_cond_resched(void)
 void nvme_qos_helper_dma_set_min_align_mask(struct device *dev, unsigned int mask)
 {
 	dma_set_min_align_mask(dev, mask);
+}
+
+bool nvme_qos_helper_device_has_driver_override(struct device *dev)
+{
+	return device_has_driver_override(dev);
+}
+
+int nvme_qos_helper_device_set_driver_override(struct device *dev, const char *name)
+{
+	return device_set_driver_override(dev, name);
+}
+
+int nvme_qos_helper_expose_latency_tolerance(struct device *dev,
+					     void (*changed)(struct device *, s32), s32 initial)
+{
+#ifdef CONFIG_PM
+	dev->power.set_latency_tolerance = changed;
+#endif
+	return dev_pm_qos_update_user_latency_tolerance(dev, initial) < 0 ?
+		       -ENOMEM :
+		       dev_pm_qos_expose_latency_tolerance(dev);
+}
+
+void nvme_qos_helper_hide_latency_tolerance(struct device *dev)
+{
+	dev_pm_qos_hide_latency_tolerance(dev);
 }
 
 #ifdef CONFIG_BLK_CGROUP

@@ -22,11 +22,14 @@ pub(crate) mod pages;
 pub(crate) mod param;
 pub(crate) mod pci;
 pub(crate) mod pinned;
+pub(crate) mod power;
 pub(crate) mod rcu;
 pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod thread;
 pub(crate) mod timer;
+pub(crate) mod uring;
+pub(crate) mod user_buffer;
 pub(crate) mod view;
 
 use core::ptr;

@@ -4,9 +4,10 @@
 //!
 //! C header: `include/linux/pci.h`
 
-use super::{bindings, raw_device};
+use super::{bindings, raw_device, sysfs::Access};
 use core::{marker::PhantomData, ptr};
 use kernel::{
+    container_of,
     device::{self, Core, CoreInternal},
     dma::{Device as _, DmaMask},
     driver::{DriverLayout, RegistrationOps},
@@ -14,6 +15,7 @@ use kernel::{
     io::poll::read_poll_timeout,
     pci,
     prelude::*,
+    str::as_char_ptr_in_const_context,
     sync::aref::ARef,
     time::Delta,
     types::Opaque,
@@ -54,7 +56,23 @@ pub(crate) trait Hooks: pci::Driver {
     fn shutdown(this: &Self::Data<'_>);
 }
 
+/// Matches a device only through its `driver_override`. `new_id` wants a table with an entry.
+static OVERRIDE_ONLY: [bindings::pci_device_id; 2] = [
+    bindings::pci_device_id {
+        vendor: !0,
+        device: !0,
+        subvendor: !0,
+        subdevice: !0,
+        override_only: 1,
+        ..pin_init::zeroed()
+    },
+    pin_init::zeroed(),
+];
+
 /// Registers a [`pci::Driver`] together with its [`Hooks`].
+///
+/// The driver takes the devices of its table that have no driver at that moment. From then on it
+/// gets only those that are named to it: by its `bind` or `new_id` file, or by `driver_override`.
 pub(crate) struct Adapter<T>(PhantomData<T>);
 
 // SAFETY: The layout is that of the adapter that this one extends.
@@ -71,19 +89,102 @@ unsafe impl<T: Hooks> RegistrationOps for Adapter<T> {
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result {
+        let raw = driver.get();
         // SAFETY: The driver is not registered yet, so it is ours to fill in. The caller's
         // guarantee carries over.
         unsafe {
-            (*driver.get()).shutdown = Some(Self::shutdown);
-            (*driver.get()).err_handler = &Self::ERROR_HANDLERS;
-            (*driver.get()).driver.pm = &Self::POWER;
-            pci::Adapter::<T>::register(driver, name, module)
+            (*raw).shutdown = Some(Self::shutdown);
+            (*raw).err_handler = &Self::ERROR_HANDLERS;
+            (*raw).driver.pm = &Self::POWER;
+            // A probe that ran later would find the other table.
+            (*raw).driver.probe_type = bindings::probe_type_PROBE_FORCE_SYNCHRONOUS;
+            pci::Adapter::<T>::register(driver, name, module)?;
+        }
+        // SAFETY: The driver is registered. Both tables are static and have no driver data, so the
+        // PCI core may see either. Files are removed by name, ours too when the driver goes.
+        unsafe {
+            (&raw mut (*raw).id_table).write_volatile(OVERRIDE_ONLY.as_ptr());
+            bindings::driver_remove_file(&raw const (*raw).driver, Self::BIND);
+            to_result(bindings::driver_create_file(
+                &raw const (*raw).driver,
+                Self::BIND,
+            ))
+            .inspect_err(|_| Self::unregister(driver))
         }
     }
 
     unsafe fn unregister(driver: &Opaque<bindings::pci_driver>) {
         // SAFETY: The caller's guarantee carries over.
         unsafe { pci::Adapter::<T>::unregister(driver) }
+    }
+}
+
+impl<T: Hooks> Adapter<T> {
+    /// Replaces the driver core's file, which would go by the table that matches nothing.
+    const BIND: &'static bindings::driver_attribute = &bindings::driver_attribute {
+        #[allow(clippy::needless_update)]
+        attr: bindings::attribute {
+            name: as_char_ptr_in_const_context(c"bind"),
+            mode: Access::Write as u16,
+            ..pin_init::zeroed()
+        },
+        show: None,
+        store: Some(Self::bind),
+    };
+
+    /// # Safety
+    ///
+    /// `driver` must be this adapter's and registered, and `name` a string.
+    unsafe extern "C" fn bind(
+        driver: *mut bindings::device_driver,
+        name: *const c_char,
+        count: usize,
+    ) -> isize {
+        from_result(|| {
+            // SAFETY: By the caller's guarantee. What is found is a PCI device, and is kept until
+            // it is put.
+            unsafe {
+                let matches = Some(bindings::device_match_name as _);
+                let device =
+                    bindings::bus_find_device((*driver).bus, ptr::null_mut(), name.cast(), matches);
+                if device.is_null() {
+                    return Err(ENODEV);
+                }
+                let result = Self::attach(driver, device);
+                bindings::put_device(device);
+                result?;
+            }
+            Ok(count.try_into()?)
+        })
+    }
+
+    /// Binds a device of the driver's own table, under an override that lasts for the probe.
+    ///
+    /// # Safety
+    ///
+    /// `driver` must be this adapter's and registered, and `device` a valid PCI device.
+    unsafe fn attach(
+        driver: *mut bindings::device_driver,
+        device: *mut bindings::device,
+    ) -> Result {
+        // SAFETY: By the caller's guarantee. The table is static, and the names are strings.
+        unsafe {
+            let function = container_of!(device, bindings::pci_dev, dev);
+            let needs_override = !bindings::device_has_driver_override(device)
+                && !bindings::pci_match_id(T::ID_TABLE.as_ptr(), function).is_null();
+            if needs_override {
+                to_result(bindings::device_set_driver_override(device, (*driver).name))?;
+            }
+            let result = match (*(*driver).bus).match_.map(|check| check(device, driver)) {
+                Some(1..) => to_result(bindings::device_driver_attach(driver, device)),
+                _ => Err(ENODEV),
+            };
+            if needs_override {
+                // Clearing allocates nothing, and so cannot fail.
+                bindings::device_set_driver_override(device, c"".as_char_ptr());
+            }
+            result
+        }
     }
 }
 

@@ -96,9 +96,10 @@ impl View {
         Ok(start)
     }
 
-    /// Appends the page with the byte at `offset` of `kept`, and returns where that byte is.
+    /// Appends the whole page at `offset` of `kept`, and returns its offset in the file.
     pub(crate) fn show_kept(&self, kept: &Arc<Keepsake>, offset: usize) -> Result<usize> {
-        if offset >= kept.bytes() {
+        // What lies before an offset within a page would be shown too.
+        if offset >= kept.bytes() || offset % PAGE_SIZE != 0 {
             return Err(EINVAL);
         }
         let _kept = kept.clone();

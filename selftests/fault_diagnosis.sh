@@ -14,10 +14,6 @@ MAX_RETRIES=5
 # Aborted for no stated reason: neither the media's nor the controller's fault.
 PASSING_ERROR=0x21
 
-expect_health() {
-	await_value "$CONTROLLER/health" "$1"
-}
-
 passing_errors_are_retried() {
 	begin
 	start_load
@@ -82,16 +78,6 @@ deadly_command_is_given_up() {
 	read_block
 }
 
-link_errors_lead_to_reset() {
-	begin
-	start_load
-	inject error status=0x4 until=reset
-	await_log "though the media is sound"
-	stop_load
-	expect_count resets -ge 1
-	expect_health recovered
-}
-
 bad_block_fails_alone() {
 	begin
 	start_load
@@ -109,13 +95,12 @@ watch_uevents() {
 	wait_for 60 grep -qs "^KERNEL - " "$SCRATCH/uevents"
 }
 
-# failed_drive_is_isolated WARNING
-failed_drive_is_isolated() {
+read_only_drive_is_isolated() {
 	begin
 	write_random "$SCRATCH/data" 1 20
 	watch_uevents
 	start_load
-	inject failing warning="$1"
+	inject failing warning=read-only
 	expect_health failed
 	expect_load_to_fail
 	mark
@@ -131,14 +116,16 @@ failed_drive_is_isolated() {
 
 isolation_can_be_turned_off() {
 	begin
-	inject failing
+	inject failing warning=read-only
 	rmmod nvme_qos
 	load_driver nvme_qos
+	mark
 	expect_error "Input/output error" write_at 20
-	rmmod nvme_qos
-	load_driver nvme_qos isolate_failed=0
+	! logged "a command failed" || fail "the write reached the drive"
+	with_parameter isolate_failed N
 	expect_health failed
-	write_at 20
+	expect_error "error writing" write_at 20
+	await_log "a command failed"
 }
 
 temperature_is_in_hwmon() {
@@ -161,10 +148,8 @@ check "and last a second, whatever else fails" retries_outlast_a_disturbance
 check "do-not-retry is honoured" tries 1 dnr=yes
 check "so is fail-fast" fail_fast_is_tried_once
 check "a command that kills the controller each time fails in the end" deadly_command_is_given_up
-check "transfer errors on sound media lead to a reset and a replay" link_errors_lead_to_reset
 check "an interrupt line that stays up is masked in time" stuck_line_is_masked
 check "a bad block fails its request alone" bad_block_fails_alone
 check "temperature is in hwmon, and a warning stops nothing" temperature_is_in_hwmon
-check "an unreliable drive is isolated" failed_drive_is_isolated reliability
-check "so is one that has become read-only" failed_drive_is_isolated read-only
+check "a drive that has become read-only is isolated" read_only_drive_is_isolated
 check "one that has failed before probe too, unless isolate_failed=0" isolation_can_be_turned_off

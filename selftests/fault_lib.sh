@@ -94,6 +94,10 @@ await_value() {
 	wait_for 60 reads "$1" "$2" || fail "$1 is '$(cat "$1")', expected '$2'"
 }
 
+expect_health() {
+	await_value "$CONTROLLER/health" "$1"
+}
+
 pci_device() {
 	echo "/sys/bus/pci/devices/$(drive_address "$DRIVE")"
 }

@@ -17,6 +17,7 @@ shopt -s inherit_errexit
 KSFT_SKIP=4
 MIB=$((1024 * 1024))
 PCI_DRIVER=/sys/bus/pci/drivers/nvme_qos
+PARAMETERS=/sys/module/nvme_qos/parameters
 SCRATCH=$(mktemp -d)
 # A debug kernel keeps only a much slower drive busy, which then takes longer to measure.
 SLOWNESS=${VM_SLOWNESS:-1}
@@ -174,6 +175,17 @@ with_qos() {
 	need_our_driver
 	defer set_qos "$1" "$(get_qos "$1")"
 	set_qos "$1" "$2"
+}
+
+# with_parameter NAME VALUE: a parameter of the module, until the case ends.
+with_parameter() {
+	need_our_driver
+	defer set_parameter "$1" "$(<"$PARAMETERS/$1")"
+	set_parameter "$1" "$2"
+}
+
+set_parameter() {
+	echo "$2" >"$PARAMETERS/$1"
 }
 
 # class_stat CLASS reads|read_sectors|writes|write_sectors|others|in_drive|held

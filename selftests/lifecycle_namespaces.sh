@@ -60,7 +60,9 @@ loses_its_disk_to_metadata() {
 	nvme format "/dev/${DISK%n1}" --namespace-id=5 --lbaf=2 --force
 	test ! -e "/sys/block/$SECOND"
 	await_log "skipping namespace 5: its format has metadata"
+	expect "skipped namespaces" "$(<"$CONTROLLER/skipped_namespaces")" = "5 its format has metadata"
 	nvme format "/dev/${DISK%n1}" --namespace-id=5 --lbaf=0 --force
+	expect "skipped namespaces" "$(<"$CONTROLLER/skipped_namespaces")" = ""
 	DEV=/dev/$SECOND read_block
 }
 

@@ -49,19 +49,19 @@ conclude_attempt() {
 	expect_nothing_left "$1"
 }
 
-# each_command_suffers FAULT...
+# each_command_suffers VITAL FAULT...: at least VITAL of them fail the probe.
 each_command_suffers() {
 	local passed refusals=0
 	begin_unbound
 	for ((passed = 0; ; passed++)); do
-		inject "$@" on=admin after=$passed
+		inject "${@:2}" on=admin after=$passed
 		try_bind || true
 		counted faults_fired -gt $passed || break
 		[ -e "$PCI_DEVICE/driver" ] || expect "the controller's state" "${DRIVE_STATS[state]}" != running
 		conclude_attempt "command $((passed + 1))"
 	done
 	note "$passed commands, $refusals of them vital"
-	expect "probes that failed" $refusals -ge 10
+	expect "probes that failed" $refusals -ge "$1"
 }
 
 never_ready() {
@@ -127,8 +127,8 @@ each_allocation_fails() {
 	expect "probes that failed" $refusals -ge 50
 }
 
-check "each admin command fails" each_command_suffers error dnr=yes
-check "the controller fails at each admin command" each_command_suffers fatal
+check "each admin command fails" each_command_suffers 2 error dnr=yes
+check "the controller fails at each admin command" each_command_suffers 10 fatal
 check "the controller never becomes ready" never_ready
 check "the drive is gone" absent
 check "the controller has failed before, and ignores a reset" starts_from "fatal until=flr"

@@ -104,7 +104,7 @@ hot_plug() {
 	unplug_drive 3
 	expect_load_to_fail
 	plug_drive 3
-	await_disk
+	wait_for 30 bind
 	expect_data "$SCRATCH/data" 20
 }
 

@@ -17,6 +17,10 @@ have_their_own_geometry() {
 	expect "size/block size" "$found" = "32M/512 48M/4096 64M/512"
 }
 
+have_no_metadata() {
+	expect "bytes of metadata, and command set" "$(cat "/sys/block/${disks[0]}"/{metadata_bytes,csi} | xargs)" = "0 0"
+}
+
 keep_their_own_data() {
 	local disk
 	for disk in "${disks[@]}"; do
@@ -48,6 +52,7 @@ has_two_partitions() {
 }
 
 check "three namespaces with their own size and block size" have_their_own_geometry
+check "they say that they have no metadata" have_no_metadata
 check "each keeps its own data" keep_their_own_data
 check "all are used at once" work_at_once
 check "their partitions are found at probe" find_partitions_at_probe

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * passthrough REQUEST [FIELD=NUMBER]...: one NVMe ioctl on descriptor 3.
+ * passthrough REQUEST [FIELD=NUMBER]...: one NVMe ioctl or io_uring command on descriptor 3.
  *
  * Data for the drive comes from standard input, and data from it goes to
  * standard output. The outcome goes to standard error, as "status S result R"
@@ -8,6 +8,7 @@
  * program needs no 32-bit C library.
  */
 
+#include <linux/io_uring.h>
 #include <linux/nvme_ioctl.h>
 
 #define DEVICE 3
@@ -27,6 +28,8 @@ static const struct {
 	{ "reset", NVME_IOCTL_RESET },
 	{ "rescan", NVME_IOCTL_RESCAN },
 	{ "subsystem-reset", NVME_IOCTL_SUBSYS_RESET },
+	{ "uring-admin", NVME_URING_CMD_ADMIN },
+	{ "uring-vectored", NVME_URING_CMD_ADMIN_VEC },
 };
 
 static const char *const error_names[] = {
@@ -53,6 +56,41 @@ static unsigned long field(const char *prefix)
 		if (step <= 0)                                          \
 			exit(2);                                        \
 	}
+
+/* Like ioctl(), through a ring of one entry. With registered=1 the ring knows the buffer. */
+static int send_through_ring(unsigned int request, const void *command, unsigned long *result)
+{
+	struct io_uring_params ring = { .flags = IORING_SETUP_SQE128 | IORING_SETUP_CQE32 |
+						 IORING_SETUP_NO_SQARRAY };
+	int fd = syscall(__NR_io_uring_setup, 1, &ring), access = PROT_READ | PROT_WRITE;
+	struct iovec all = { data, sizeof(data) };
+	struct io_uring_sqe *entry;
+	struct io_uring_cqe *done;
+	char *rings;
+
+	if (fd < 0)
+		return -1;
+	rings = mmap(NULL, 4096, access, MAP_SHARED, fd, IORING_OFF_SQ_RING);
+	entry = mmap(NULL, 4096, access, MAP_SHARED, fd, IORING_OFF_SQES);
+	if (rings == MAP_FAILED || entry == MAP_FAILED)
+		return -1;
+	entry->opcode = IORING_OP_URING_CMD;
+	entry->fd = DEVICE;
+	entry->cmd_op = request;
+	memcpy(entry->cmd, command, sizeof(struct nvme_uring_cmd));
+	if (field("registered=")) {
+		entry->uring_cmd_flags = IORING_URING_CMD_FIXED;
+		if (syscall(__NR_io_uring_register, fd, IORING_REGISTER_BUFFERS, &all, 1))
+			return -1;
+	}
+	*(__u32 *)(rings + ring.sq_off.tail) = 1;
+	if (syscall(__NR_io_uring_enter, fd, 1, 1, IORING_ENTER_GETEVENTS, NULL, 0) < 0)
+		return -1;
+	done = (void *)(rings + ring.cq_off.cqes);
+	*result = done->big_cqe[0];
+	errno = -done->res;
+	return done->res;
+}
 
 static int send(unsigned int request, void *buffer, unsigned int length, unsigned long *result)
 {
@@ -83,10 +121,13 @@ static int send(unsigned int request, void *buffer, unsigned int length, unsigne
 
 	if (request == NVME_IOCTL_SUBMIT_IO)
 		return ioctl(DEVICE, request, &io);
-	if (request == NVME_IOCTL_IO64_CMD_VEC) {
+	if (request == NVME_IOCTL_IO64_CMD_VEC || request == NVME_URING_CMD_ADMIN_VEC) {
 		command.wide.addr = (unsigned long)halves;
 		command.wide.vec_cnt = COUNT(halves);
 	}
+	/* struct nvme_uring_cmd starts as that of the ioctls does. */
+	if (request == NVME_URING_CMD_ADMIN || request == NVME_URING_CMD_ADMIN_VEC)
+		return send_through_ring(request, &command, result);
 	status = ioctl(DEVICE, request, &command);
 	*result = _IOC_SIZE(request) == sizeof(command.wide) ? command.wide.result :
 							       command.narrow.result;

@@ -44,6 +44,38 @@ admin_commands() {
 	answers "status 0x4001" admin opcode=0x7e
 }
 
+# admin_commands_through_io_uring BITS
+admin_commands_through_io_uring() {
+	local request registered
+	BITS=$1
+	exec 3<"$NODE"
+	for request in uring-admin uring-vectored; do
+		for registered in 0 1; do
+			answers "$SUCCESS" $request opcode=$IDENTIFY cdw10=1 length=4096 registered=$registered
+			grep -qa "$(<"$CONTROLLER/serial")" "$SCRATCH/out"
+		done
+	done
+	answers "status 0x0 result 0x157" uring-admin opcode=$GET_FEATURES cdw10=4
+	answers "status 0x4001" uring-admin opcode=0x7d length=512
+	answers EFAULT uring-admin opcode=$IDENTIFY cdw10=1 length=4096 address=4096
+	drop_privilege
+	answers EACCES uring-admin opcode=$GET_LOG cdw10=0x7f0002 length=512
+}
+
+# The command arrives while the disk is frozen, and must not keep it from thawing.
+io_command_waits_out_a_pci_reset() {
+	local reset
+	begin 1
+	inject slow-ready delay=900ms starts=1
+	exec 3<>"$NODE"
+	echo 1 >"$(pci_device)/reset" &
+	reset=$!
+	await_count shutdowns = 1
+	answers "$SUCCESS" io opcode=$FLUSH nsid=1
+	wait "$reset"
+	exec 3<&-
+}
+
 # round_trip REQUEST [FIELD=NUMBER]...
 round_trip() {
 	head -c 8192 /dev/urandom >"$SCRATCH/in"
@@ -191,6 +223,7 @@ head -c 8192 /dev/urandom >"$SCRATCH/in"
 for bits in 64 32; do
 	check "admin commands on the controller, $bits-bit" admin_commands $bits "$NODE"
 	check "admin commands on the disk, $bits-bit" admin_commands $bits "$DEV"
+	check "admin commands through io_uring, $bits-bit" admin_commands_through_io_uring $bits
 	check "I/O commands in every form, $bits-bit" io_commands $bits
 	check "reset and rescan, $bits-bit" reset_and_rescan $bits
 done
@@ -202,3 +235,4 @@ check "without it, I/O commands follow the file's mode" unprivileged_io_commands
 check "without it, a partition allows nothing" partitions_contain_the_unprivileged
 check "I/O commands are charged to the caller's class" is_charged_to_class
 check "an error status goes to the caller, without a retry" status_reaches_the_caller
+check "an I/O command on the controller waits out a PCI reset" io_command_waits_out_a_pci_reset

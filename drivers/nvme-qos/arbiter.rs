@@ -136,7 +136,7 @@ impl Inner {
         };
         inner
             .scheduler
-            .lease_from(crate::module_parameters::lease_iops.value());
+            .lease_from(crate::parameters::LEASE_IOPS.value());
         Ok(inner)
     }
 

@@ -7,6 +7,7 @@ use crate::{
     drive::Drive,
     nvme::spec::Text,
     qos::Class,
+    queue::priority,
 };
 use core::fmt::{self, Write};
 use kernel::{prelude::*, sync::atomic::Relaxed};
@@ -27,9 +28,11 @@ pub(crate) enum File {
     Rescan,
     Handover,
     StartedBy,
+    Quirks,
+    SkippedNamespaces,
 }
 
-pub(crate) const FILES: [Entry<Drive>; 13] = [
+pub(crate) const FILES: [Entry<Drive>; 15] = [
     (c"model", Access::Read, File::Model),
     (c"serial", Access::Read, File::Serial),
     (c"firmware_rev", Access::Read, File::Firmware),
@@ -43,6 +46,8 @@ pub(crate) const FILES: [Entry<Drive>; 13] = [
     (c"rescan_controller", Access::Write, File::Rescan),
     (c"handover", Access::ReadWrite, File::Handover),
     (c"started_by", Access::Read, File::StartedBy),
+    (c"quirks", Access::Read, File::Quirks),
+    (c"skipped_namespaces", Access::Read, File::SkippedNamespaces),
 ];
 
 /// Reads 0 or 1.
@@ -73,9 +78,21 @@ fn write_ranges(out: &mut dyn Write, numbers: impl Iterator<Item = u32>) -> fmt:
 }
 
 impl Drive {
+    fn write_skipped(&self, out: &mut dyn Write) -> fmt::Result {
+        self.skipped
+            .lock()
+            .iter()
+            .try_for_each(|entry| match entry {
+                (id, Some(reason)) => writeln!(out, "{id} {reason}"),
+                (id, None) => writeln!(out, "{id} it could not be set up"),
+            })
+    }
+
     fn write_queues(&self, out: &mut dyn Write) -> fmt::Result {
         for (index, queue) in self.controller.queues.iter().enumerate() {
-            let place = queue.place;
+            let Some(place) = queue.books.lock().created else {
+                continue;
+            };
             let kind = if place.vector.is_some() {
                 "irq"
             } else {
@@ -87,7 +104,7 @@ impl Drive {
                 let mut separator = " ";
                 for class in Class::ALL
                     .into_iter()
-                    .filter(|&class| queue.lane(class) == lane)
+                    .filter(|&class| place.lane(priority(class)) == lane)
                 {
                     write!(out, "{separator}{}", class.name())?;
                     separator = ",";
@@ -124,8 +141,13 @@ impl Provider for Drive {
             File::Transport => writeln!(out, "pcie"),
             File::State => writeln!(out, "{}", controller.state().name()),
             File::Health => writeln!(out, "{}", controller.health.name()),
-            // On a large machine the list is cut off at the end of the page.
+            // On a large machine these lists are cut off at the end of the page.
             File::Queues => self.write_queues(out).or(Ok(())),
+            File::SkippedNamespaces => self.write_skipped(out).or(Ok(())),
+            File::Quirks => {
+                let mut names = controller.hardware().quirks().names();
+                names.try_for_each(|name| writeln!(out, "{name}"))
+            }
             File::Handover => writeln!(out, "{}", u8::from(controller.hands_over.load(Relaxed))),
             File::StartedBy => match controller.was_handed_over.load(Relaxed) {
                 true => writeln!(out, "handover"),

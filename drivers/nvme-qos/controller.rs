@@ -127,7 +127,7 @@ impl Controller {
                 .hardware
                 .allocate_shadow_doorbells(device, last_queue)?;
         }
-        let limit_pages = crate::module_parameters::max_host_mem_size_mb
+        let limit_pages = crate::parameters::MAX_HOST_MEM_SIZE_MB
             .value()
             .saturating_mul(256);
         let host_memory = HostMemory::new(device, &facts.identity.memory, limit_pages)?;

@@ -11,6 +11,7 @@ use crate::{
     arbiter::Released,
     controller::Controller,
     namespace::Namespace,
+    nvme::queue_set::Flow,
     qos::{Bypass, Io},
     queue::{Harvest, Orders},
     request::{self, Arrivals, Outcome, Request, RequestData, RequestList},
@@ -156,7 +157,7 @@ impl Controller {
         }
 
         if request.data().classified {
-            if request.data().is_early() {
+            if request.data().is_early() || self.health.awaits_reset() {
                 request::postpone(request);
                 return None;
             }
@@ -196,8 +197,8 @@ impl Controller {
     #[inline(always)]
     pub(crate) fn issue(&self, orders: &mut impl Orders, harvest: &mut Harvest) {
         while let Some(origin) = origin_of(orders) {
-            let threaded = self.pollers.are_enabled();
-            let index = if threaded {
+            let mut threaded = self.pollers.are_enabled();
+            let mut index = if threaded {
                 self.pollers.queue_for(origin)
             } else {
                 origin
@@ -211,6 +212,12 @@ impl Controller {
             };
 
             let mut books = queue.books.lock();
+            if books.set.flow() == Flow::Diverted {
+                // A controller runs only with its first set, which interrupts if any does.
+                drop(books);
+                (index, threaded) = (0, false);
+                books = self.queues.first().unwrap_or(queue).books.lock();
+            }
             let had_poller = books.needs_poller();
             while origin_of(orders) == Some(origin) {
                 if books.send_first(orders, threaded).is_none() {

@@ -4,11 +4,13 @@
 
 use crate::{
     abstractions::{
-        block::TagSet,
-        chardev::{self, Class, Ioctl},
+        block::{Frozen, TagSet},
+        chardev::{self, Class, CommandHooks, Ioctl},
         thread::Thread,
+        uring::{self, BlockingCommands},
     },
     controller::Controller,
+    nvme::spec::namespace::Unusable,
     pollers::Poller,
     scan::Disks,
 };
@@ -24,6 +26,12 @@ use kernel::{
 pub(crate) struct Drive {
     #[pin]
     pub(crate) disks: Mutex<Disks>,
+    /// The disks that a pause has frozen, with room for all. Never held across I/O.
+    #[pin]
+    pub(crate) paused: Mutex<KVec<Frozen<Controller>>>,
+    /// The namespaces without a disk, and why, unless an error was why. Never held across I/O.
+    #[pin]
+    pub(crate) skipped: Mutex<KVec<(u32, Option<Unusable>)>>,
     /// Started when they are first wanted. Whoever changes a setting holds this lock.
     #[pin]
     pub(crate) poller_threads: Mutex<KVec<Thread<Poller>>>,
@@ -40,6 +48,8 @@ impl Drive {
     ) -> Result<Arc<Self>> {
         let init = pin_init!(Self {
             disks <- new_mutex!(Disks::default()),
+            paused <- new_mutex!(KVec::new()),
+            skipped <- new_mutex!(KVec::new()),
             poller_threads <- new_mutex!(KVec::new()),
             tag_set,
             controller,
@@ -99,13 +109,20 @@ impl Handle {
 
 impl chardev::Operations for Handle {
     const MODULE: &'static ThisModule = crate::THIS_MODULE;
+    const COMMANDS: Option<CommandHooks<Self>> = uring::blocking_hooks();
 
     fn class() -> Option<Arc<Class<Self>>> {
-        crate::with_classes(|classes| classes.controllers.clone())
+        crate::with_globals(|globals| globals.controllers.clone())
     }
 
     fn ioctl(&self, ioctl: Ioctl) -> Result<i32> {
         self.enter()?.controller_ioctl(ioctl)
+    }
+}
+
+impl BlockingCommands for Handle {
+    fn command(&self, command: &uring::Command<'_>) -> Result<(i32, u64)> {
+        self.enter()?.uring_command(command)
     }
 }
 

@@ -31,8 +31,10 @@ mod ioctl;
 mod leasing;
 mod lifecycle;
 mod meter;
+mod names;
 mod namespace;
 mod nvme;
+mod parameters;
 mod passthrough;
 mod pollers;
 mod probe;
@@ -45,7 +47,7 @@ mod supervisor;
 mod tuning;
 mod volumes;
 
-use abstractions::{chardev::Class, param::text_param, pci::Adapter, rcu::RcuBox};
+use abstractions::{chardev::Class, pci::Adapter, rcu::RcuBox};
 use drive::Handle;
 use generic::Generic;
 use kernel::{
@@ -55,7 +57,7 @@ use kernel::{
     sync::{rcu, Arc},
     InPlaceModule,
 };
-use nvme::spec::quirks::{Malformed, Quirks};
+use names::Registry;
 use probe::NvmeQos;
 
 module! {
@@ -64,114 +66,56 @@ module! {
     authors: ["The nvme-qos developers"],
     description: "NVMe PCI driver that shares each drive by I/O priority",
     license: "GPL",
-    params: {
-        io_timeout: u32 {
-            default: 30,
-            description: "Seconds that the drive may take for an I/O command (30)",
-        },
-        admin_timeout: u32 {
-            default: 60,
-            description: "Seconds that the drive may take for an admin command (60)",
-        },
-        max_retries: u8 {
-            default: 5,
-            description: "How often a failed command is sent again (5)",
-        },
-        max_host_mem_size_mb: u32 {
-            default: 128,
-            description: "The most memory that a drive may borrow, in MiB (128)",
-        },
-        default_ps_max_latency_us: u32 {
-            default: 100000,
-            description: "The longest wake-up from a power state; 0 keeps drives awake (100000)",
-        },
-        direct_queues: u16 {
-            default: 0,
-            description: "Queues of each drive to keep from the CPUs, for direct access (0)",
-        },
-        lease_iops: u32 {
-            default: 500000,
-            description: "Requests a second from which CPUs schedule by themselves; 0 for never (500000)",
-        },
-        isolate_failed: bool {
-            default: true,
-            description: "Refuse writes to a drive that reports itself failed (Y)",
-        },
-    },
 }
-
-// The macro takes only a literal.
-kernel::static_assert!(qos::LEASE_IOPS == 500000);
 
 const THIS_MODULE: &ThisModule = this_module::<Module>();
 
-text_param!(
-    QUIRKS,
-    THIS_MODULE,
-    "quirks",
-    "Quirks to add, or with ^ to remove: VENDOR:DEVICE:QUIRK,QUIRK[-VENDOR:...]"
-);
-
-/// The quirks of a PCI device.
-fn quirks_of(vendor: u16, device: u16) -> Result<Quirks> {
-    Quirks::of(vendor, device, QUIRKS.value().to_str()?).map_err(|Malformed(part)| {
-        pr_err!("quirks: cannot read {part:?}; expected VENDOR:DEVICE:QUIRK,QUIRK\n");
-        EINVAL
-    })
-}
-
-/// The classes of the character devices.
-struct Classes {
+/// What all drives share.
+struct Globals {
     controllers: Arc<Class<Handle>>,
     namespaces: Arc<Class<Generic>>,
+    names: Arc<Registry>,
 }
 
 /// Set while the module is loaded.
-static CLASSES: RcuBox<Classes> = RcuBox::empty();
+static GLOBALS: RcuBox<Globals> = RcuBox::empty();
 
-fn with_classes<R>(read: impl FnOnce(&Classes) -> R) -> Option<R> {
-    CLASSES.read(&rcu::read_lock()).map(read)
+fn with_globals<R>(read: impl FnOnce(&Globals) -> R) -> Option<R> {
+    GLOBALS.read(&rcu::read_lock()).map(read)
 }
 
-/// Keeps [`CLASSES`] registered.
-struct ClassRegistration;
+/// Keeps [`GLOBALS`] set.
+struct GlobalsGuard;
 
-impl ClassRegistration {
+impl GlobalsGuard {
     fn new() -> Result<Self> {
-        let classes = Classes {
+        let globals = Globals {
             controllers: Class::new(c"nvme_qos")?,
             namespaces: Class::new(c"nvme_qos_generic")?,
+            names: Registry::new()?,
         };
-        CLASSES.replace(Some(KBox::new(classes, GFP_KERNEL)?));
+        GLOBALS.replace(Some(KBox::new(globals, GFP_KERNEL)?));
         Ok(Self)
     }
 }
 
-impl Drop for ClassRegistration {
+impl Drop for GlobalsGuard {
     fn drop(&mut self) {
-        CLASSES.replace(None);
+        GLOBALS.replace(None);
     }
-}
-
-fn check_parameters() -> Result {
-    if module_parameters::io_timeout.value() == 0 || module_parameters::admin_timeout.value() == 0 {
-        pr_err!("io_timeout and admin_timeout must be at least 1 second\n");
-        return Err(EINVAL);
-    }
-    quirks_of(0, 0).map(drop)
 }
 
 #[pin_data]
 struct Module {
     #[pin]
     _driver: Registration<Adapter<NvmeQos>>,
-    _class: ClassRegistration,
+    _globals: GlobalsGuard,
 }
 
 impl InPlaceModule for Module {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            _class: check_parameters().and_then(|()| ClassRegistration::new())?,
+            _globals: GlobalsGuard::new()?,
             _driver <- Registration::new(c"nvme_qos", module),
         })
     }

@@ -13,21 +13,16 @@ use crate::{
         sysfs::DeviceFiles,
     },
     controller::Controller,
-    ioctl::UserCommand,
+    ioctl::{UserCommand, URING_IO, URING_IO_VECTORED},
     namespace::Namespace,
     passthrough::Passthrough,
 };
 use kernel::{
     device::Device,
-    ioctl::_IOWR,
     prelude::*,
     sync::Arc,
     time::{delay::fsleep, Delta},
 };
-
-/// `struct nvme_uring_cmd` is laid out like the structure of the ioctls.
-const IO: u32 = _IOWR::<UserCommand>(b'N' as u32, 0x80);
-const IO_VECTORED: u32 = _IOWR::<UserCommand>(b'N' as u32, 0x81);
 
 /// A tenant with all the tags that it may have looks again after twice as long each time, up to this.
 const LONGEST_BACKOFF_MS: i64 = 256;
@@ -40,7 +35,7 @@ impl chardev::Operations for Generic {
     const COMMANDS: Option<CommandHooks<Self>> = uring::hooks();
 
     fn class() -> Option<Arc<Class<Self>>> {
-        crate::with_classes(|classes| classes.namespaces.clone())
+        crate::with_globals(|globals| globals.namespaces.clone())
     }
 
     fn ioctl(&self, ioctl: Ioctl) -> Result<i32> {
@@ -58,12 +53,14 @@ impl Commands for Generic {
 
     fn command<'a>(&self, mut call: Call<'a, Self>) -> Result<Submitted<'a>> {
         let ioctl = call.as_ioctl();
-        if ![IO, IO_VECTORED].contains(&ioctl.number) {
+        if ![URING_IO, URING_IO_VECTORED].contains(&ioctl.number) {
             return Err(ENOTTY);
         }
-        let (user, _) = UserCommand::read_from_prefix(&call.payload()).map_err(|_| EINVAL)?;
-        let user = UserCommand::checked(user)?;
-        let buffer = user.buffer(|address| call.pointer(address), ioctl.number == IO_VECTORED);
+        let user = UserCommand::of_uring(&call)?;
+        let buffer = user.buffer(
+            |address| call.pointer(address),
+            ioctl.number == URING_IO_VECTORED,
+        );
         let timeout = clock::ms_to_jiffies(user.timeout_ms);
         let passthrough = Passthrough::new(user.command())?;
         let describe = |controller: &Controller, bytes| {

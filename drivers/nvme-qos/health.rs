@@ -15,10 +15,12 @@ use crate::{
             status::{Fault, Status},
         },
     },
+    parameters,
+    qos::Class,
 };
 use core::{
     fmt::Write,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering::Relaxed},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -28,11 +30,11 @@ enum Verdict {
     Good,
     /// The link or the controller has failed, and a reset has cured it.
     Recovered,
-    /// SMART warns of something that does not endanger data yet.
+    /// SMART warns, but the drive still takes writes.
     Warning,
     /// Blocks have gone bad since the drive was bound.
     MediaErrors,
-    /// The drive reports itself failed.
+    /// The drive reports itself read-only.
     Failed,
     /// The driver has given up on it.
     Lost,
@@ -50,28 +52,43 @@ const VERDICTS: [&str; 6] = [
 /// Flags of an error report, above the status of the latest error.
 const REPORTED: u32 = 1 << 16;
 const MEDIUM: u32 = 1 << 17;
-/// A command has failed twice in a way that a reset may cure.
-const SUSPECT_CONTROLLER: u32 = 1 << 18;
+/// A command has failed in a way that a reset may cure, at another sector than the one before.
+const SPREADING: u32 = 1 << 18;
+
+/// What the controller is thought of. One request that keeps failing says nothing about it.
+const TRUSTED: u8 = 0;
+/// Requests fail at several sectors, none succeeds, and the media is sound.
+const SUSPECT: u8 = 1;
+/// One of them has used up its retries, and waits for a reset.
+const BLAMED: u8 = 2;
 
 const UNKNOWN: u64 = u64::MAX;
 
 /// The health of one drive. Only the holder of the lifecycle lock judges it.
 pub(crate) struct Health {
     verdict: AtomicU32,
-    isolated: AtomicBool,
+    read_only: AtomicBool,
     /// The errors that have not been looked into.
     report: AtomicU32,
     /// SMART's count when it was last read.
     media_errors: AtomicU64,
+    /// Of the latest error that a reset may cure.
+    sector: AtomicU64,
+    /// How many requests had succeeded when errors were last looked into.
+    successes: AtomicU64,
+    suspicion: AtomicU8,
 }
 
 impl Health {
     pub(crate) fn new() -> Self {
         Self {
             verdict: AtomicU32::new(Verdict::Good as u32),
-            isolated: AtomicBool::new(false),
+            read_only: AtomicBool::new(false),
             report: AtomicU32::new(0),
             media_errors: AtomicU64::new(UNKNOWN),
+            sector: AtomicU64::new(UNKNOWN),
+            successes: AtomicU64::new(UNKNOWN),
+            suspicion: AtomicU8::new(TRUSTED),
         }
     }
 
@@ -84,14 +101,14 @@ impl Health {
     /// Whether writes are refused.
     #[inline]
     pub(crate) fn is_isolated(&self) -> bool {
-        self.isolated.load(Relaxed)
+        self.read_only.load(Relaxed) && parameters::ISOLATE_FAILED.value()
     }
 
-    /// Notes a failed command, whose request had been retried `retries` times. Works anywhere.
-    pub(crate) fn report(&self, status: Status, retries: u8) {
+    /// Notes a failed command. Works anywhere.
+    pub(crate) fn report(&self, status: Status, sector: u64) {
         let kind = match status.fault() {
             Fault::Medium => MEDIUM,
-            Fault::Controller | Fault::Path if retries != 0 => SUSPECT_CONTROLLER,
+            _ if may_cure(status) && self.sector.swap(sector, Relaxed) != sector => SPREADING,
             _ => 0,
         };
         let _ = self.report.fetch_update(Relaxed, Relaxed, |old| {
@@ -100,8 +117,30 @@ impl Health {
     }
 
     pub(crate) fn has_report(&self) -> bool {
-        self.report.load(Relaxed) != 0
+        self.report.load(Relaxed) != 0 || self.awaits_reset()
     }
+
+    /// For a request that has used up its retries: calls for a reset if the controller is to blame,
+    /// and says so. Works anywhere.
+    pub(crate) fn blame_controller(&self, status: Status) -> bool {
+        let blame = |suspicion| (suspicion != TRUSTED).then_some(BLAMED);
+        may_cure(status) && self.suspicion.fetch_update(Relaxed, Relaxed, blame).is_ok()
+    }
+
+    pub(crate) fn awaits_reset(&self) -> bool {
+        self.suspicion.load(Relaxed) == BLAMED
+    }
+
+    /// The controller has stopped, so whatever it did is past.
+    pub(crate) fn forget_errors(&self) {
+        self.successes.store(UNKNOWN, Relaxed);
+        self.suspicion.store(TRUSTED, Relaxed);
+    }
+}
+
+/// Whether a reset may make an error go away.
+fn may_cure(status: Status) -> bool {
+    status.may_retry() && matches!(status.fault(), Fault::Controller | Fault::Path)
 }
 
 impl Controller {
@@ -137,11 +176,10 @@ impl Controller {
         let has_new_errors =
             smart.media_errors > self.health.media_errors.swap(smart.media_errors, Relaxed);
         if smart.has_failed() {
-            let isolate = crate::module_parameters::isolate_failed.value();
-            if isolate && !self.health.isolated.swap(true, Relaxed) {
+            if !self.health.read_only.swap(true, Relaxed) && self.health.is_isolated() {
                 dev_err!(
                     self.device(),
-                    "the drive reports itself failed; refusing writes\n"
+                    "the drive reports itself read-only; refusing writes\n"
                 );
             }
             self.declare(Verdict::Failed);
@@ -160,7 +198,11 @@ impl Controller {
 
     /// Looks into the reported errors, and returns why if they call for a reset.
     pub(crate) fn diagnose(&self, may_log: impl FnOnce() -> bool) -> Result<(), &'static str> {
-        let report = self.health.report.swap(0, Relaxed);
+        let health = &self.health;
+        if health.awaits_reset() {
+            return Err("commands keep failing though the media is sound");
+        }
+        let report = health.report.swap(0, Relaxed);
         if report == 0 {
             return Ok(());
         }
@@ -177,10 +219,16 @@ impl Controller {
         if report & MEDIUM != 0 {
             self.declare(Verdict::MediaErrors);
         }
-        match report & SUSPECT_CONTROLLER != 0 && !is_media {
-            true => Err("commands keep failing though the media is sound"),
-            false => Ok(()),
+        let done = self.counters(&Class::ALL);
+        let successes = [done.reads, done.writes, done.others]
+            .iter()
+            .fold(0, |sum: u64, kind| sum.wrapping_add(kind.requests));
+        if health.successes.swap(successes, Relaxed) != successes || is_media {
+            health.suspicion.store(TRUSTED, Relaxed);
+        } else if report & SPREADING != 0 {
+            health.suspicion.fetch_max(SUSPECT, Relaxed);
         }
+        Ok(())
     }
 }
 

@@ -6,10 +6,12 @@
 
 use crate::{
     abstractions::{
-        block::{DiskRef, UserBuffer},
+        block::DiskRef,
         chardev::Ioctl,
         clock,
         task::{self, user_pointer},
+        uring,
+        user_buffer::UserBuffer,
     },
     controller::Controller,
     direct::OPEN_DIRECT,
@@ -20,6 +22,7 @@ use crate::{
         spec::{
             command::{admin, nvm, Command, Feature, Structure},
             log::Effects,
+            status::Completion,
             PAGE_SIZE,
         },
     },
@@ -80,6 +83,12 @@ const ADMIN_64: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x47);
 const IO_64: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x48);
 const IO_64_VECTORED: u32 = _IOWR::<(UserCommand, u64)>(MAGIC, 0x49);
 
+/// `struct nvme_uring_cmd` is laid out like the structure of the ioctls.
+pub(crate) const URING_IO: u32 = _IOWR::<UserCommand>(MAGIC, 0x80);
+pub(crate) const URING_IO_VECTORED: u32 = _IOWR::<UserCommand>(MAGIC, 0x81);
+const URING_ADMIN: u32 = _IOWR::<UserCommand>(MAGIC, 0x82);
+const URING_ADMIN_VECTORED: u32 = _IOWR::<UserCommand>(MAGIC, 0x83);
+
 const USER_IO_BYTES: usize = 44;
 
 /// Reads the first `bytes` of a `T` from the user.
@@ -98,7 +107,12 @@ impl UserCommand {
         Self::checked(read_user(ioctl, size_of::<Self>())?)
     }
 
-    pub(crate) fn checked(mut this: Self) -> Result<Self> {
+    pub(crate) fn of_uring(command: &uring::Command<'_>) -> Result<Self> {
+        let (this, _) = Self::read_from_prefix(&command.payload()).map_err(|_| EINVAL)?;
+        Self::checked(this)
+    }
+
+    fn checked(mut this: Self) -> Result<Self> {
         // Namespaces with metadata have no disks, and fused commands are not for one ioctl.
         if this.flags != 0 || this.metadata_length != 0 {
             return Err(EINVAL);
@@ -200,20 +214,25 @@ fn used_length(command: &Command, length: u32) -> Result<u32> {
 }
 
 impl Drive {
-    fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
-        let controller = &self.controller;
-        let mut user = UserCommand::read(ioctl)?;
-        let command = user.command();
+    /// Runs an admin command with a buffer of `length` bytes. `exchange` copies its data from the
+    /// user or to the user, whichever way it goes.
+    fn run_admin(
+        &self,
+        user: &UserCommand,
+        ioctl: Ioctl,
+        length: u32,
+        mut exchange: impl FnMut(&mut [u8]) -> Result,
+    ) -> Result<Completion> {
+        let (controller, command) = (&self.controller, user.command());
         check_admin_command(&command, ioctl)?;
-        user.length = used_length(&command, user.length)?;
-        if user.length > controller.facts.identity.max_transfer {
+        let length = used_length(&command, length)?;
+        if length > controller.facts.identity.max_transfer {
             return Err(EINVAL);
         }
 
-        let memory = || UserSlice::new(user_pointer(user.address), user.length as usize);
-        let mut bytes = KVVec::from_elem(0, user.length as usize, GFP_KERNEL)?;
+        let mut bytes = KVVec::from_elem(0, length as usize, GFP_KERNEL)?;
         if command.sends_data() {
-            memory().reader().read_slice(&mut bytes)?;
+            exchange(&mut bytes)?;
         }
         let mut execute = || {
             let data = match command.sends_data() {
@@ -231,9 +250,36 @@ impl Drive {
             false => execute(),
         }?;
         if !command.sends_data() {
-            memory().writer().write_slice(&bytes)?;
+            exchange(&mut bytes)?;
         }
+        Ok(completion)
+    }
+
+    fn admin_command(&self, ioctl: Ioctl) -> Result<i32> {
+        let user = UserCommand::read(ioctl)?;
+        let buffer = user.buffer(user_pointer, false);
+        let completion = self.run_admin(&user, ioctl, user.length, |bytes| {
+            let memory = UserSlice::new(buffer.address, bytes.len());
+            match buffer.to_device {
+                true => memory.reader().read_slice(bytes),
+                false => memory.writer().write_slice(bytes),
+            }
+        })?;
         reply(ioctl, completion.status.0.into(), completion.result)
+    }
+
+    /// Handles an io_uring command on the controller, and returns its status and its result.
+    pub(crate) fn uring_command(&self, command: &uring::Command<'_>) -> Result<(i32, u64)> {
+        let ioctl = command.as_ioctl();
+        if ![URING_ADMIN, URING_ADMIN_VECTORED].contains(&ioctl.number) {
+            return Err(ENOTTY);
+        }
+        let user = UserCommand::of_uring(command)?;
+        let vectored = ioctl.number == URING_ADMIN_VECTORED;
+        let mut memory = command.import(&user.buffer(|at| command.pointer(at), vectored))?;
+        let length = memory.len().try_into()?;
+        let completion = self.run_admin(&user, ioctl, length, |bytes| memory.exchange(bytes))?;
+        Ok((completion.status.0.into(), completion.result))
     }
 
     /// Sends a command through the scheduler, at the cost of the caller's class.
@@ -302,7 +348,7 @@ impl Drive {
     pub(crate) fn controller_ioctl(&self, ioctl: Ioctl) -> Result<i32> {
         match ioctl.number {
             ADMIN | ADMIN_64 => self.admin_command(ioctl),
-            IO => self.io_command(self.disks.lock().sole().ok_or(EINVAL)?, ioctl),
+            IO => self.io_command(&*self.sole_disk().ok_or(EINVAL)?, ioctl),
             RESET => require_admin()
                 .and_then(|()| self.controller.reset_on_request())
                 .map(|()| 0),

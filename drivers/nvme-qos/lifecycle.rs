@@ -7,26 +7,36 @@
 //! memory. Starting the queues replays them all.
 
 use crate::{
-    abstractions::{block::Batch, clock, pci::Pause, task::NoIo},
+    abstractions::{block::Batch, clock, pci::Pause, power::Sleeper, task::NoIo},
     arbiter::Drain,
     controller::Controller,
     direct::{self, Revoked},
-    module_parameters,
     nvme::{
         admin::{Admission, Data, Sender},
         handover::Legacy,
         hardware::{Arbitration, Condition},
         host_memory::HostMemory,
         queue_set::Flow,
-        spec::{command::Command, controller::Identity},
+        setup::Granted,
+        spec::{
+            command::Command,
+            controller::{activation_ms, Identity},
+            quirks::Quirks,
+        },
     },
+    parameters,
     qos::{Class, Settings},
     queue::Harvest,
+    scan::Presumed,
 };
-use kernel::{io::poll::read_poll_timeout, prelude::*, sync::atomic::Relaxed, time::Delta};
+use kernel::{
+    prelude::*,
+    sync::atomic::Relaxed,
+    time::{delay::fsleep, Delta},
+};
 
-/// The bounds on the time for a shutdown, whatever the drive claims to need.
-const SHUTDOWN_US: (u32, u32) = (5_000_000, 60_000_000);
+/// The longest time for a shutdown that a drive can ask for.
+const LONGEST_SHUTDOWN_US: u32 = 60_000_000;
 
 /// Where a controller is in its life.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,6 +94,8 @@ pub(crate) enum Cause {
 pub(crate) struct Lifecycle {
     pub(crate) mode: Mode,
     host_memory: Option<HostMemory>,
+    /// The longest that the drive may take to wake up, in microseconds.
+    latency_tolerance: u32,
 }
 
 impl Lifecycle {
@@ -92,7 +104,11 @@ impl Lifecycle {
             arbitration: Arbitration::RoundRobin,
             interrupts: true,
         };
-        Self { mode, host_memory }
+        Self {
+            mode,
+            host_memory,
+            latency_tolerance: parameters::DEFAULT_PS_MAX_LATENCY_US.value(),
+        }
     }
 }
 
@@ -100,18 +116,30 @@ impl Controller {
     /// Takes over from probe, which has enabled the controller and asked for its queues.
     pub(crate) fn start(&self, identify_data: &[u8], legacy: Option<Legacy>) -> Result {
         let mut life = self.lifecycle.lock();
-        let configured = self.configure(&mut life, identify_data);
-        if let Some(legacy) = legacy {
+        let configured = self.configure(&mut life, identify_data, self.facts.granted);
+        let needs_reset = match legacy {
             // Only a reset would make it stop watching the shadows.
-            let misses_shadows = legacy.uses_shadows && !self.hardware().uses_shadow_doorbells();
-            if configured.is_err() || misses_shadows {
-                return self.reset(&mut life, Cause::Request);
+            Some(legacy) => {
+                configured.is_err()
+                    || legacy.uses_shadows && !self.hardware().uses_shadow_doorbells()
             }
-            self.was_handed_over.store(true, Relaxed);
+            // It has refused even its first queues, and gets another try.
+            None => configured == Err(EIO),
+        };
+        if needs_reset {
+            return self.reset(&mut life, Cause::Request);
         }
         configured?;
+        self.was_handed_over.store(legacy.is_some(), Relaxed);
         self.go_live(&mut life);
         Ok(())
+    }
+
+    /// The longest wake-up that is allowed, if the drive may go to sleep by itself at all.
+    pub(crate) fn latency_tolerance(&self) -> Option<u32> {
+        let may_sleep =
+            self.facts.identity.autonomous_power && !self.hardware().quirks().has(Quirks::NO_APST);
+        may_sleep.then(|| self.lifecycle.lock().latency_tolerance)
     }
 
     /// Sets the drive's own weights.
@@ -123,40 +151,62 @@ impl Controller {
             .map(drop)
     }
 
+    /// Creates the I/O queues up to the first that the drive refuses. Classes then share the lanes
+    /// that there are, and CPUs without a set use the first.
+    fn create_queues(&self, mode: Mode, granted: Granted) -> Result {
+        let weighted = mode.arbitration != Arbitration::RoundRobin;
+        let mut is_whole = true;
+        for queue in self.queues.iter() {
+            let commands = queue.books.lock().set.creation(mode.interrupts, weighted);
+            let created = match is_whole {
+                true => self.admin.create_set(queue.place, commands, granted)?,
+                false => None,
+            };
+            is_whole = created == Some(queue.place);
+            let mut books = queue.books.lock();
+            books.muted = !mode.interrupts;
+            books.created = created;
+            books.set.use_lanes(created.map_or(0, |place| place.lanes));
+        }
+        if !is_whole {
+            dev_warn!(self.device(), "the drive has refused some of its queues\n");
+        }
+        let first = self.queues.first().filter(|it| it.books.lock().has_lanes());
+        first.map(drop).ok_or(EIO)
+    }
+
     /// Sets up an enabled controller, up to its I/O queues.
-    fn configure(&self, life: &mut Lifecycle, identify_data: &[u8]) -> Result {
+    fn configure(&self, life: &mut Lifecycle, identify_data: &[u8], granted: Granted) -> Result {
         let admin = &self.admin;
+        admin.allow_activation(activation_ms(identify_data));
         if let Some(memory) = &mut life.host_memory {
             memory.lend(admin)?;
         }
         admin.start_shadow_doorbells()?;
 
-        let weighted = life.mode.arbitration != Arbitration::RoundRobin;
-        if weighted {
+        if life.mode.arbitration != Arbitration::RoundRobin {
             self.program_weights(&self.arbiter.settings())?;
         }
-        for queue in self.queues.iter() {
-            let commands = {
-                let mut books = queue.books.lock();
-                books.muted = !life.mode.interrupts;
-                books.set.creation(life.mode.interrupts, weighted)
-            };
-            admin.create_queues(commands.into_iter().flatten())?;
-        }
-        admin.configure_power(
-            identify_data,
-            module_parameters::default_ps_max_latency_us.value(),
-        )?;
+        self.create_queues(life.mode, granted)?;
+        admin.configure_power(identify_data, life.latency_tolerance)?;
         admin.subscribe(&self.facts.identity)?;
         self.examine(Sender::Owner)
     }
 
     fn go_live(&self, life: &mut Lifecycle) {
+        for queue in self.queues.iter() {
+            let mut books = queue.books.lock();
+            if !books.has_lanes() {
+                books.set.set_flow(Flow::Diverted);
+            }
+        }
         self.evict();
         for queue in self.queues.iter() {
             let mut books = queue.books.lock();
-            books.set.set_flow(Flow::Running);
-            books.set.announce(self.hardware());
+            if books.has_lanes() {
+                books.set.set_flow(Flow::Running);
+                books.set.announce(self.hardware());
+            }
         }
         self.admin.admit(Admission::Everyone);
         self.set_state(life, State::Live);
@@ -180,6 +230,7 @@ impl Controller {
         self.revoke_direct(life, reason);
         self.hardware().function.mask_line(true);
         self.set_flow(Flow::Stopped);
+        self.health.forget_errors();
         self.admin.admit(Admission::OwnerOnly);
     }
 
@@ -232,7 +283,7 @@ impl Controller {
     /// Enables a disabled controller and checks that it is the same. `ESTALE` says that it is not.
     fn revive(&self, life: &mut Lifecycle) -> Result {
         self.admin.enable(life.mode.arbitration)?;
-        let data = self.admin.identify_controller()?;
+        let data = self.admin.identify_controller_again()?;
         let identity = Identity::parse(&data);
         if !identity.continues(&self.facts.identity) {
             dev_err!(
@@ -244,10 +295,11 @@ impl Controller {
         self.firmware
             .store(u64::from_ne_bytes(identity.firmware.0), Relaxed);
 
-        self.admin
+        let granted = self
+            .admin
             .request_queues(self.facts.cpus, direct::queues_wanted())?;
-        self.configure(life, &data)?;
-        self.verify_namespaces(Sender::Owner)
+        self.configure(life, &data, granted)?;
+        self.verify_namespaces(Sender::Owner, Presumed::Same)
     }
 
     /// Resets the controller and replays its commands, or gives up on it.
@@ -317,18 +369,26 @@ impl Controller {
 
     /// Waits until the drive has finished the commands of the running queues.
     fn await_idle(&self) -> Result {
-        let is_idle = || {
-            if self.hardware().condition() != Condition::Running {
+        let (start, timeout) = (clock::jiffies(), io_timeout_jiffies());
+        loop {
+            let condition = self.admin.condition();
+            if !matches!(condition, Condition::Running | Condition::Paused) {
                 return Err(EIO);
             }
             let queues = self.queues.iter().enumerate();
-            Ok(queues.fold(true, |is_idle, (index, queue)| {
+            let is_idle = queues.fold(true, |is_idle, (index, queue)| {
                 self.reap_now(index);
                 is_idle && queue.books.lock().set.is_empty()
-            }))
-        };
-        let timeout = Delta::from_secs(module_parameters::io_timeout.value().into());
-        read_poll_timeout(is_idle, |&is_idle| is_idle, Delta::from_millis(1), timeout).map(drop)
+            });
+            if is_idle && condition == Condition::Running {
+                return Ok(());
+            }
+            let waited = clock::jiffies().wrapping_sub(start);
+            if waited.min(self.admin.time_since_pause()) > timeout {
+                return Err(ETIMEDOUT);
+            }
+            fsleep(Delta::from_millis(1));
+        }
     }
 
     /// Has a live drive finish its commands and make its cache safe.
@@ -358,15 +418,18 @@ impl Controller {
         }
         self.delete_direct_queues(life, Revoked::Removal, |_| true)?;
         let mut queues = self.queues.iter();
-        queues.try_for_each(|queue| self.admin.delete_queues(queue.place))
+        queues.try_for_each(|queue| {
+            let created = queue.books.lock().created;
+            created.map_or(Ok(()), |place| self.admin.delete_queues(place))
+        })
     }
 
     fn try_power_down(&self, life: &mut Lifecycle, state: State) -> Result {
         let is_orderly = self.await_idle().is_ok();
         self.hold_back(life, state);
-        match self.hardware().condition() {
+        match self.admin.condition() {
             Condition::Absent => return Ok(()),
-            Condition::Failed => return Err(EIO),
+            Condition::Failed | Condition::Stalled => return Err(EIO),
             Condition::Running | Condition::Paused => {}
         }
 
@@ -381,11 +444,8 @@ impl Controller {
             return Ok(());
         }
 
-        let timeout_us = self
-            .facts
-            .identity
-            .shutdown_us
-            .clamp(SHUTDOWN_US.0, SHUTDOWN_US.1);
+        let wanted_us = self.facts.identity.shutdown_us.min(LONGEST_SHUTDOWN_US);
+        let timeout_us = wanted_us.max(u32::from(parameters::SHUTDOWN_TIMEOUT.value()) * 1_000_000);
         self.admin.detach();
         self.hardware()
             .shut_down(Delta::from_micros(timeout_us.into()))
@@ -431,7 +491,23 @@ impl Controller {
     }
 }
 
+impl Sleeper for Controller {
+    fn set_latency_tolerance(&self, microseconds: u32) {
+        let _no_io = NoIo::enter();
+        let mut life = self.lifecycle.lock();
+        let old = core::mem::replace(&mut life.latency_tolerance, microseconds);
+        // A controller that does not run gets it when it starts.
+        if old == microseconds || self.state() != State::Live {
+            return;
+        }
+        let data = self.admin.identify_controller();
+        if let Err(error) = data.and_then(|data| self.admin.configure_power(&data, microseconds)) {
+            dev_warn!(self.device(), "cannot change its power saving: {error:?}\n");
+        }
+    }
+}
+
 /// The block layer's form of the `io_timeout` parameter.
 pub(crate) fn io_timeout_jiffies() -> u32 {
-    clock::ms_to_jiffies(module_parameters::io_timeout.value().saturating_mul(1000))
+    clock::ms_to_jiffies(parameters::IO_TIMEOUT.value().saturating_mul(1000))
 }

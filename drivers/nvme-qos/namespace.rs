@@ -48,8 +48,8 @@ pub(crate) struct Namespace {
     pub(crate) volumes: Volumes,
     #[pin]
     description: Mutex<Description>,
-    /// Whether its names are another namespace's too, and so must not be shown.
-    has_borrowed_names: bool,
+    /// Not if they are another namespace's too.
+    shows_names: bool,
     identity: Identity,
     pub(crate) handle: Arc<Handle>,
 }
@@ -60,16 +60,8 @@ impl Namespace {
         handle: Arc<Handle>,
         id: u32,
         description: Description,
+        shows_names: bool,
     ) -> Result<Arc<Self>> {
-        let collides =
-            |other: &Arc<Self>| other.description().names.collides_with(&description.names);
-        let has_borrowed_names = controller.namespaces.lock().iter().any(collides);
-        if has_borrowed_names {
-            dev_warn!(
-                controller.device(),
-                "namespace {id} has the identifiers of another; ignoring them\n"
-            );
-        }
         let init = try_pin_init!(Self {
             id,
             block_shift: AtomicU32::new(0),
@@ -78,7 +70,7 @@ impl Namespace {
             stale: AtomicBool::new(true),
             volumes: Volumes::new(),
             description <- new_mutex!(description),
-            has_borrowed_names,
+            shows_names,
             identity: controller.facts.identity,
             handle,
         });
@@ -138,7 +130,7 @@ fn physical_block_size(description: &Description) -> u32 {
 impl Controller {
     /// The limits of the disk for a namespace.
     pub(crate) fn limits(&self, description: &Description) -> Limits {
-        let (facts, quirks) = (&self.facts, self.hardware().quirks);
+        let (facts, quirks) = (&self.facts, self.hardware().quirks());
         let bytes = |blocks| bytes_of(blocks, description);
         let whole_blocks = |size: u32| size & !bytes(1).wrapping_sub(1);
         let if_supported = |supported: bool, size| if supported { whole_blocks(size) } else { 0 };
@@ -185,6 +177,8 @@ pub(crate) enum File {
     Nguid,
     Eui,
     Volumes,
+    /// Its command set or its bytes of metadata: both are 0 for any namespace with a disk.
+    Zero,
 }
 
 fn write_hex(
@@ -212,9 +206,9 @@ fn write_uuid(out: &mut dyn Write, bytes: &[u8]) -> fmt::Result {
 
 impl Namespace {
     fn names(&self) -> Names {
-        match self.has_borrowed_names {
-            true => Names::default(),
-            false => self.description().names,
+        match self.shows_names {
+            true => self.description().names,
+            false => Names::default(),
         }
     }
 
@@ -224,6 +218,8 @@ impl Namespace {
             (c"nsid", File::Nsid, true),
             (c"wwid", File::Wwid, true),
             (c"volumes", File::Volumes, true),
+            (c"csi", File::Zero, true),
+            (c"metadata_bytes", File::Zero, true),
             (
                 c"uuid",
                 File::Uuid,
@@ -270,6 +266,7 @@ impl Provider for Namespace {
         match file {
             File::Nsid => write!(out, "{}", self.id),
             File::Volumes => write!(out, "{}", self.volumes.count()),
+            File::Zero => out.write_char('0'),
             File::Wwid => self.write_wwid(out),
             File::Uuid if is_set(&names.uuid) => write_uuid(out, &names.uuid),
             File::Uuid | File::Nguid => write_uuid(out, &names.nguid),

@@ -10,6 +10,7 @@ use crate::{
         hwmon::Sensor,
         irq::Interrupts,
         pci::{Hooks, Pause},
+        power::LatencyTolerance,
         sysfs::{DeviceFiles, Directory},
         thread::{Event, Thread},
         timer::Connected,
@@ -22,12 +23,12 @@ use crate::{
     health::Thermometer,
     interrupt::Interrupt,
     lifecycle::{self, State},
-    module_parameters,
     nvme::{
         admin::{Admin, Sender},
         hardware::{Arbitration, Hardware},
         spec::{controller::Identity, layout::Layout, log::Page, quirks::Quirks},
     },
+    parameters,
     queue::TAGS,
     scan::Scanner,
     supervisor::Supervisor,
@@ -123,6 +124,7 @@ pub(crate) struct Binding<'a> {
     _unparker: Thread<Unparker>,
     _supervisor: Thread<Supervisor>,
     running: Running,
+    _latency_tolerance: Option<LatencyTolerance<Controller>>,
     _sensor: Sensor<Thermometer>,
     _tuning: Directory<Tuning>,
     _member: Member<Handle, Drive>,
@@ -138,7 +140,7 @@ fn admin_interrupts<'a>(
     number: u32,
     most: u16,
 ) -> Result<Interrupts<'a, Interrupt>> {
-    let quirks = admin.hardware.quirks;
+    let quirks = admin.hardware.quirks();
     let most = if quirks.has(Quirks::SINGLE_VECTOR) {
         1
     } else {
@@ -170,9 +172,7 @@ fn start_controller<'a>(
     number: u32,
 ) -> Result<(Arc<Controller>, Interrupts<'a, Interrupt>)> {
     let supervisor = Arc::pin_init(Event::new(), GFP_KERNEL)?;
-    let timeout_ms = module_parameters::admin_timeout
-        .value()
-        .saturating_mul(1000);
+    let timeout_ms = parameters::ADMIN_TIMEOUT.value().saturating_mul(1000);
     let hardware = Hardware::new(device, quirks)?;
     let admin = Admin::new(device.as_ref(), hardware, supervisor.clone(), timeout_ms)?;
 
@@ -186,12 +186,14 @@ fn start_controller<'a>(
     }
     let identify_data = admin.identify_controller()?;
     let identity = Identity::parse(&identify_data);
+    let quirks = parameters::quirks_of(device, Some(&identity))?;
+    admin.hardware.set_quirks(quirks);
     let cpus = kernel::cpu::nr_cpu_ids().try_into().unwrap_or(u16::MAX);
     let granted = match legacy {
         Some(legacy) => legacy.granted,
         None => admin.request_queues(cpus, direct::queues_wanted())?,
     };
-    let for_cpus = |queues: u16| queues.saturating_sub(module_parameters::direct_queues.value());
+    let for_cpus = |queues: u16| queues.saturating_sub(parameters::DIRECT_QUEUES.value());
     let plan = |vectors| {
         Layout::new(
             cpus,
@@ -254,7 +256,7 @@ fn tag_set(
 
 impl<'a> Binding<'a> {
     fn new(device: &'a pci::Device<Core<'_>>) -> Result<Self> {
-        let quirks = crate::quirks_of(device.vendor_id().as_raw(), device.device_id())?;
+        let quirks = parameters::quirks_of(device, None)?;
         if quirks.has(Quirks::UNSUPPORTED) {
             dev_info!(
                 device,
@@ -271,12 +273,16 @@ impl<'a> Binding<'a> {
         let drive = Drive::new(controller.clone(), tag_set.clone(), handle)?;
 
         let files = DeviceFiles::new(&drive, attributes::FILES)?;
-        let member = Member::new(&minor, controller.device(), fmt!("nvmeq{number}"), files)?;
+        let mut member = Member::new(&minor, controller.device(), fmt!("nvmeq{number}"), files)?;
         controller.member.populate(member.device().into());
         let tuning = Tuning::directory(member.device(), drive.clone())?;
         let thermometer = Arc::new(Thermometer(controller.clone()), GFP_KERNEL)?;
         let files = DeviceFiles::new(&thermometer, thermometer.files())?;
         let sensor = Sensor::new(member.device(), c"nvme", files)?;
+        let latency_tolerance = controller
+            .latency_tolerance()
+            .map(|initial| member.latency_tolerance(controller.clone(), initial))
+            .transpose()?;
 
         let running = Running(drive.clone());
         drive.handle.open(drive.clone());
@@ -307,6 +313,7 @@ impl<'a> Binding<'a> {
             _unparker: unparker,
             _supervisor: supervisor,
             running,
+            _latency_tolerance: latency_tolerance,
             _sensor: sensor,
             _tuning: tuning,
             _member: member,

@@ -271,6 +271,8 @@ pub(crate) struct Books {
     pub(crate) watch: Watch,
     /// The set should interrupt but was created without, so all its commands need such a thread.
     pub(crate) muted: bool,
+    /// The queues that the drive has of this set, if it has not refused them all.
+    pub(crate) created: Option<Place>,
 }
 
 #[inline]
@@ -280,6 +282,10 @@ pub(crate) fn priority(class: Class) -> Priority {
 }
 
 impl Books {
+    pub(crate) fn has_lanes(&self) -> bool {
+        self.created.is_some_and(|place| place.lanes != 0)
+    }
+
     #[inline]
     pub(crate) fn needs_poller(&self) -> bool {
         self.tally.threaded != 0 || self.muted && !self.set.is_empty()
@@ -363,17 +369,20 @@ impl Books {
     /// whether there may be more. The harvest must be empty.
     pub(crate) fn evict(&mut self, harvest: &mut Harvest) -> bool {
         let closed = self.set.flow() == Flow::Closed;
+        let diverted = self.set.flow() == Flow::Diverted;
         let is_refused = |transfer: &Transfer| closed || transfer.order.part.disk().is_stale();
         let mut evicted = InlineVec::<Transfer, { BATCH / 4 }>::new();
         let more = self.set.evict(
             BATCH / 4,
-            |transfer| is_refused(transfer) || transfer.is_spent(),
+            |transfer| diverted || is_refused(transfer) || transfer.is_spent(),
             |transfer| drop(evicted.push(transfer)),
         );
         while let Some(transfer) = evicted.pop_front() {
-            let outcome = match is_refused(&transfer) {
-                true => Outcome::Refused,
-                false => Outcome::TimedOut,
+            let outcome = match (is_refused(&transfer), transfer.is_spent()) {
+                (true, _) => Outcome::Refused,
+                (false, true) => Outcome::TimedOut,
+                // It comes back, and finds the other set.
+                (false, false) => Outcome::Busy,
             };
             self.tally.end(&transfer, outcome, harvest);
             harvest.collect(transfer.order.part, outcome);
@@ -409,11 +418,12 @@ impl Queue {
         try_pin_init!(Self {
             books <- new_spinlock_irq!(Books {
                 set: QueueSet::new(device, hardware, place, TAGS, node)?,
-                pools: Pools::new(device, hardware.quirks, facts.max_transfer)?,
+                pools: Pools::new(device, hardware.quirks(), facts.max_transfer)?,
                 takes_descriptors: facts.identity.descriptors,
                 tally: Tally::default(),
                 watch: Watch::default(),
                 muted: false,
+                created: None,
             }),
             desk <- new_spinlock_irq!(Desk::default()),
             lookout: books.lock().set.lookout(),
@@ -428,10 +438,5 @@ impl Queue {
         let mut books = self.books.lock();
         books.set.rewind(visit);
         self.lookout.follow(books.set.mark());
-    }
-
-    /// The lane that serves `class`.
-    pub(crate) fn lane(&self, class: Class) -> u16 {
-        self.place.lane(priority(class))
     }
 }

@@ -32,7 +32,7 @@ pub(crate) type Part = block::Part<Controller>;
 const BUSY_DELAY_MS: u32 = 3;
 
 /// A failed request waits this much longer before each further try, so that its tries outlast a
-/// short disturbance and leave the supervisor time to reset the controller.
+/// short disturbance and leave the supervisor time to judge the controller.
 const RETRY_STEP_MS: u32 = 100;
 
 /// What the driver keeps with each request.
@@ -269,7 +269,7 @@ impl Transfer {
     /// Whether a command that was cut off by a reset must not be sent again.
     pub(crate) fn is_spent(&self) -> bool {
         let request = &self.order.part;
-        self.strikes > crate::module_parameters::max_retries.value()
+        self.strikes > crate::parameters::MAX_RETRIES.value()
             || self.overdue && request.is_fail_fast()
             // A user's own command need not be repeatable.
             || self.interrupted && request.op() == Op::Driver
@@ -342,11 +342,16 @@ impl Controller {
     #[cold]
     fn retry_or_fail(&self, mut request: Request, status: Status) {
         let retries = request.data().retries;
-        self.health.report(status, retries);
-        self.supervisor.signal();
+        self.health.report(status, request.sector());
 
-        let is_last_try = retries >= crate::module_parameters::max_retries.value();
-        if is_last_try || !status.may_retry() || request.is_fail_fast() {
+        let most = crate::parameters::MAX_RETRIES.value();
+        // The mildest remedy comes first: a reset is for a request that would fail without one.
+        let is_retried = status.may_retry()
+            && !request.is_fail_fast()
+            && (retries < most
+                || retries == most && most != u8::MAX && self.health.blame_controller(status));
+        self.supervisor.signal();
+        if !is_retried {
             return fail(request, failure(status));
         }
         let data = request.data_mut();

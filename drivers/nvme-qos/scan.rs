@@ -7,7 +7,7 @@
 
 use crate::{
     abstractions::{
-        block::{Disk, Frozen},
+        block::{Disk, Frozen, KeptDisk},
         sysfs::DeviceFiles,
         task::NoIo,
         thread::{Job, Stop},
@@ -18,6 +18,7 @@ use crate::{
     drive::Drive,
     generic::Node,
     lifecycle::State,
+    names::Claim,
     namespace::Namespace,
     nvme::{
         admin::Sender,
@@ -39,17 +40,21 @@ const RETRY_DELAYS_MS: [u32; 3] = [1000, 5000, 30_000];
 /// A controller's disks.
 #[derive(Default)]
 pub(crate) struct Disks {
-    list: KVec<Disk<Controller>>,
-    /// The character device of each, by namespace id.
-    nodes: KVec<(u32, Node)>,
+    list: KVec<Entry>,
     /// The controller is going away, and gets no more.
     closed: bool,
 }
 
+/// A disk, with what goes when it does. The fields are in the order of removal.
+struct Entry {
+    node: Option<Node>,
+    disk: Disk<Controller>,
+    _names: Option<Claim>,
+}
+
 impl Disks {
-    /// The disk of a controller that has exactly one.
-    pub(crate) fn sole(&self) -> Option<&Disk<Controller>> {
-        self.list.first().filter(|_| self.list.len() == 1)
+    fn iter(&self) -> impl Iterator<Item = &Disk<Controller>> {
+        self.list.iter().map(|entry| &entry.disk)
     }
 }
 
@@ -62,16 +67,24 @@ enum OnChange {
     Keep,
 }
 
+/// What a namespace is taken to be if the drive will not describe it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Presumed {
+    /// Nothing is known to have changed it, and a scan follows.
+    Same,
+    /// A command has just been sent that may have.
+    Changed,
+}
+
 impl Controller {
     /// Stops I/O to the namespaces that are no longer what their disks stand for.
-    pub(crate) fn verify_namespaces(&self, sender: Sender) -> Result {
+    pub(crate) fn verify_namespaces(&self, sender: Sender, presumed: Presumed) -> Result {
         let mut known = KVec::new();
         known.extend_from_slice(&self.namespaces.lock(), GFP_KERNEL)?;
         for namespace in known.iter().filter(|namespace| !namespace.is_stale()) {
             let is_same = match self.admin.describe(sender, namespace.id) {
                 Ok(found) => found.is_ok_and(|found| found.continues(&namespace.description())),
-                // One namespace that keeps failing must not take the others with it.
-                Err(error) if error == EIO => false,
+                Err(error) if error == EIO => presumed == Presumed::Same,
                 Err(error) => return Err(error),
             };
             if !is_same {
@@ -95,10 +108,15 @@ impl Drive {
         if limits.block_size > limits.max_transfer {
             return Err(EINVAL);
         }
-        let namespace = Namespace::new(controller, self.handle.clone(), id, description)?;
+        let names = Claim::new(controller, id, description.names)?;
+        let handle = self.handle.clone();
+        let namespace = Namespace::new(controller, handle, id, description, names.is_some())?;
         let files = DeviceFiles::new(&namespace, namespace.files())?;
         disks.list.reserve(1, GFP_KERNEL)?;
-        disks.nodes.reserve(1, GFP_KERNEL)?;
+        // A pause cannot fail.
+        self.paused
+            .lock()
+            .reserve(disks.list.len() + 1, GFP_KERNEL)?;
 
         // Listed first, as a reset may come during the partition scan.
         controller
@@ -116,14 +134,17 @@ impl Drive {
         )
         .inspect_err(|_| self.unlist(id))?;
         // The disk is of use without it.
-        match Node::new(&disk, &namespace, parent, number) {
-            Ok(node) => disks.nodes.push_within_capacity((id, node))?,
-            Err(error) => dev_warn!(
+        let node = Node::new(&disk, &namespace, parent, number).inspect_err(|error| {
+            dev_warn!(
                 controller.device(),
                 "cannot add ngq{number}n{id}: {error:?}\n"
-            ),
-        }
-        Ok(disks.list.push_within_capacity(disk)?)
+            )
+        });
+        Ok(disks.list.push_within_capacity(Entry {
+            node: node.ok(),
+            disk,
+            _names: names,
+        })?)
     }
 
     fn unlist(&self, id: u32) {
@@ -135,18 +156,19 @@ impl Drive {
 
     /// Removes the disks that `is_gone` picks. Nothing is written back to those that are stale.
     fn remove_disks(&self, disks: &mut Disks, is_gone: impl Fn(&Namespace) -> bool) {
-        while let Some(index) = disks.list.iter().position(|disk| is_gone(disk.data())) {
-            let Ok(disk) = disks.list.remove(index) else {
+        loop {
+            let index = disks.iter().position(|disk| is_gone(disk.data()));
+            let Some(Ok(mut entry)) = index.map(|index| disks.list.remove(index)) else {
                 return;
             };
-            let id = disk.data().id;
-            disks.nodes.retain(|(of, _)| *of != id);
+            entry.node = None;
+            let (disk, id) = (&entry.disk, entry.disk.data().id);
             self.controller
                 .stop_direct(Revoked::Removal, |grant| grant.namespace == id);
             if disk.data().is_stale() || self.controller.state() == State::Dead {
                 disk.mark_dead();
             }
-            drop(disk);
+            drop(entry);
             self.unlist(id);
         }
     }
@@ -154,9 +176,19 @@ impl Drive {
     fn scan_namespace(&self, disks: &mut Disks, id: u32, on_change: OnChange) -> Result {
         let controller = &self.controller;
         let found = controller.admin.describe(Sender::Client, id)?;
+        self.skipped.lock().retain(|(other, _)| *other != id);
 
-        if let Some(disk) = disks.list.iter().find(|disk| disk.data().id == id) {
+        let existing = disks.iter().find(|disk| disk.data().id == id);
+        if let Some(disk) = existing {
             let (namespace, known) = (disk.data(), disk.data().description());
+            // The disk goes on showing the names that it came with.
+            let found = found.map(|found| match on_change {
+                OnChange::Replace if found.continues(&known) => Description {
+                    names: known.names,
+                    ..found
+                },
+                _ => found,
+            });
             match found {
                 Ok(found) if found == known && !namespace.is_stale() => return Ok(()),
                 Ok(found)
@@ -185,7 +217,7 @@ impl Drive {
                     "skipping namespace {id}: {}\n",
                     format_args!("{reason}")
                 );
-                Ok(())
+                Ok(self.skipped.lock().push((id, Some(reason)), GFP_KERNEL)?)
             }
         }
     }
@@ -204,11 +236,14 @@ impl Drive {
             .admin
             .namespace_ids(controller.facts.identity.last_namespace)?;
         let is_unlisted = |namespace: &Namespace| ids.binary_search(&namespace.id).is_err();
-        let namespaces = disks.list.iter().map(|disk| disk.data());
+        let namespaces = disks.iter().map(|disk| disk.data());
         namespaces
             .filter(|namespace| is_unlisted(namespace))
             .for_each(Namespace::mark_stale);
         self.remove_disks(disks, is_unlisted);
+        self.skipped
+            .lock()
+            .retain(|(id, _)| ids.binary_search(id).is_ok());
 
         let mut result = Ok(());
         for &id in &ids {
@@ -222,10 +257,24 @@ impl Drive {
                         "cannot set up namespace {id}: {error:?}\n"
                     );
                     result = Err(error);
+                    let mut skipped = self.skipped.lock();
+                    if !disks.iter().any(|disk| disk.data().id == id)
+                        && !skipped.iter().any(|(other, _)| *other == id)
+                    {
+                        skipped.push((id, None), GFP_KERNEL)?;
+                    }
                 }
             }
         }
         result
+    }
+
+    /// The disk of a controller that has exactly one.
+    pub(crate) fn sole_disk(&self) -> Option<KeptDisk<Controller>> {
+        match self.disks.lock().list.as_slice() {
+            [entry] => Some(entry.disk.keep()),
+            _ => None,
+        }
     }
 
     /// Adds, changes and removes disks to match the namespaces.
@@ -241,9 +290,10 @@ impl Drive {
     ) -> Result<R> {
         let exclusive = effects.is_exclusive();
         let mut disks = self.disks.lock();
-        let mut frozen: KVec<Frozen<'_>> = KVec::with_capacity(disks.list.len(), GFP_KERNEL)?;
+        let mut frozen: KVec<Frozen<Controller>> =
+            KVec::with_capacity(disks.list.len(), GFP_KERNEL)?;
         let no_io = NoIo::enter();
-        for disk in disks.list.iter().filter(|_| exclusive) {
+        for disk in disks.iter().filter(|_| exclusive) {
             frozen.push_within_capacity(disk.freeze())?;
         }
         if exclusive {
@@ -251,8 +301,12 @@ impl Drive {
         }
         let result = command();
         // No request may be built for a format that the command has replaced.
-        if exclusive && self.controller.verify_namespaces(Sender::Client).is_err() {
-            disks.list.iter().for_each(|disk| disk.data().mark_stale());
+        let verify = || {
+            self.controller
+                .verify_namespaces(Sender::Client, Presumed::Changed)
+        };
+        if exclusive && verify().is_err() {
+            disks.iter().for_each(|disk| disk.data().mark_stale());
             self.controller.scanner.signal();
         }
         drop((frozen, no_io));
@@ -272,26 +326,32 @@ impl Drive {
     /// [`Self::resume_disks`]. A request that had its tag would keep its CPU from going offline.
     pub(crate) fn pause_disks(&self, stop: impl FnOnce()) {
         self.controller.drain(Drain::Pause, true);
-        let mut disks = self.disks.lock();
-        disks.list.iter_mut().for_each(Disk::pause);
+        let disks = self.disks.lock();
+        let is_paused = !self.paused.lock().is_empty();
+        for disk in disks.iter().filter(|_| !is_paused) {
+            let frozen = disk.freeze();
+            kernel::warn_on!(self.paused.lock().push_within_capacity(frozen).is_err());
+        }
         self.controller.drain(Drain::Pause, false);
         stop();
     }
 
+    /// Does without `disks`, whose holder may be waiting for the I/O that this lets go.
     pub(crate) fn resume_disks(&self) {
-        self.disks.lock().list.iter_mut().for_each(Disk::resume);
+        self.paused.lock().clear();
     }
 
     /// Removes all disks for good, after writing back what can be.
     pub(crate) fn close_disks(&self) {
+        self.resume_disks();
         let mut disks = self.disks.lock();
         disks.closed = true;
         let controller = &self.controller;
         // A handover leaves out the shutdown, which would have made the cache safe. A flush does
         // that instead, unless something is written while the disks go.
         let before = controller.counters(&Class::ALL);
-        let is_flushed = controller.hands_over.load(Relaxed)
-            && disks.list.iter().all(|disk| disk.flush().is_ok());
+        let is_flushed =
+            controller.hands_over.load(Relaxed) && disks.iter().all(|disk| disk.flush().is_ok());
         let flushes = disks.list.len() as u64;
         self.remove_disks(&mut disks, |_| true);
         let after = controller.counters(&Class::ALL);

@@ -39,6 +39,8 @@ const LOG_INTERVAL_MS: u32 = 5000;
 /// What calls for a reset.
 type Trouble = &'static str;
 
+const STALLED: Trouble = "it does not finish activating firmware";
+
 /// The thread.
 pub(crate) struct Supervisor {
     pub(crate) controller: Arc<Controller>,
@@ -72,8 +74,6 @@ struct Rounds<'a> {
     error_messages: Pace,
     /// An event has been handled and the next one has not been asked for.
     owes_event_request: bool,
-    /// Since when the drive has been activating firmware, in jiffies.
-    paused_since: Option<u32>,
 }
 
 /// What one tick has found on the queues.
@@ -117,18 +117,19 @@ impl Rounds<'_> {
         }
     }
 
-    fn inspect(&mut self, index: usize, queue: &Queue, is_paused: bool, findings: &mut Findings) {
+    /// `unpaused` is the most jiffies that count against a command.
+    fn inspect(&mut self, index: usize, queue: &Queue, unpaused: u32, findings: &mut Findings) {
         self.catch_up(index, queue);
 
         let mut books = queue.books.lock();
         let has_progressed = mem::take(&mut books.watch.progressed);
         books.watch.active = has_progressed || !books.set.is_empty();
         // A command is not overdue for want of being reaped.
-        if is_paused || books.set.in_drive() == 0 || books.watch.was_pending && !has_progressed {
+        if books.set.in_drive() == 0 || books.watch.was_pending && !has_progressed {
             return;
         }
         books.set.find_overdue(
-            |transfer| transfer.order.part.timeout(),
+            |transfer, waited| waited.min(unpaused) > transfer.order.part.timeout(),
             |transfer, overdue| {
                 transfer.overdue = true;
                 match overdue {
@@ -146,24 +147,18 @@ impl Rounds<'_> {
 
     fn check_queues(&mut self) -> Result<(), Trouble> {
         let controller = self.controller;
-        let condition = controller.hardware().condition();
+        let condition = controller.admin.condition();
+        let unpaused = controller.admin.time_since_pause();
         let mut findings = Findings::default();
         for (index, queue) in controller.queues.iter().enumerate() {
-            self.inspect(index, queue, condition == Condition::Paused, &mut findings);
+            self.inspect(index, queue, unpaused, &mut findings);
         }
 
         match condition {
             Condition::Absent => return Err("its registers do not answer"),
             Condition::Failed => return Err("it reports a fatal error"),
-            Condition::Running => self.paused_since = None,
-            Condition::Paused => {
-                let now = clock::jiffies();
-                let paused = now.wrapping_sub(*self.paused_since.get_or_insert(now));
-                if paused > clock::ms_to_jiffies(controller.admin.timeout_ms) {
-                    self.paused_since = None;
-                    return Err("it does not finish activating firmware");
-                }
-            }
+            Condition::Stalled => return Err(STALLED),
+            Condition::Running | Condition::Paused => {}
         }
         if findings.has_lost_command {
             return Err("a command has timed out and could not be aborted");
@@ -176,7 +171,9 @@ impl Rounds<'_> {
             );
         }
         for abort in findings.aborts.into_iter().flatten() {
-            let sent = controller.admin.attempt(Sender::Owner, abort, Data::None);
+            let sent = controller
+                .admin
+                .execute(Sender::Owner, abort, Data::None, None);
             sent.map_err(|_| "a command and its abort have timed out")?;
         }
         Ok(())
@@ -190,6 +187,9 @@ impl Rounds<'_> {
         self.owes_event_request = true;
         let (controller, event) = (self.controller, Event::parse(completion.result as u32));
         let mut read = Ok(());
+        if event == Event::Firmware {
+            dev_info!(controller.device(), "the drive is activating firmware\n");
+        }
         if let Some(page) = event.page() {
             read = controller.admin.log(Sender::Owner, page).map(drop);
         }
@@ -199,10 +199,12 @@ impl Rounds<'_> {
             Event::Health | Event::Error => {
                 read = read.and_then(|()| controller.examine(Sender::Owner))
             }
-            Event::Firmware => dev_info!(controller.device(), "the drive is activating firmware\n"),
-            Event::Other => {}
+            Event::Firmware | Event::Other => {}
         }
-        read.map_err(|_| "it does not give its logs")
+        read.map_err(|_| match controller.admin.condition() {
+            Condition::Stalled => STALLED,
+            _ => "it does not give its logs",
+        })
     }
 
     fn check(&mut self) -> Result<(), Trouble> {
@@ -267,7 +269,7 @@ impl Rounds<'_> {
         }
         has_io
             || self.owes_event_request
-            || self.paused_since.is_some()
+            || controller.admin.is_paused()
             || controller.health.has_report()
             || controller.is_masked_for_storm()
             || controller.has_direct_queues()
@@ -286,7 +288,6 @@ impl Job for Supervisor {
             interrupt_messages: Pace::default(),
             error_messages: Pace::default(),
             owes_event_request: false,
-            paused_since: None,
         };
         while !stop.requested() {
             let is_busy = rounds.round();

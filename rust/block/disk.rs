@@ -117,12 +117,10 @@ impl<T: Operations> Drop for KeptDisk<T> {
 
 /// A disk that is visible to the system until this is dropped.
 ///
-/// Dropping it writes back file systems and waits for all requests.
+/// Dropping it writes back file systems, which waits for any [`Frozen`], and waits for all requests.
 pub(crate) struct Disk<T: Operations> {
     disk: DiskRef<T>,
     tag_set: Arc<TagSet<T>>,
-    /// From [`Self::pause`]. Dropped before the disk is deleted.
-    paused: Option<Frozen<'static>>,
     _files: DeviceFiles<T::Disk>,
 }
 
@@ -197,36 +195,18 @@ impl<T: Operations> Disk<T> {
                 _driver: PhantomData,
             },
             tag_set,
-            paused: None,
             _files: files,
         })
     }
 
     /// Stops new requests and waits for those that the driver has.
-    pub(crate) fn freeze(&self) -> Frozen<'_> {
-        self.freeze_unbound()
-    }
-
-    /// As [`Self::freeze`], until [`Self::resume`] or the disk's removal.
-    pub(crate) fn pause(&mut self) {
-        self.paused = Some(self.freeze_unbound());
-    }
-
-    pub(crate) fn resume(&mut self) {
-        self.paused = None;
-    }
-
-    /// The result must not outlive the disk.
-    fn freeze_unbound(&self) -> Frozen<'static> {
+    pub(crate) fn freeze(&self) -> Frozen<T> {
         // SAFETY: The queue is valid, and `Frozen` undoes the freeze.
         unsafe {
             bindings::blk_freeze_queue_start_non_owner(self.queue());
             bindings::blk_mq_freeze_queue_wait(self.queue());
         }
-        Frozen {
-            queue: self.queue(),
-            _disk: PhantomData,
-        }
+        Frozen(self.keep())
     }
 
     /// Changes the limits. `switch` runs once they are in force, while no request exists.
@@ -319,7 +299,6 @@ impl<T: Operations> Disk<T> {
 
 impl<T: Operations> Drop for Disk<T> {
     fn drop(&mut self) {
-        self.resume();
         // SAFETY: The disk was added, and we hold its first reference.
         unsafe {
             bindings::del_gendisk(self.disk.raw);
@@ -332,17 +311,16 @@ impl<T: Operations> Drop for Disk<T> {
 
 /// Keeps a disk free of requests. Memory reclaim must not wait for the disk
 /// meanwhile: see [`NoIo`].
-pub(crate) struct Frozen<'a> {
-    queue: *mut bindings::request_queue,
-    _disk: PhantomData<&'a ()>,
-}
+///
+/// # Invariants
+///
+/// It holds one freeze of the disk's queue, which no task owns.
+pub(crate) struct Frozen<T: Operations>(KeptDisk<T>);
 
-// SAFETY: The freeze has no owning task, so any thread may end it.
-unsafe impl Send for Frozen<'_> {}
-
-impl Drop for Frozen<'_> {
+impl<T: Operations> Drop for Frozen<T> {
     fn drop(&mut self) {
-        // SAFETY: `Disk` froze the queue, and lets no `Frozen` outlive it.
-        unsafe { bindings::blk_mq_unfreeze_queue_non_owner(self.queue) };
+        // SAFETY: By the type invariants. A disk that was removed meanwhile stays frozen, as its
+        // removal has started a freeze too.
+        unsafe { bindings::blk_mq_unfreeze_queue_non_owner(self.0.queue()) };
     }
 }

@@ -3,21 +3,12 @@
 //! Requests that a driver makes itself, with a user's data.
 
 use super::{request::Payload, DiskRef, Operations, TagSet};
-use crate::abstractions::bindings;
+use crate::abstractions::{bindings, user_buffer::UserBuffer};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
 };
-
-/// User memory that such a request transfers.
-pub(crate) struct UserBuffer {
-    pub(crate) address: UserPtr,
-    /// Bytes, or the number of `iovec`s if `vectored`.
-    pub(crate) length: usize,
-    pub(crate) vectored: bool,
-    pub(crate) to_device: bool,
-}
 
 /// A request that has not been sent. While it exists its disk's limits cannot change.
 ///

@@ -4,17 +4,18 @@
 //!
 //! C header: `include/linux/io_uring/cmd.h`
 
-use super::{own_request::Draft, Batch, DiskRef, Operations, TagSet, UserBuffer};
-use crate::abstractions::{bindings, chardev};
-use core::{marker::PhantomData, mem::MaybeUninit, ptr};
+use super::{own_request::Draft, Batch, DiskRef, Operations, TagSet};
+use crate::abstractions::{
+    bindings, chardev,
+    uring::{device_of, Command, QUEUED},
+    user_buffer::UserBuffer,
+};
+use core::{marker::PhantomData, ops::Deref, ptr};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
     sync::Arc,
 };
-
-/// What a submission entry of 128 bytes has for its command.
-const PAYLOAD_BYTES: usize = 80;
 
 /// A character device that takes commands for a disk.
 pub(crate) trait Commands: chardev::Operations {
@@ -38,15 +39,22 @@ pub(crate) struct Submitted<'a>(PhantomData<fn(&'a ()) -> &'a ()>);
 /// Why a command has not been submitted, and the command again.
 pub(crate) type Refused<'a, C> = (Error, Call<'a, C>);
 
-/// A command that io_uring is issuing.
+/// A command for a disk.
 ///
 /// # Invariants
 ///
-/// `raw` is being issued with `flags` to `device`, from a ring with large entries.
+/// `command` is being issued to `device`.
 pub(crate) struct Call<'a, C> {
-    raw: *mut bindings::io_uring_cmd,
-    flags: c_uint,
+    command: Command<'a>,
     device: &'a C,
+}
+
+impl<'a, C> Deref for Call<'a, C> {
+    type Target = Command<'a>;
+
+    fn deref(&self) -> &Command<'a> {
+        &self.command
+    }
 }
 
 /// What a submitted command keeps in its `pdu`.
@@ -72,41 +80,6 @@ impl<A> Pending<A> {
 }
 
 impl<'a, C: Commands> Call<'a, C> {
-    /// As an ioctl of this number would be.
-    pub(crate) fn as_ioctl(&self) -> chardev::Ioctl {
-        // SAFETY: The command is valid, and keeps its file open.
-        let (number, mode) = unsafe { ((*self.raw).cmd_op, (*(*self.raw).file).f_mode) };
-        chardev::Ioctl {
-            number,
-            argument: UserPtr::from_addr(0),
-            open_for_write: mode & bindings::FMODE_WRITE != 0,
-            on_partition: false,
-        }
-    }
-
-    /// A copy, as the process may change the entry at any time.
-    pub(crate) fn payload(&self) -> [u8; PAYLOAD_BYTES] {
-        // SAFETY: A large entry has so many bytes, aligned for words, while it is being issued.
-        let words: [u64; PAYLOAD_BYTES / 8] =
-            unsafe { ptr::read_volatile(bindings::io_uring_cmd_payload(self.raw).cast()) };
-        // SAFETY: The sizes are equal, and all bytes are valid.
-        unsafe { core::mem::transmute(words) }
-    }
-
-    /// The pointer in a 64-bit field. A worker thread is in no system call, and its saved registers
-    /// can pass for those of a 32-bit one, so the ring has to tell.
-    pub(crate) fn pointer(&self, address: u64) -> UserPtr {
-        UserPtr::from_addr(match self.flags & bindings::IO_URING_F_COMPAT {
-            0 => address as usize,
-            _ => address as u32 as usize,
-        })
-    }
-
-    /// If not, `EAGAIN` has io_uring try again from a thread that may.
-    pub(crate) fn may_sleep(&self) -> bool {
-        self.flags & bindings::IO_URING_F_NONBLOCK == 0
-    }
-
     fn draft(&self, buffer: &UserBuffer) -> Result<Draft<C::Driver>> {
         let mut flags = if self.may_sleep() {
             0
@@ -117,32 +90,21 @@ impl<'a, C: Commands> Call<'a, C> {
             flags |= bindings::REQ_POLLED;
         }
         let mut draft = Draft::new(self.device.disk(), buffer.to_device, flags)?;
-        // SAFETY: The command is valid.
-        let is_registered = unsafe { (*self.raw).flags } & bindings::IORING_URING_CMD_FIXED != 0;
-        if !is_registered || buffer.length == 0 {
+        if buffer.length == 0 || !buffer.vectored && !self.is_registered() {
             return draft.attach(buffer).map(|()| draft);
         }
-        let mut iter = MaybeUninit::<bindings::iov_iter>::uninit();
-        // SAFETY: The import checks the range and initialises `iter`, whose pages the command keeps
-        // until it is done. The request is ours.
-        unsafe {
-            to_result(bindings::io_uring_cmd_import(
-                self.raw,
-                buffer.address.as_mut_ptr(),
-                buffer.length,
-                buffer.vectored,
-                buffer.to_device.into(),
-                iter.as_mut_ptr(),
-                self.flags,
-            ))?;
-            to_result(bindings::blk_rq_map_user_iov(
+        let memory = self.import(buffer)?;
+        // SAFETY: The request is ours. It takes a user's pages for itself, and the command keeps
+        // registered ones until it is done.
+        to_result(unsafe {
+            bindings::blk_rq_map_user_iov(
                 self.device.disk().queue(),
                 draft.as_raw(),
                 ptr::null_mut(),
-                iter.as_ptr(),
+                &memory.iter,
                 bindings::GFP_KERNEL,
-            ))?;
-        }
+            )
+        })?;
         Ok(draft)
     }
 
@@ -180,7 +142,7 @@ impl<'a, C: Commands> Call<'a, C> {
 pub(crate) const fn hooks<C: Commands>() -> Option<chardev::CommandHooks<C>> {
     Some(chardev::CommandHooks {
         issue: Callbacks::<C>::issue,
-        poll: Callbacks::<C>::poll,
+        poll: Some(Callbacks::<C>::poll),
         _device: PhantomData,
     })
 }
@@ -190,23 +152,13 @@ struct Callbacks<C>(PhantomData<C>);
 
 #[allow(clippy::missing_safety_doc)]
 impl<C: Commands> Callbacks<C> {
-    unsafe fn device<'a>(command: *mut bindings::io_uring_cmd) -> &'a C {
-        // SAFETY: The command keeps its file open, which holds a reference on its private data.
-        unsafe { &*(*(*command).file).private_data.cast() }
-    }
-
     unsafe extern "C" fn issue(raw: *mut kernel::bindings::io_uring_cmd, flags: c_uint) -> c_int {
-        const LARGE: c_uint = bindings::IO_URING_F_SQE128 | bindings::IO_URING_F_CQE32;
-        // The `kernel` crate knows the structure only by name.
-        let raw = raw.cast();
         from_result(|| {
-            if flags & LARGE != LARGE {
-                return Err(EOPNOTSUPP);
-            }
             // SAFETY: See the `impl`.
-            let device = unsafe { Self::device(raw) };
-            let Submitted(_) = device.command(Call { raw, flags, device })?;
-            Ok(-(bindings::EIOCBQUEUED as c_int))
+            let (command, device) =
+                unsafe { (Command::new(raw, flags)?, device_of::<C>(raw.cast())) };
+            let Submitted(_) = device.command(Call { command, device })?;
+            Ok(QUEUED)
         })
     }
 
@@ -223,7 +175,7 @@ impl<C: Commands> Callbacks<C> {
             let Some(index) = (*Pending::<C::Answer>::of(raw.cast())).polled else {
                 return 0;
             };
-            let queue = Self::device(raw.cast()).disk().queue();
+            let queue = device_of::<C>(raw.cast()).disk().queue();
             let users = &raw mut (*queue).q_usage_counter;
             if !bindings::percpu_ref_tryget(users) {
                 return 0;

@@ -25,9 +25,7 @@ const USUAL_SPARES: u16 = 16;
 
 /// How many queues to ask for beyond those of the CPUs.
 pub(crate) fn queues_wanted() -> u16 {
-    crate::module_parameters::direct_queues
-        .value()
-        .max(USUAL_SPARES)
+    crate::parameters::DIRECT_QUEUES.value().max(USUAL_SPARES)
 }
 
 /// Why a grant has ended, as its process reads it.

@@ -7,11 +7,16 @@
 //! therefore leaves nothing behind that the drive could still write to.
 
 use super::{
+    activation::Activation,
     handover::{KeptPage, Standstill},
     hardware::{AdminRings, Arbitration, Condition, Hardware},
     pointer::{Length, Pointer, Pools},
     ring::{CompletionRing, SubmissionRing},
-    spec::{command::Command, status::Completion, MAX_TRANSFER, PAGE_SIZE},
+    spec::{
+        command::Command,
+        status::{Completion, Fault, Status},
+        MAX_TRANSFER, PAGE_SIZE,
+    },
 };
 use crate::abstractions::{
     clock,
@@ -43,6 +48,11 @@ const EVENT_ID: u16 = SLOTS as u16;
 /// drive has failed.
 const RECHECK_MS: u32 = 100;
 
+const RETRY_DELAY_MS: u32 = 100;
+
+/// How long the driver's own commands are tried again after an error that allows it.
+pub(super) const RETRY_PATIENCE_MS: u32 = 1000;
+
 /// Who sends a command.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sender {
@@ -66,6 +76,16 @@ pub(crate) enum Data<'a> {
     None,
     ToDrive(&'a [u8]),
     FromDrive(&'a mut [u8]),
+}
+
+impl Data<'_> {
+    fn reborrow(&mut self) -> Data<'_> {
+        match self {
+            Self::None => Data::None,
+            Self::ToDrive(bytes) => Data::ToDrive(bytes),
+            Self::FromDrive(bytes) => Data::FromDrive(bytes),
+        }
+    }
 }
 
 /// What the queue has to tell the controller's supervisor.
@@ -103,6 +123,7 @@ struct Rings {
     enabled: bool,
     awaits_event: bool,
     admission: Admission,
+    activation: Activation,
     news: News,
 }
 
@@ -140,15 +161,44 @@ impl Admin {
                 enabled: false,
                 awaits_event: false,
                 admission: Admission::OwnerOnly,
+                activation: Activation::default(),
                 news: News::default(),
             }),
             finished: Event::several(SLOTS)?,
             supervisor,
-            pools: Pools::new(device, hardware.quirks, MAX_TRANSFER)?,
+            pools: Pools::new(device, hardware.quirks(), MAX_TRANSFER)?,
             timeout_ms,
             hardware,
         });
-        Arc::pin_init(init, GFP_KERNEL)
+        let admin = Arc::pin_init(init, GFP_KERNEL)?;
+        admin.allow_activation(0);
+        Ok(admin)
+    }
+
+    /// Lets a pause last `ms`, or as long as a command may if that is longer.
+    pub(crate) fn allow_activation(&self, ms: u32) {
+        let limit_ms = ms.max(self.timeout_ms);
+        self.rings.lock().activation.set_limit(limit_ms);
+    }
+
+    /// Reads the status register of an enabled controller.
+    pub(crate) fn condition(&self) -> Condition {
+        let condition = self.hardware.condition();
+        self.rings.lock().activation.observe(condition)
+    }
+
+    /// Whether the latest [`Self::condition`] was a pause, whose end somebody has to see.
+    pub(crate) fn is_paused(&self) -> bool {
+        self.rings.lock().activation.is_under_way()
+    }
+
+    /// The most jiffies that count against a command: those since the controller last paused.
+    pub(crate) fn time_since_pause(&self) -> u32 {
+        self.rings
+            .lock()
+            .activation
+            .time_since()
+            .unwrap_or(u32::MAX)
     }
 
     pub(crate) fn admit(&self, admission: Admission) {
@@ -218,6 +268,7 @@ impl Admin {
         rings.enabled = false;
         rings.awaits_event = false;
         rings.news = News::default();
+        rings.activation.end();
         for index in 0..SLOTS {
             self.finish(&mut rings, index, None);
         }
@@ -358,12 +409,16 @@ impl Admin {
                 unfinished => *slot = unfinished,
             }
             drop(rings);
-            hopeless = clock::jiffies().wrapping_sub(start) > timeout
-                || enabled
-                    && matches!(
-                        self.hardware.condition(),
-                        Condition::Failed | Condition::Absent
-                    );
+            let condition = enabled.then(|| self.condition());
+            if condition == Some(Condition::Paused) {
+                self.supervisor.signal();
+            }
+            let waited = clock::jiffies().wrapping_sub(start);
+            hopeless = waited.min(self.time_since_pause()) > timeout
+                || !matches!(
+                    condition,
+                    None | Some(Condition::Running | Condition::Paused)
+                );
         }
     }
 
@@ -392,6 +447,31 @@ impl Admin {
         Ok(completion)
     }
 
+    /// As [`Self::execute`], but a command that fails is sent again for as long as the drive
+    /// allows that and `patience_ms`, which gets the status, says.
+    pub(super) fn persist(
+        &self,
+        sender: Sender,
+        command: Command,
+        mut data: Data<'_>,
+        patience_ms: impl Fn(Status) -> u32,
+    ) -> Result<Completion> {
+        let mut waited_ms: u32 = 0;
+        loop {
+            let completion = self.execute(sender, command, data.reborrow(), None)?;
+            let status = completion.status;
+            if status.is_success()
+                || !status.may_retry()
+                || status.fault() == Fault::Unsupported
+                || waited_ms >= patience_ms(status)
+            {
+                return Ok(completion);
+            }
+            fsleep(Delta::from_millis(RETRY_DELAY_MS.into()));
+            waited_ms = waited_ms.saturating_add(RETRY_DELAY_MS);
+        }
+    }
+
     /// Runs a command and returns its result, or `None` if the drive refused it.
     pub(crate) fn attempt(
         &self,
@@ -399,16 +479,16 @@ impl Admin {
         command: Command,
         data: Data<'_>,
     ) -> Result<Option<u32>> {
-        let completion = self.execute(sender, command, data, None)?;
+        let completion = self.persist(sender, command, data, |_| RETRY_PATIENCE_MS)?;
         Ok(completion
             .status
             .is_success()
             .then_some(completion.result as u32))
     }
 
-    /// Runs a command that has to succeed, and returns its result.
+    /// Runs a command that has to succeed, and returns its result. A refusal is `EIO`.
     pub(crate) fn require(&self, sender: Sender, command: Command, data: Data<'_>) -> Result<u32> {
-        let completion = self.execute(sender, command, data, None)?;
+        let completion = self.persist(sender, command, data, |_| RETRY_PATIENCE_MS)?;
         if !completion.status.is_success() {
             let (opcode, status) = (command.opcode, completion.status.code());
             dev_err!(

@@ -117,11 +117,9 @@ impl Hardware {
             let [word] = table.entries().get(word).ok_or(ENOSPC)?;
             word.set(0);
         }
-        let offset = KeptPage::ShadowDoorbells.offset() + word * size_of::<u32>();
-        Ok((
-            register,
-            view.show_kept(self.kept.as_ref().ok_or(ENOTSUPP)?, offset)?,
-        ))
+        let kept = self.kept.as_ref().ok_or(ENOTSUPP)?;
+        let page = view.show_kept(kept, KeptPage::ShadowDoorbells.offset())?;
+        Ok((register, page + word * size_of::<u32>()))
     }
 
     #[inline(never)]

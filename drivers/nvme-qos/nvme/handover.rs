@@ -41,8 +41,10 @@ pub(super) enum KeptPage {
 }
 
 impl KeptPage {
+    /// Each has a page of the CPU's to itself, as a process with direct access maps the shadow
+    /// doorbells, and must not get the admin rings with them.
     pub(super) fn offset(self) -> usize {
-        self as usize * PAGE_SIZE as usize
+        self as usize * kernel::page::PAGE_SIZE
     }
 }
 

@@ -39,6 +39,8 @@ pub(crate) enum Condition {
     Running,
     /// It processes no commands for now, as it is activating firmware.
     Paused,
+    /// It has been paused for longer than it may.
+    Stalled,
     /// It reports a fatal error, or has lost its state.
     Failed,
     /// Its registers do not answer.
@@ -78,7 +80,9 @@ pub(crate) struct Hardware {
     cap_low: CAP_LOW,
     cap_high: CAP_HIGH,
     version: VS,
-    pub(crate) quirks: Quirks,
+    /// Those of the PCI function, which are all that is known before Identify.
+    early_quirks: Quirks,
+    quirks: SetOnce<Quirks>,
 }
 
 impl Hardware {
@@ -122,13 +126,23 @@ impl Hardware {
             cap_high,
             version: bar.read(VS),
             bar: bar.into_devres()?,
-            quirks,
+            early_quirks: quirks,
+            quirks: SetOnce::new(),
             function,
         })
     }
 
     pub(crate) fn device(&self) -> &Device {
         self.function.device()
+    }
+
+    pub(crate) fn quirks(&self) -> Quirks {
+        *self.quirks.as_ref().unwrap_or(&self.early_quirks)
+    }
+
+    /// Sets the quirks for good, now that the model is known.
+    pub(crate) fn set_quirks(&self, quirks: Quirks) {
+        self.quirks.populate(quirks);
     }
 
     /// Whether the controller follows at least this version of the specification.
@@ -143,7 +157,7 @@ impl Hardware {
 
     /// The most entries in an I/O queue, at least 2.
     pub(super) fn max_entries(&self) -> u16 {
-        match self.quirks.has(Quirks::DEPTH_ONE) {
+        match self.quirks().has(Quirks::DEPTH_ONE) {
             true => 2,
             false => (self.cap_low.last_entry().get() as u16).saturating_add(1),
         }
@@ -160,7 +174,7 @@ impl Hardware {
             Arbitration::RoundRobin => true,
             Arbitration::Weighted => self.cap_low.weighted_arbitration(),
             Arbitration::Deficit => {
-                self.cap_low.vendor_arbitration() && self.quirks.has(Quirks::DEFICIT_ARBITRATION)
+                self.cap_low.vendor_arbitration() && self.quirks().has(Quirks::DEFICIT_ARBITRATION)
             }
         }
     }
@@ -177,7 +191,7 @@ impl Hardware {
         }
     }
 
-    pub(crate) fn condition(&self) -> Condition {
+    pub(super) fn condition(&self) -> Condition {
         match self.status() {
             Err(_) => Condition::Absent,
             Ok(status) if status.fatal() || !status.ready() => Condition::Failed,
@@ -213,7 +227,7 @@ impl Hardware {
             self.access(|bar| bar.write_reg(CSTS::zeroed().with_subsystem_was_reset(true)))?;
         }
         self.access(|bar| bar.write_reg(config.with_const_shutdown::<0>().with_enable(false)))?;
-        if self.quirks.has(Quirks::DELAY_BEFORE_READY) {
+        if self.quirks().has(Quirks::DELAY_BEFORE_READY) {
             fsleep(READY_DELAY);
         }
         self.wait_for(timeout, |status| !status.ready())?;

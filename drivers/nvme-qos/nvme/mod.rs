@@ -2,6 +2,7 @@
 
 //! The NVMe protocol over PCI. It knows neither the block layer nor the scheduler.
 
+mod activation;
 pub(crate) mod admin;
 mod doorbell;
 pub(crate) mod handover;

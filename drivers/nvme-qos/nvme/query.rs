@@ -3,28 +3,22 @@
 //! Asking a controller about itself and its namespaces.
 
 use super::{
-    admin::{Admin, Data, Sender},
+    admin::{Admin, Data, Sender, RETRY_PATIENCE_MS},
     spec::{
         command::{Command, Structure},
         controller::RangeLimits,
         log::{Page, Smart},
         namespace::{active_ids, Description, Names, Unusable},
         quirks::Quirks,
-        status::Fault,
+        status::{Fault, Status},
         PAGE_SIZE,
     },
 };
-use kernel::{
-    prelude::*,
-    time::{delay::fsleep, Delta},
-};
+use kernel::prelude::*;
 
 /// The most namespaces that a controller gets disks for, and the highest id that is tried on one
 /// that cannot list them.
 const MAX_NAMESPACES: usize = 4096;
-
-const RETRY_DELAY_MS: u32 = 100;
-const RETRY_PATIENCE_MS: u32 = 1000;
 
 /// What an error that forbids a retry says, if it does not name the request as unsupported.
 #[derive(Clone, Copy)]
@@ -32,6 +26,14 @@ enum Refusal {
     /// Drives say in many ways that they lack what is optional.
     Absence,
     Failure,
+}
+
+/// For data that a drive works without: one that keeps failing to give it does not have it.
+fn optional(fetched: Result<Option<KVec<u8>>>) -> Result<Option<KVec<u8>>> {
+    match fetched {
+        Err(error) if error == EIO => Ok(None),
+        fetched => fetched,
+    }
 }
 
 impl Admin {
@@ -47,27 +49,17 @@ impl Admin {
         refusal: Refusal,
     ) -> Result<Option<KVec<u8>>> {
         let mut data = KVec::from_elem(0, bytes, GFP_KERNEL)?;
-        let mut waited_ms: u32 = 0;
-        loop {
-            let status = self
-                .execute(sender, command, Data::FromDrive(&mut data), None)?
-                .status;
-            let patience_ms = match status.fault() {
-                _ if status.is_success() => return Ok(Some(data)),
-                Fault::Unsupported => return Ok(None),
-                _ if !status.may_retry() => match refusal {
-                    Refusal::Absence => return Ok(None),
-                    Refusal::Failure => return Err(EIO),
-                },
-                // Not ready yet.
-                Fault::Target => self.timeout_ms,
-                _ => RETRY_PATIENCE_MS,
-            };
-            if waited_ms >= patience_ms {
-                return Err(EIO);
-            }
-            fsleep(Delta::from_millis(RETRY_DELAY_MS.into()));
-            waited_ms = waited_ms.saturating_add(RETRY_DELAY_MS);
+        let patience_ms = |status: Status| match status.fault() {
+            // Not ready yet.
+            Fault::Target => self.timeout_ms,
+            _ => RETRY_PATIENCE_MS,
+        };
+        let completion = self.persist(sender, command, Data::FromDrive(&mut data), patience_ms)?;
+        match (completion.status, refusal) {
+            (status, _) if status.is_success() => Ok(Some(data)),
+            (status, _) if status.fault() == Fault::Unsupported => Ok(None),
+            (status, Refusal::Absence) if !status.may_retry() => Ok(None),
+            _ => Err(EIO),
         }
     }
 
@@ -85,7 +77,8 @@ impl Admin {
         what: Structure,
         id: u32,
     ) -> Result<Option<KVec<u8>>> {
-        if !self.hardware.is_at_least(1, minor) || self.hardware.quirks.has(Quirks::IDENTIFY_CNS) {
+        if !self.hardware.is_at_least(1, minor) || self.hardware.quirks().has(Quirks::IDENTIFY_CNS)
+        {
             return Ok(None);
         }
         let command = Command::identify(what, id);
@@ -98,23 +91,27 @@ impl Admin {
             .ok_or(EIO)
     }
 
-    pub(crate) fn range_limits(&self) -> Result<RangeLimits> {
-        let data = self.identify_since(2, Sender::Owner, Structure::CommandSetController, 0)?;
-        Ok(RangeLimits::parse(&data.unwrap_or_default()))
+    /// As [`Self::identify_controller`] after a reset, when the disks depend on the answer. A drive
+    /// that is still recovering gets as long as for any command.
+    pub(crate) fn identify_controller_again(&self) -> Result<KVec<u8>> {
+        let mut data = KVec::from_elem(0, PAGE_SIZE as usize, GFP_KERNEL)?;
+        let (command, buffer) = (
+            Command::identify(Structure::Controller, 0),
+            Data::FromDrive(&mut data),
+        );
+        let completion = self.persist(Sender::Owner, command, buffer, |_| self.timeout_ms)?;
+        completion.status.is_success().then_some(data).ok_or(EIO)
     }
 
-    /// A log page, or `None` if the drive does not have it.
+    pub(crate) fn range_limits(&self) -> Result<RangeLimits> {
+        let data = self.identify_since(2, Sender::Owner, Structure::CommandSetController, 0);
+        Ok(RangeLimits::parse(&optional(data)?.unwrap_or_default()))
+    }
+
+    /// A log page, or `None` if the drive does not give it.
     pub(crate) fn log(&self, sender: Sender, Page(id, bytes): Page) -> Result<Option<KVec<u8>>> {
-        match self.fetch(
-            sender,
-            Command::get_log(id, bytes),
-            bytes.into(),
-            Refusal::Absence,
-        ) {
-            // A drive works without any of its logs.
-            Err(error) if error == EIO => Ok(None),
-            fetched => fetched,
-        }
+        let command = Command::get_log(id, bytes);
+        optional(self.fetch(sender, command, bytes.into(), Refusal::Absence))
     }
 
     pub(crate) fn smart(&self, sender: Sender) -> Result<Smart> {
@@ -156,7 +153,7 @@ impl Admin {
             return Ok(Err(Unusable::Inactive));
         }
 
-        let quirks = self.hardware.quirks;
+        let quirks = self.hardware.quirks();
         let what = Structure::NamespaceDescriptors;
         let descriptors = if self.hardware.has_command_sets() {
             // Only the descriptors tell a zoned namespace from an ordinary one.

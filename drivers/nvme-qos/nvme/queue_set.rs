@@ -90,6 +90,8 @@ pub(crate) enum Flow {
     Running,
     /// They wait, and the drive's registers are left alone.
     Stopped,
+    /// The drive has refused the queues, so they are for another set to take.
+    Diverted,
     /// They are refused.
     Closed,
 }
@@ -129,6 +131,7 @@ pub(crate) type Commands = [Option<Command>; 1 + LANES as usize];
 
 /// A completion queue, its submission queues and their commands.
 pub(crate) struct QueueSet<P> {
+    /// With only the lanes that the drive has created, and at least one.
     place: Place,
     completions: CompletionRing,
     lanes: KVVec<Lane>,
@@ -420,11 +423,11 @@ impl<P: Payload> QueueSet<P> {
         Some(Claimed(&mut slot.payload))
     }
 
-    /// Reports the commands that have been in the drive for longer than `limit` jiffies since they
-    /// were issued or last reported.
+    /// Reports the commands in the drive that are late, by the jiffies since they were issued or
+    /// last reported.
     pub(crate) fn find_overdue(
         &mut self,
-        limit: impl Fn(&P) -> u32,
+        is_late: impl Fn(&P, u32) -> bool,
         mut report: impl FnMut(&mut P, Overdue),
     ) {
         let now = clock::jiffies();
@@ -436,7 +439,7 @@ impl<P: Payload> QueueSet<P> {
             let Some(payload) = &mut slot.payload else {
                 continue;
             };
-            if now.wrapping_sub(slot.since) <= limit(payload) {
+            if !is_late(payload, now.wrapping_sub(slot.since)) {
                 continue;
             }
             let queue = self.place.first_lane.saturating_add(slot.lane.into());
@@ -479,8 +482,7 @@ impl<P: Payload> QueueSet<P> {
         let mut count = 0;
         self.waiting = 0;
         for lane in 0..self.lanes.len() {
-            let take = |lane: &mut Lane| mem::replace(&mut lane.first_waiting, NONE);
-            let mut index = self.lanes.get_mut(lane).map_or(NONE, take);
+            let mut index = self.take_waiting(lane);
             while let Some(slot) = self.slots.get_mut(usize::from(index)) {
                 let next = slot.next;
                 match slot
@@ -498,6 +500,29 @@ impl<P: Payload> QueueSet<P> {
             }
         }
         count == most
+    }
+
+    /// Makes do with the first `lanes`, which the drive has created. The set must be stopped and
+    /// have no command in the drive.
+    pub(crate) fn use_lanes(&mut self, lanes: u16) {
+        self.place.lanes = lanes.max(1);
+        let last = self.place.lanes.saturating_sub(1) as u8;
+        for lane in usize::from(self.place.lanes)..self.lanes.len() {
+            let mut index = self.take_waiting(lane);
+            while let Some(slot) = self.slots.get_mut(usize::from(index)) {
+                let next = slot.next;
+                slot.lane = last;
+                self.waiting = self.waiting.saturating_sub(1);
+                self.enqueue(index);
+                index = next;
+            }
+        }
+    }
+
+    /// Empties the waiting list of a lane, and returns its first slot.
+    fn take_waiting(&mut self, lane: usize) -> u16 {
+        let take = |lane: &mut Lane| mem::replace(&mut lane.first_waiting, NONE);
+        self.lanes.get_mut(lane).map_or(NONE, take)
     }
 
     /// The commands that create the set. Unless `weighted`, all lanes get the medium priority, as

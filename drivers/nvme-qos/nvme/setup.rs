@@ -4,6 +4,7 @@
 
 use super::{
     admin::{Admin, Data, Sender},
+    queue_set::Commands,
     spec::{
         command::{admin, Command, Feature},
         controller::Identity,
@@ -42,6 +43,33 @@ impl Admin {
         })
     }
 
+    /// Creates the queues of a set up to the first that the drive refuses or has not granted.
+    /// Returns those that it has, unless it lacks even the completion queue.
+    pub(crate) fn create_set(
+        &self,
+        place: Place,
+        commands: Commands,
+        granted: Granted,
+    ) -> Result<Option<Place>> {
+        let granted_lanes = granted
+            .submission_queues
+            .saturating_add(1)
+            .saturating_sub(place.first_lane);
+        if granted_lanes == 0 || place.completion_queue > granted.completion_queues {
+            return Ok(None);
+        }
+        let mut created: u16 = 0;
+        for command in commands.into_iter().flatten() {
+            if created > granted_lanes
+                || self.attempt(Sender::Owner, command, Data::None)?.is_none()
+            {
+                break;
+            }
+            created += 1;
+        }
+        Ok(created.checked_sub(1).map(|lanes| Place { lanes, ..place }))
+    }
+
     pub(crate) fn delete_queues(&self, place: Place) -> Result {
         let delete =
             |opcode, id| self.require(Sender::Owner, Command::delete_queue(opcode, id), Data::None);
@@ -66,7 +94,7 @@ impl Admin {
         if !Identity::parse(data).autonomous_power {
             return Ok(());
         }
-        let quirks = self.hardware.quirks;
+        let quirks = self.hardware.quirks();
         let table = power::transitions(data, max_exit_us, quirks.has(Quirks::NO_DEEPEST_STATE))
             .filter(|_| !quirks.has(Quirks::NO_APST));
         let command = Command::set_feature(Feature::AutonomousPower, table.is_some().into());

@@ -94,6 +94,23 @@ fn a_namespace_reads_as_specified() {
 }
 
 #[test]
+fn a_namespace_continues_unless_a_name_differs() {
+    let with_uuid = |byte| {
+        let descriptors = [&[3, 16, 0, 0][..], &[byte; 16]].concat();
+        Description::parse(&namespace(&[]), &descriptors).unwrap()
+    };
+    let nameless = Description::parse(&namespace(&[]), &[]).unwrap();
+    assert!(nameless.continues(&with_uuid(7)) && with_uuid(7).continues(&nameless));
+    assert!(!with_uuid(8).continues(&with_uuid(7)));
+}
+
+#[test]
+fn the_time_for_an_activation_is_in_tenths_of_a_second() {
+    let data = page(&[(270, &1200u16.to_le_bytes())]);
+    assert_eq!(nvme_spec::controller::activation_ms(&data), 120_000);
+}
+
+#[test]
 fn the_format_index_has_six_bits() {
     let data = namespace(&[(25, &[20, 0b010_0001]), (128 + 4 * 17 + 2, &[13])]);
     assert_eq!(Description::parse(&data, &[]).unwrap().block_shift, 13);
@@ -121,11 +138,11 @@ fn the_namespace_list_ends_where_it_stops_rising() {
 }
 
 #[test]
-fn only_unreliable_and_read_only_drives_have_failed() {
+fn only_a_read_only_drive_has_failed() {
     let failed: Vec<_> = (0..8)
         .filter(|bit| Smart::parse(&[1 << bit]).has_failed())
         .collect();
-    assert_eq!(failed, [2, 3]);
+    assert_eq!(failed, [3]);
 }
 
 #[test]

@@ -134,3 +134,9 @@ impl RangeLimits {
         }
     }
 }
+
+/// How long the controller may pause to activate firmware (MTFA), from the Identify Controller
+/// structure; 0 if it does not say.
+pub fn activation_ms(data: &[u8]) -> u32 {
+    u32::from(u16_at(data, 270)) * 100
+}

@@ -40,7 +40,6 @@ impl Smart {
     pub const EVENTS: u32 = 0x1f;
 
     const TEMPERATURE: u8 = 1 << 1;
-    const UNRELIABLE: u8 = 1 << 2;
     const READ_ONLY: u8 = 1 << 3;
 
     /// Reads [`Page::SMART`].
@@ -52,9 +51,10 @@ impl Smart {
         }
     }
 
-    /// Whether the drive says that it can no longer be trusted with new data.
+    /// Whether the drive says that it takes no new data. The warning of degraded reliability does
+    /// not count: working drives raise it at the end of their rated wear.
     pub fn has_failed(&self) -> bool {
-        self.warnings & (Self::UNRELIABLE | Self::READ_ONLY) != 0
+        self.warnings & Self::READ_ONLY != 0
     }
 
     /// Whether the temperature is outside its thresholds.

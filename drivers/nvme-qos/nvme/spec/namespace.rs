@@ -57,6 +57,15 @@ impl Names {
             || same(&self.nguid, &other.nguid)
             || same(&self.eui64, &other.eui64)
     }
+
+    /// Whether one name differs. One that is missing says nothing: the drive may have refused the
+    /// descriptors for a moment.
+    fn contradicts(&self, other: &Self) -> bool {
+        let differ = |ours: &[u8], theirs: &[u8]| ours != theirs && is_set(ours) && is_set(theirs);
+        differ(&self.uuid, &other.uuid)
+            || differ(&self.nguid, &other.nguid)
+            || differ(&self.eui64, &other.eui64)
+    }
 }
 
 /// Whether a name exists.
@@ -121,7 +130,7 @@ impl Description {
 
     /// Whether what was written under `earlier` is still where it was.
     pub fn continues(&self, earlier: &Self) -> bool {
-        self.block_shift == earlier.block_shift && self.names == earlier.names
+        self.block_shift == earlier.block_shift && !self.names.contradicts(&earlier.names)
     }
 }
 

@@ -2,6 +2,8 @@
 
 //! Drives that depart from the specification.
 
+use super::controller::Identity;
+
 /// A set of departures.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Quirks(u16);
@@ -9,6 +11,19 @@ pub struct Quirks(u16);
 /// The `quirks` module parameter is malformed; this is the part that is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed<'a>(pub &'a str);
+
+/// A drive whose quirks are looked up.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Subject<'a> {
+    /// The PCI vendor.
+    pub vendor: u16,
+    /// The PCI device.
+    pub device: u16,
+    /// The PCI address, such as `0000:01:00.0`.
+    pub address: &'a str,
+    /// What the controller says of itself, once it runs.
+    pub identity: Option<&'a Identity>,
+}
 
 macro_rules! quirks {
     ($($(#[$doc:meta])* $bit:literal $constant:ident $name:literal,)*) => {
@@ -92,31 +107,66 @@ const KNOWN: &[(Quirks, &[u32])] = &[
     (Quirks::UNSUPPORTED, &[0x106b_2005]),
 ];
 
+/// Drives that share their PCI ids with sound ones, by the vendor and the model in Identify.
+#[rustfmt::skip]
+const KNOWN_MODELS: &[(Quirks, u16, &str)] = &[
+    (Quirks::NO_APST, 0x1179, "THNSF5256GPUK TOSHIBA"),
+    (Quirks::NO_APST, 0x1e0f, "KCD6XVUL6T40"),
+    (Quirks::DELAY_BEFORE_READY, 0x144d, "Samsung Portable SSD X5"),
+    (Quirks::NO_DEEPEST_STATE, 0x144d, "Samsung Portable SSD X5"),
+];
+
+impl Subject<'_> {
+    fn known_bits(&self) -> u16 {
+        let id = (u32::from(self.vendor) << 16) | u32::from(self.device);
+        let by_id = KNOWN.iter().filter(|(_, drives)| drives.contains(&id));
+        let model = self.identity.map(|it| (it.vendor, it.model.trimmed()));
+        let by_model = KNOWN_MODELS
+            .iter()
+            .filter(|(_, vendor, name)| model == Some((*vendor, name.as_bytes())));
+        by_id.fold(0, |bits, (quirk, _)| bits | quirk.0)
+            | by_model.fold(0, |bits, (quirk, ..)| bits | quirk.0)
+    }
+
+    /// Whether `drives`, the start of `entry`, takes in this one.
+    fn is_among<'t>(&self, drives: &'t str, entry: &'t str) -> Result<bool, Malformed<'t>> {
+        if drives.contains('.') {
+            let address = parse_address(drives).ok_or(Malformed(drives))?;
+            return Ok(parse_address(self.address) == Some(address));
+        }
+        let (vendor, device) = drives.split_once(':').ok_or(Malformed(entry))?;
+        Ok((parse_id(vendor)?, parse_id(device)?) == (self.vendor, self.device))
+    }
+}
+
 impl Quirks {
     /// Whether `quirk` is in the set.
     pub fn has(self, quirk: Self) -> bool {
         self.0 & quirk.0 != 0
     }
 
-    /// The quirks of a PCI device: those known, changed by `overrides`.
-    ///
-    /// `overrides` is `VENDOR:DEVICE:QUIRK,QUIRK`, or several such joined by `-`. The ids are
-    /// hexadecimal, and `^QUIRK` takes one away. All of it is checked, whichever device is asked
-    /// for.
-    pub fn of(vendor: u16, device: u16, overrides: &str) -> Result<Self, Malformed<'_>> {
-        let id = (u32::from(vendor) << 16) | u32::from(device);
-        let known = KNOWN.iter().filter(|(_, drives)| drives.contains(&id));
-        let mut bits = known.fold(0, |bits, (quirk, _)| bits | quirk.0);
+    /// The name of each quirk in the set.
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        let present = Self::NAMES
+            .iter()
+            .filter(move |(_, quirk)| self.has(*quirk));
+        present.map(|&(name, _)| name)
+    }
 
+    /// The quirks of a drive: those known, changed by `overrides`.
+    ///
+    /// `overrides` is `VENDOR:DEVICE:QUIRK,QUIRK` or `ADDRESS:QUIRK,QUIRK`, or several such joined
+    /// by `-`. The ids are hexadecimal, and `^QUIRK` takes one away. All of it is checked,
+    /// whichever drive is asked for.
+    pub fn of_subject<'t>(
+        subject: &Subject<'_>,
+        overrides: &'t str,
+    ) -> Result<Self, Malformed<'t>> {
+        let mut bits = subject.known_bits();
         let entries = overrides.split('-').map(str::trim);
         for entry in entries.filter(|entry| !entry.is_empty()) {
-            let mut fields = entry.splitn(3, ':');
-            let (Some(first), Some(second), Some(names)) =
-                (fields.next(), fields.next(), fields.next())
-            else {
-                return Err(Malformed(entry));
-            };
-            let applies = (parse_id(first)?, parse_id(second)?) == (vendor, device);
+            let (drives, names) = entry.rsplit_once(':').ok_or(Malformed(entry))?;
+            let applies = subject.is_among(drives, entry)?;
             for name in names.split(',').map(str::trim) {
                 let changed = match name.strip_prefix('^') {
                     Some(name) => bits & !Self::named(name)?.0,
@@ -144,4 +194,18 @@ fn parse_id(text: &str) -> Result<u16, Malformed<'_>> {
         .or(digits.strip_prefix("0X"))
         .unwrap_or(digits);
     u16::from_str_radix(digits, 16).map_err(|_| Malformed(text))
+}
+
+/// The domain, bus, device and function. `lspci` leaves out a domain of 0.
+fn parse_address(text: &str) -> Option<[u32; 4]> {
+    let number = |digits: &str| u32::from_str_radix(digits.trim(), 16).ok();
+    let (rest, function) = text.rsplit_once('.')?;
+    let (rest, device) = rest.rsplit_once(':')?;
+    let (domain, bus) = rest.split_once(':').unwrap_or(("0", rest));
+    Some([
+        number(domain)?,
+        number(bus)?,
+        number(device)?,
+        number(function)?,
+    ])
 }

@@ -1,0 +1,164 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# What a drive gets away with under the in-tree driver, it gets away with here.
+#
+# machines: faults
+# driver: nvme_qos io_timeout=2 admin_timeout=2
+# timeout: 600
+# shellcheck source=selftests/fault_lib.sh
+. "$(dirname "$0")/fault_lib.sh"
+
+MAX_RETRIES=5 INTERNAL_ERROR=0x6 INVALID_QUEUE=0x101
+
+reset_controller() {
+	echo 1 >"$CONTROLLER/reset_controller"
+}
+
+worn_drive_keeps_dirty_data() {
+	begin
+	mount_file_system
+	echo "a day's work" >"$MOUNT/file"
+	inject failing warning=reliability
+	expect_health warning
+	sync "$MOUNT/file"
+	umount "$MOUNT"
+	unbind
+	bind
+	mount "$DEV" "$MOUNT"
+	expect "the file" "$(<"$MOUNT/file")" = "a day's work"
+}
+
+one_request_resets_nothing() {
+	begin
+	inject error on=read status=$INTERNAL_ERROR count=$MAX_RETRIES
+	read_at 20
+	inject error on=read status=$INTERNAL_ERROR count=all
+	expect_error "error reading" read_at 20
+	expect_count faults_fired = $((2 * MAX_RETRIES + 1)) resets = 0
+	expect_health good
+}
+
+errors_everywhere_lead_to_a_reset() {
+	begin
+	start_load
+	inject error status=0x4 until=reset
+	await_log "though the media is sound"
+	stop_load
+	expect_count resets = 1
+	expect_health recovered
+}
+
+# moves_data: on each CPU, in each class, with and without polling.
+moves_data() {
+	fio_verify --size=128k --iodepth=4 \
+		--name=high --prioclass=1 --cpus_allowed=0 \
+		--name=medium --offset=1M --cpus_allowed=1 \
+		--name=low --offset=2M --prioclass=3 --cpus_allowed=1 --hipri
+}
+
+# probes_despite QUEUES FAULT...: the drive then has so many submission queues.
+probes_despite() {
+	begin
+	unbind
+	inject "${@:2}"
+	bind
+	expect "submission queues" "$(wc -l <"$CONTROLLER/queues")" = "$1"
+	moves_data
+	with_qos completion poll
+	moves_data
+	expect_count faults_fired -ge 1 violations = 0
+}
+
+queues_go_and_return_under_load() {
+	begin
+	start_load --cpus_allowed=1
+	inject error on=create-sq after=1 count=all status=$INVALID_QUEUE dnr=yes
+	reset_controller
+	expect "submission queues" "$(wc -l <"$CONTROLLER/queues")" = 1
+	await_load
+	tell_drive clear
+	reset_controller
+	expect "submission queues" "$(wc -l <"$CONTROLLER/queues")" = 16
+	stop_load
+}
+
+# The second Identify is the optional one of the command set. It gets eleven tries.
+probes_without_an_optional_structure() {
+	begin
+	unbind
+	inject error on=identify after=1 count=11
+	bind
+	read_block
+}
+
+# disk_outlasts FAULT_OPTION...: Identify fails so after a reset.
+disk_outlasts() {
+	local sequence
+	begin
+	mount_file_system
+	sequence=$(<"/sys/block/$DISK/diskseq")
+	inject error on=identify "$@"
+	reset_controller
+	echo kept >"$MOUNT/file"
+	sync "$MOUNT/file"
+	tell_drive clear
+	echo 1 >"$CONTROLLER/rescan_controller"
+	expect "the disk's sequence number" "$(<"/sys/block/$DISK/diskseq")" = "$sequence"
+	expect_count faults_fired -ge 1
+}
+
+# Longer than both timeouts, but within the 6 s that the drive states.
+activation_is_waited_for() {
+	begin
+	start_load
+	inject firmware-activation delay=4500ms
+	nvme id-ctrl "/dev/${DISK%n1}" >/dev/null
+	stop_load
+	logged "activating firmware" || fail "the activation was not logged"
+	! logged "timed out" || fail "the pause counted against a command"
+	expect_count resets = 0
+}
+
+endless_activation_is_ended() {
+	begin
+	start_load
+	inject firmware-activation delay=1000s
+	await_log "it does not finish activating firmware"
+	stop_load
+}
+
+# The emulator derives its identifiers from its serial number.
+twins_show_one_identifier() {
+	local wwid serial
+	begin 0
+	wwid=$(<"/sys/block/$DISK/wwid") serial=$(<"$CONTROLLER/serial")
+	begin 1
+	defer inject change-identity serial="$(<"$CONTROLLER/serial")"
+	inject change-identity serial="$serial"
+	unbind
+	bind
+	expect "the second drive's wwid" "$(<"/sys/block/$DISK/wwid")" != "$wwid"
+	test ! -e "/sys/block/$DISK/eui" -a ! -e "/sys/block/$DISK/uuid"
+	DRIVE=0 unbind
+	unbind
+	bind
+	expect "its wwid once the first is gone" "$(<"/sys/block/$DISK/wwid")" = "$wwid"
+}
+
+check "a drive past its rated wear takes dirty data" worn_drive_keeps_dirty_data
+check "internal errors of one request reset nothing" one_request_resets_nothing
+check "errors of all requests lead to a reset, and fail none" errors_everywhere_lead_to_a_reset
+check "a passing error of Create SQ costs no queue" probes_despite 16 error on=create-sq after=2
+check "nor does a refusal of the very first" probes_despite 16 error on=create-sq dnr=yes
+check "after a later one, classes and CPUs share the queues before it" \
+	probes_despite 2 error on=create-sq after=2 dnr=yes
+check "likewise after a refused completion queue" probes_despite 4 error on=create-cq after=1 dnr=yes
+check "queues go and return with resets, under load" queues_go_and_return_under_load
+check "an optional Identify may keep failing" probes_without_an_optional_structure
+check "a disk outlasts errors of Identify Controller after a reset" disk_outlasts count=30
+check "and of Identify Namespace" disk_outlasts after=1 count=all
+check "and a refusal of its descriptors" disk_outlasts after=2 dnr=yes
+check "a firmware activation may take the time that the drive states" activation_is_waited_for
+check "and no longer" endless_activation_is_ended
+check "of two drives with one identifier, only the first shows it" twins_show_one_identifier
