@@ -60,7 +60,7 @@ fn has_udev_rule(host: &Host) -> bool {
 pub fn bind(context: &Context, args: Bind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
-    live::finish(host)?;
+    super::upgrade::finish(host)?;
     let old = Drive::find(host, &args.drive)?;
     if args.persist {
         claims::check(host, &old)?;
@@ -101,7 +101,7 @@ fn release(host: &Host, drive: &Drive) -> Result<Drive> {
 pub fn unbind(context: &Context, args: Unbind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
-    live::finish(host)?;
+    super::upgrade::finish(host)?;
     let drives = match args.drive {
         Some(name) => vec![Drive::find(host, &name)?],
         None => Drive::all_ours(host),

@@ -2,9 +2,9 @@
 
 //! `nvme-qos upgrade`.
 
-use super::{Answer, Context};
+use super::{udev, Answer, Context};
 use crate::{
-    drive::OURS,
+    drive::{Drive, OURS},
     host::Host,
     live::{
         self,
@@ -83,10 +83,23 @@ fn show(outcome: &Outcome) {
     });
 }
 
+/// Ends a change of driver that has been cut short, if there is one.
+pub fn finish(host: &Host) -> Result<Option<Outcome>> {
+    let outcome = live::finish(host)?;
+    // If that was a `bind`, it has not come to the drive's settings.
+    for started in outcome.iter().flat_map(|outcome| &outcome.drives) {
+        let drive = Drive::at(host, &started.address);
+        if drive.is_ours() && !live::was_carried_over(host, &drive) {
+            udev::configure_or_warn(host, &drive);
+        }
+    }
+    Ok(outcome)
+}
+
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
-    let outcome = match live::finish(host)? {
+    let outcome = match finish(host)? {
         Some(mut outcome) => {
             let remark = "this run only finished the job of one that was cut short";
             outcome.warnings.push(remark.into());

@@ -191,7 +191,13 @@ impl Switch<'_> {
                 Ok(()) => {
                     format!("{address} is under {IN_TREE}, without classes; see `nvme-qos bind`")
                 }
-                Err(error) => format!("{address} is lost, and its volumes fail: {error:#}"),
+                Err(error) => format!(
+                    "{address} is lost, and its volumes fail: {error:#}; see `nvme-qos pool list`{}",
+                    match self.images {
+                        Some(_) => ", and run `nvme-qos upgrade` again for the other drives",
+                        None => "",
+                    }
+                ),
             });
         }
         lines
