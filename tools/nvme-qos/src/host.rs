@@ -23,10 +23,22 @@ const INTERRUPTS: [libc::c_int; 4] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP,
 /// While it lives, no other `nvme-qos` changes anything, and Ctrl-C waits.
 pub struct Turn {
     _lock: File,
+    deferral: Deferral,
+}
+
+impl Turn {
+    /// Lets the other commands go on. Ctrl-C still waits.
+    pub fn pass(self) -> Deferral {
+        self.deferral
+    }
+}
+
+/// While it lives, Ctrl-C waits.
+pub struct Deferral {
     old_signals: libc::sigset_t,
 }
 
-impl Drop for Turn {
+impl Drop for Deferral {
     fn drop(&mut self) {
         // SAFETY: The set was filled in by `sigprocmask`.
         unsafe { libc::sigprocmask(libc::SIG_SETMASK, &self.old_signals, std::ptr::null_mut()) };
@@ -109,7 +121,7 @@ impl Host {
         crate::limits::restore(self);
         Ok(Turn {
             _lock: lock,
-            old_signals,
+            deferral: Deferral { old_signals },
         })
     }
 }

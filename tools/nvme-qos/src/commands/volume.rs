@@ -9,13 +9,13 @@ use super::{
 use crate::{
     contents,
     drive::Drive,
-    host::Host,
+    host::{self, Host, Turn},
     mapper::Device,
     output,
     pool::{
-        self,
+        self, erasure,
         lvm::{self, Member, Pool, Volume},
-        medium, slot,
+        slot,
     },
     setting, units,
 };
@@ -117,6 +117,7 @@ impl Entry {
             .collect();
         let state = match volume.minor {
             _ if pool.has_lost(volume) => "failed",
+            _ if volume.is_unerased => "unerased",
             None => "stopped",
             _ if volume.class.is_some() && drives.iter().all(|drive| drive.is_ours()) => "ok",
             _ => "no class",
@@ -172,18 +173,77 @@ fn choose_drive(host: &Host, pool: &Pool, args: &Create) -> Result<String> {
     })
 }
 
+fn load_whole(host: &Host, name: &Name) -> Result<Pool> {
+    let pool = Pool::load(host, &name.pool)?;
+    pool.check_whole().map(|()| pool)
+}
+
+fn discard(host: &Host, pool: &Pool, volume: &Volume) -> Result<Pool> {
+    erasure::unmap(host, pool, volume)?;
+    let path = format!("{}/{}", pool.name, volume.name);
+    lvm::run(host, &pool.name, "lvremove", &["--yes", &path])?;
+    Pool::publish(host, &pool.name)
+}
+
+/// Erases a new volume and brings it up. That can take long, and keeps no other command waiting.
+fn erase(host: &Host, turn: Turn, pool: &Pool, name: &Name) -> Result<Pool> {
+    let advice = format!(
+        "{} is not erased yet, and stays down; `nvme-qos pool start {}` finishes it",
+        name.path(),
+        name.pool
+    );
+    let attempt = || {
+        let volume = pool.volume(&name.volume)?;
+        let device = erasure::open(host, pool, volume)?;
+        let deferral = turn.pass();
+        let erased = erasure::erase(&device, volume.bytes);
+        // The signal ends this process as soon as it is let through.
+        if host::is_interrupted() {
+            output::warn(&advice);
+        }
+        drop(deferral);
+        erased.context("its drive has failed; see `nvme-qos health`")?;
+
+        let turn = host.take_turn()?;
+        drop(device);
+        erasure::release(host, &load_whole(host, name)?, volume).map(|()| turn)
+    };
+    let _turn = attempt().with_context(|| advice.clone())?;
+    Pool::publish(host, &name.pool)
+}
+
+/// Erases the volumes of `pool` whose creation was cut short, and brings them up.
+pub fn finish(host: &Host, pool: &Pool) -> Result<()> {
+    for volume in pool.volumes.iter().filter(|volume| volume.is_unerased) {
+        let name = Name {
+            pool: pool.name.clone(),
+            volume: volume.name.clone(),
+        };
+        let turn = host.take_turn()?;
+        let pool = load_whole(host, &name)?;
+        let volume = pool.volume(&name.volume);
+        if volume.is_ok_and(|volume| erasure::is_abandoned(host, &pool, volume)) {
+            erase(host, turn, &pool, &name)?;
+        }
+    }
+    Ok(())
+}
+
 fn create(context: &Context, args: Create) -> Result<Answer> {
     let (host, name, path) = (&context.host, &args.name, args.name.path());
     let turn = host.take_turn()?;
-    let pool = Pool::load(host, &name.pool)?;
-    pool.check_whole()?;
-    ensure!(
-        pool.volume(&name.volume).is_err(),
-        "{path} exists already; choose another name"
-    );
+    let mut pool = load_whole(host, name)?;
+    if let Ok(volume) = pool.volume(&name.volume) {
+        ensure!(
+            volume.is_unerased,
+            "{path} exists already; choose another name"
+        );
+        // An earlier attempt was cut short, so nobody has used it.
+        pool = discard(host, &pool, volume)?;
+    }
     let node = choose_drive(host, &pool, &args)?;
     let (size, tag) = (format!("--size={}b", args.size), lvm::tag(args.class));
-    let arguments = [
+    let mut arguments = vec![
         "--yes",
         &size,
         "--addtag",
@@ -193,16 +253,14 @@ fn create(context: &Context, args: Create) -> Result<Answer> {
         &name.pool,
         &node,
     ];
-    lvm::run(host, &name.pool, "lvcreate", &arguments)?;
-    let pool = Pool::publish(host, &name.pool)?;
-    // Open, it cannot be removed. Erasing can take long, and must keep no other command waiting.
-    let device = medium::open(host, &path, true)?;
-    drop(turn);
     if !args.no_erase {
-        medium::erase(&device, pool.volume(&name.volume)?.bytes).with_context(|| {
-            format!("{path} still holds old data; remove it, and see `nvme-qos health`")
-        })?;
+        arguments.extend(erasure::OPTIONS);
     }
+    lvm::run(host, &name.pool, "lvcreate", &arguments)?;
+    let pool = match args.no_erase {
+        true => Pool::publish(host, &name.pool)?,
+        false => erase(host, turn, &load_whole(host, name)?, name)?,
+    };
     report(context, &pool, name)
 }
 
@@ -218,8 +276,7 @@ fn list(context: &Context, pool: Option<String>) -> Result<Answer> {
 fn set(context: &Context, name: &Name, class: Class) -> Result<Answer> {
     let host = &context.host;
     let _turn = host.take_turn()?;
-    let pool = Pool::load(host, &name.pool)?;
-    pool.check_whole()?;
+    let pool = load_whole(host, name)?;
     let old = pool.volume(&name.volume)?.class;
     if old != Some(class) {
         let (path, add) = (name.path(), format!("--addtag={}", lvm::tag(class)));
@@ -236,9 +293,8 @@ fn set(context: &Context, name: &Name, class: Class) -> Result<Answer> {
 
 fn remove(context: &Context, name: &Name, consent: &Consent) -> Result<Answer> {
     let (host, path) = (&context.host, name.path());
-    let (_turn, entry) = consent.obtain(host, &path, || {
-        let pool = Pool::load(host, &name.pool)?;
-        pool.check_whole()?;
+    let (_turn, pool) = consent.obtain(host, &path, || {
+        let pool = load_whole(host, name)?;
         let volume = pool.volume(&name.volume)?;
         let device = volume
             .minor
@@ -249,13 +305,13 @@ fn remove(context: &Context, name: &Name, consent: &Consent) -> Result<Answer> {
             summary: format!("{path}, of {}", units::show_size(volume.bytes as f64)),
             contents: device.iter().map(describe).collect(),
         };
-        Ok((Entry::new(&pool, volume), loss))
+        Ok((pool, loss))
     })?;
-    lvm::run(host, &name.pool, "lvremove", &["--yes", &path])?;
-    Pool::publish(host, &name.pool)?;
+    let volume = pool.volume(&name.volume)?;
+    discard(host, &pool, volume)?;
     let entry = Entry {
         state: "removed",
-        ..entry
+        ..Entry::new(&pool, volume)
     };
     context.report(&entry, |_| output::say(format!("Removed {path}.")))
 }

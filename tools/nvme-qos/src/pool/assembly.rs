@@ -58,7 +58,7 @@ pub fn activate(host: &Host, name: &str) -> Result<Pool> {
     let volumes = pool.volumes.iter();
     // LVM puts the names of its inner volumes in brackets.
     let idle = volumes.filter(|volume| volume.minor.is_none() && !volume.name.starts_with('['));
-    let whole = idle.filter(|volume| !pool.has_lost(volume));
+    let whole = idle.filter(|volume| !pool.has_lost(volume) && !volume.is_unerased);
     let paths: Vec<_> = whole.map(|it| format!("{name}/{}", it.name)).collect();
     if paths.is_empty() {
         return Ok(pool);

@@ -3,22 +3,36 @@
 //! A pool as LVM sees it: a volume group, whose logical volumes have their class in a tag.
 
 use super::{
+    erasure,
     extents::{self, Extent},
     label::RESERVED,
+    medium,
     slot::{Place, Slot},
 };
-use crate::{host::Host, live, setting};
+use crate::{
+    host::{self, Host},
+    live, setting,
+};
 use anyhow::{ensure, Context, Result};
 use qos_core::Class;
 use serde::Deserialize;
-use std::{collections::HashMap, ops::Range};
+use std::{collections::HashMap, ops::Range, path::PathBuf};
 
 const TAG: &str = "nvme_qos.class=";
 const COLUMNS: &str = "vg_name,vg_extent_size,pv_name,pv_uuid,pv_size,pv_free,pe_start,\
-    pvseg_start,pvseg_size,lv_name,lv_size,lv_tags,lv_kernel_minor";
+    pvseg_start,pvseg_size,lv_name,lv_size,lv_tags,lv_kernel_minor,lv_attr,vg_uuid,lv_uuid";
 
 pub fn tag(class: Class) -> String {
     format!("{TAG}{}", class.name())
+}
+
+/// It exists from a change of the pool until the driver has been told of that.
+fn unpublished(host: &Host, pool: &str) -> PathBuf {
+    host.path("/run/nvme-qos/unpublished").join(pool)
+}
+
+pub fn is_unpublished(host: &Host, pool: &str) -> bool {
+    unpublished(host, pool).exists()
 }
 
 /// Runs a command of LVM's that sees only the drives of `pool`, whatever its filters say.
@@ -31,7 +45,24 @@ pub fn run(host: &Host, pool: &str, command: &str, arguments: &[&str]) -> Result
     );
     let nodes: Vec<_> = slots.iter().map(Slot::node).collect();
     let start = [command, "--devices", &nodes.join(",")];
-    host.run("lvm", &[&start, arguments].concat())
+    let run = || host.run("lvm", &[&start, arguments].concat());
+    if command == "pvs" {
+        return run();
+    }
+    host::replace(&unpublished(host, pool), "")?;
+    let output = run().inspect_err(|_| drop(host::remove(&unpublished(host, pool))));
+    // LVM leaves its metadata in the drives' volatile caches. A drive that cannot flush has failed,
+    // which must not undo a change that the others have.
+    for slot in &slots {
+        let _ = medium::open(host, &slot.device.kernel_name, false).map(|it| it.sync_data());
+    }
+    output
+}
+
+/// Whether a slot of `pool` is part of a volume group.
+pub fn has_group(host: &Host, pool: &str) -> Result<bool> {
+    let groups = run(host, pool, "pvs", &["--noheadings", "-o", "vg_name"])?;
+    Ok(!groups.trim().is_empty())
 }
 
 /// A physical volume.
@@ -64,6 +95,10 @@ pub struct Volume {
     pub class: Option<Class>,
     /// Of its mapped device, if it has one.
     pub minor: Option<u32>,
+    /// By which LVM knows that device.
+    pub id: String,
+    /// It may hold what an earlier volume held.
+    pub is_unerased: bool,
 }
 
 pub struct Pool {
@@ -111,11 +146,17 @@ impl Pool {
         member.stretches.sort_by_key(|(_, stretch)| stretch.start);
         if !self.volumes.iter().any(|volume| volume.name == *name) {
             let mut tags = row.get("lv_tags")?.split(',');
+            let text = |column: &str| row.get(column).map_or("", String::as_str);
+            // An activation that was cut short leaves a device with no table in force.
+            let has_table = !matches!(text("lv_attr").get(4..5), Some("d" | "i"));
+            let id = [text("vg_uuid"), text("lv_uuid")].concat().replace('-', "");
             self.volumes.push(Volume {
+                id: format!("LVM-{id}"),
+                is_unerased: tags.clone().any(|tag| tag == erasure::TAG),
                 name: name.clone(),
                 bytes: number("lv_size")?,
                 class: tags.find_map(|tag| setting::class(tag.strip_prefix(TAG)?).ok()),
-                minor: row.get("lv_kernel_minor")?.parse().ok(),
+                minor: text("lv_kernel_minor").parse().ok().filter(|_| has_table),
             });
         }
         Some(())
@@ -152,7 +193,8 @@ impl Pool {
         let pool = Self::parse(name, &report, &slots).context("cannot read LVM's report")?;
         ensure!(
             !pool.members.is_empty(),
-            "LVM finds nothing of {name} on its drives; see `nvme-qos health`, \
+            "LVM finds nothing of {name} on its drives; if `nvme-qos pool create` was cut \
+             short, run it again; else see `nvme-qos health`, \
              or give it up with `nvme-qos pool destroy {name}`"
         );
         Ok(pool)
@@ -221,6 +263,7 @@ impl Pool {
                 extents::publish(host, slot, &pool.extents(member))?;
             }
         }
+        host::remove(&unpublished(host, name))?;
         Ok(pool)
     }
 }

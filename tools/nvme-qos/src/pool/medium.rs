@@ -48,12 +48,13 @@ pub fn number(host: &Host, disk: &str, file: &str) -> Result<u64> {
     Ok(host::read(host.path(format!("/sys/block/{disk}/{file}")))?.parse()?)
 }
 
-/// Has the first `bytes` read as zeros, by the cheapest means that the drive has.
-pub fn erase(device: &File, bytes: u64) -> Result<()> {
+/// Has `bytes` from `start` read as zeros for good, by the cheapest means that the drive has.
+pub fn erase_at(device: &File, start: u64, bytes: u64) -> Result<()> {
+    let (start, bytes) = (start as i64, bytes as i64);
     let attempt = |mode| {
         let mode = mode | libc::FALLOC_FL_KEEP_SIZE;
         // SAFETY: The descriptor is open.
-        host::checked(unsafe { libc::fallocate(device.as_raw_fd(), mode, 0, bytes as i64) }.into())
+        host::checked(unsafe { libc::fallocate(device.as_raw_fd(), mode, start, bytes) }.into())
     };
     attempt(libc::FALLOC_FL_PUNCH_HOLE).or_else(|_| attempt(libc::FALLOC_FL_ZERO_RANGE))?;
     Ok(device.sync_data()?)

@@ -8,11 +8,13 @@
 
 pub mod assembly;
 pub mod copy;
+pub mod erasure;
 pub mod extents;
 pub mod label;
 pub mod lvm;
 pub mod medium;
 pub mod slot;
+pub mod unfinished;
 
 use anyhow::{ensure, Result};
 

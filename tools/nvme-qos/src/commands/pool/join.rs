@@ -15,10 +15,11 @@ use crate::{
         lvm::{self, Pool},
         medium::{self, BLOCK},
         slot::{self, Place, Slot},
+        unfinished,
     },
     usage,
 };
-use anyhow::{bail, ensure, Result};
+use anyhow::{bail, ensure, Context as _, Result};
 
 const SMALLEST: u64 = 16 << 20;
 
@@ -56,6 +57,24 @@ fn block_size(host: &Host, place: &Place) -> Result<u64> {
 
 /// Checks that the drives can join `pool`, and says what that would destroy.
 pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Loss)> {
+    vet_beside(host, pool, names, &[])
+}
+
+/// The one of `slots` that an earlier attempt has given to `place`.
+fn slot_of<'a>(host: &Host, place: &Place, slots: &'a [Slot]) -> Result<Option<&'a Slot>> {
+    let name = Label::read(host, &place.disk)?.map(|label| label.slot_name());
+    Ok(slots
+        .iter()
+        .find(|it| Some(&it.device.name) == name.as_ref()))
+}
+
+/// As [`vet`], where a drive may still be held by one of the `unfinished` slots.
+fn vet_beside(
+    host: &Host,
+    pool: &str,
+    names: &[String],
+    unfinished: &[Slot],
+) -> Result<(Vec<Place>, Loss)> {
     live::check_finished(host)?;
     let mut places = Vec::<Place>::new();
     let fellows: Vec<_> = Slot::of_pool(host, pool)
@@ -70,7 +89,10 @@ pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Los
             "{disk} is named twice"
         );
         binding::check_unreserved(&place.drive, OURS)?;
-        usage::reserve(host, &place.drive)?;
+        match slot_of(host, &place, unfinished)? {
+            Some(slot) => slot::check_closed(&slot.device)?,
+            None => drop(usage::reserve(host, &place.drive)?),
+        }
         let size = block_size(host, &place)?;
         let wanted = match fellows.iter().chain(&places).next() {
             Some(fellow) => block_size(host, fellow)?,
@@ -86,8 +108,6 @@ pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Los
             ["", "none"].contains(&zoned.as_str()),
             "{disk} is zoned, which a pool cannot use"
         );
-        // A drive that cannot be read is of no use.
-        Label::read(host, disk)?;
         places.push(place);
     }
     let loss = Loss::of_drives(host, places.iter().map(|place| &place.drive));
@@ -112,25 +132,33 @@ pub fn adopt(host: &Host, place: &Place) -> Result<Place> {
 
 /// Gives each drive a label and a slot, and has LVM's `command` take them. Else none stays.
 pub fn enrol(host: &Host, pool: &str, places: &[Place], command: &[&str]) -> Result<()> {
-    let mut joined = Vec::new();
+    let (mut joined, mut names) = (Vec::new(), Vec::new());
     let mut attempt = || {
-        let mut nodes = Vec::new();
-        for place in places {
-            let (place, label) = (adopt(host, place)?, Label::new(pool));
+        // Nothing is destroyed until all are ours. And no new label is ever beside an old one of
+        // the same pool, whose volumes would come up in it.
+        let places = places.iter().map(|place| adopt(host, place));
+        for place in places.collect::<Result<Vec<_>>>()? {
             joined.push(place.clone());
             label::wipe(host, &place.disk)?;
             medium::forget_partitions(host, &place)?;
-            label.write(host, &place.disk)?;
-            Slot::create(host, &label, &place)?;
-            nodes.push(format!("/dev/mapper/{}", label.slot_name()));
         }
-        let mut arguments = [&command[1..], &["--yes", pool]].concat();
-        arguments.extend(nodes.iter().map(String::as_str));
+        for place in &joined {
+            let label = Label::new(pool);
+            names.push(label.slot_name());
+            label.write(host, &place.disk)?;
+            Slot::create(host, &label, place)?;
+        }
+        let nodes = Vec::from_iter(names.iter().map(|name| format!("/dev/mapper/{name}")));
+        let nodes: Vec<_> = nodes.iter().map(String::as_str).collect();
+        // By itself, so that it is flushed before any metadata counts on it.
+        lvm::run(host, pool, "pvcreate", &[&["--yes"], &nodes[..]].concat())?;
+        let arguments = [&command[1..], &["--yes", pool], &nodes].concat();
         lvm::run(host, pool, command[0], &arguments).map(drop)
     };
     attempt().inspect_err(|_| {
+        // By name, since the slot of a drive that has died is on none.
         let mut slots = Slot::of_pool(host, pool);
-        slots.retain(|slot| joined.iter().any(|place| slot.is_on(&place.drive.address)));
+        slots.retain(|slot| names.contains(&slot.device.name));
         // The first error is the one to report.
         let _ = slot::remove(host, &slots);
         joined
@@ -139,11 +167,16 @@ pub fn enrol(host: &Host, pool: &str, places: &[Place], command: &[&str]) -> Res
     })
 }
 
-fn check_name_is_free(host: &Host, name: &str, drives: &[Place]) -> Result<()> {
+fn check_name_is_free(
+    host: &Host,
+    name: &str,
+    drives: &[Place],
+    unfinished: &[Slot],
+) -> Result<()> {
     let is_reused = |place: &Place| drives.iter().any(|drive| drive.disk == place.disk);
     let members = assembly::members(host)?;
     ensure!(
-        Slot::of_pool(host, name).is_empty()
+        Slot::of_pool(host, name).len() == unfinished.len()
             && members
                 .iter()
                 .all(|(label, place)| label.pool != name || is_reused(place)),
@@ -165,23 +198,51 @@ fn check_name_is_free(host: &Host, name: &str, drives: &[Place]) -> Result<()> {
     Ok(())
 }
 
+/// Drives that are to join, and the slots that an earlier attempt has left.
+type Plan = (Vec<Place>, Vec<Slot>);
+
+fn plan_pool(host: &Host, name: &str, drives: &[String]) -> Result<(Plan, Loss)> {
+    live::check_finished(host)?;
+    let mut slots = unfinished::slots(host, name, None);
+    let has_drive = slots.iter().any(|slot| !slot.places.is_empty());
+    if has_drive && lvm::has_group(host, name)? {
+        slots.clear();
+    }
+    let (places, loss) = vet_beside(host, name, drives, &slots)?;
+    check_name_is_free(host, name, &places, &slots)?;
+    Ok(((places, slots), loss))
+}
+
+fn plan_addition(host: &Host, name: &str, drives: &[String]) -> Result<(Plan, Loss)> {
+    let pool = Pool::load(host, name)?;
+    pool.check_whole()?;
+    let slots = unfinished::slots(host, name, Some(&pool));
+    let (places, loss) = vet_beside(host, name, drives, &slots)?;
+    Ok(((places, slots), loss))
+}
+
 pub fn create(context: &Context, args: Args) -> Result<Answer> {
     let (host, name) = (&context.host, &args.named.pool);
-    let (_turn, places) = args.consent.obtain(host, name, || {
-        let (places, loss) = vet(host, name, &args.drives)?;
-        check_name_is_free(host, name, &places).map(|()| (places, loss))
-    })?;
+    let plan = || plan_pool(host, name, &args.drives);
+    let (_turn, (places, unfinished)) = args.consent.obtain(host, name, plan)?;
+    slot::remove(host, &unfinished)?;
     // LVM's own activation would leave the volumes without their classes.
-    enrol(host, name, &places, &["vgcreate", "--setautoactivation=n"])?;
+    enrol(host, name, &places, &["vgcreate", "--setautoactivation=n"])
+        .context("no pool was made; run `nvme-qos pool create` again, with drives that work")?;
     list::report(context, &Pool::publish(host, name)?)
 }
 
 pub fn add(context: &Context, args: Args) -> Result<Answer> {
     let (host, name) = (&context.host, &args.named.pool);
-    let (_turn, places) = args.consent.obtain(host, name, || {
-        Pool::load(host, name)?.check_whole()?;
-        vet(host, name, &args.drives)
-    })?;
-    enrol(host, name, &places, &["vgextend"])?;
+    let plan = || plan_addition(host, name, &args.drives);
+    let (_turn, (places, unfinished)) = args.consent.obtain(host, name, plan)?;
+    slot::remove(host, &unfinished)?;
+    enrol(host, name, &places, &["vgextend"])
+        .inspect_err(|_| {
+            // The other drives may count on the new ones by now. This gives up no volume.
+            let _ = lvm::run(host, name, "vgreduce", &["--removemissing", name]);
+            let _ = Pool::publish(host, name);
+        })
+        .context("no drive was added; run `nvme-qos pool add` again, with drives that work")?;
     list::report(context, &Pool::publish(host, name)?)
 }

@@ -6,7 +6,10 @@ use super::{Answer, Context};
 use crate::{
     host::Host,
     live, output,
-    pool::lvm::{Member, Pool},
+    pool::{
+        lvm::{Member, Pool},
+        unfinished,
+    },
     units,
 };
 use anyhow::Result;
@@ -95,6 +98,9 @@ pub(in crate::commands) fn for_each(
         let whole = match Pool::load(host, &name) {
             Ok(pool) => {
                 visit(&pool);
+                unfinished::advice(host, &pool)
+                    .iter()
+                    .for_each(output::warn);
                 pool.check_whole()
             }
             Err(error) if is_named => return Err(error),

@@ -5,12 +5,13 @@
 use super::{list, Answer, Consent, Context};
 use crate::{
     claims,
-    commands::consent::Loss,
+    commands::{consent::Loss, volume},
     contents, live, output,
     pool::{
         self, assembly,
         label::{self, Label},
         slot::{self, Place, Slot},
+        unfinished,
     },
 };
 use anyhow::{ensure, Result};
@@ -28,7 +29,7 @@ pub struct Args {
 
 pub fn start(context: &Context, args: Args) -> Result<Answer> {
     let host = &context.host;
-    let _turn = host.take_turn()?;
+    let turn = host.take_turn()?;
     live::check_finished(host)?;
     let slots = Slot::all(host);
     // Disks appear in an upgrade too, which has connected them by now.
@@ -56,13 +57,22 @@ pub fn start(context: &Context, args: Args) -> Result<Answer> {
     for (label, place) in &members {
         failures.extend(assembly::connect(host, label, place).err());
     }
-    let mut entries = Vec::new();
+    let mut started = Vec::new();
     for name in BTreeSet::from_iter(members.iter().map(|(label, _)| &label.pool)) {
         match assembly::activate(host, name) {
-            Ok(pool) => entries.push(list::Entry::new(&pool)),
+            Ok(pool) => started.push(pool),
             Err(error) => failures.push(error),
         }
     }
+    drop(turn);
+    for pool in &started {
+        // A boot does not wait for an erasure.
+        match args.disk {
+            Some(_) => unfinished::advice(host, pool).iter().for_each(output::warn),
+            None => failures.extend(volume::finish(host, pool).err()),
+        }
+    }
+    let entries: Vec<_> = started.iter().map(list::Entry::new).collect();
     if args.disk.is_none() || !entries.is_empty() {
         context.report(&entries, |entries| list::show(entries))?;
     }
