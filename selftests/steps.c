@@ -24,6 +24,7 @@
 #include <sys/prctl.h>
 #include <sys/ptrace.h>
 #include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -78,6 +79,20 @@ static bool name_file(pid_t pid, int fd, char *text)
 	return fd > STDERR_FILENO && readlink(link, text, PATH_MAX - 1) > 0 && text[0] == '/';
 }
 
+static void name_by_number(dev_t number, char *text)
+{
+	char path[64];
+	int fd;
+
+	snprintf(path, sizeof(path), "/sys/dev/block/%u:%u/dm/name", major(number), minor(number));
+	fd = open(path, O_RDONLY);
+	if (fd < 0)
+		return;
+	if (read(fd, text, DM_NAME_LEN) > 0)
+		text[strcspn(text, "\n")] = '\0';
+	close(fd);
+}
+
 /* The verb for a request to the device mapper, or NULL if it only asks. */
 static const char *name_mapping(pid_t pid, unsigned int request, unsigned long address, char *text)
 {
@@ -85,6 +100,8 @@ static const char *name_mapping(pid_t pid, unsigned int request, unsigned long a
 
 	peek(pid, address, &header, sizeof(header));
 	snprintf(text, PATH_MAX, "%.*s", DM_NAME_LEN, header.name);
+	if (!text[0])
+		name_by_number(header.dev, text);
 	switch (_IOC_NR(request)) {
 	case DM_DEV_CREATE_CMD:
 		return "dm-create";

@@ -1,0 +1,86 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Commands that change a pool are stopped where that is worst. No write is lost, no
+# volume shows earlier data, and one command finishes the job. pool_sweep.sh has every step.
+#
+# machines: replace
+# timeout: 900
+# shellcheck source=selftests/pool_trial_lib.sh
+. "$(dirname "$0")/pool_trial_lib.sh"
+
+spares_partitions() {
+	local name output
+	prepare create
+	use_drive 0
+	printf 'label: gpt\n,8M\n,\n' | sfdisk --quiet --wipe always "$DEV"
+	mkswap --quiet --label precious "${DEV}p1"
+	cp -a "${DEV}p2" "/dev/${DISK}copy"
+	defer rm "/dev/${DISK}copy"
+	for name in "${DEV}p2" "/dev/${DISK}copy"; do
+		expect_error "is a partition" nvme-qos pool create tank "$name" --yes
+	done
+	expect_error "is a partition" /src/tools/bench/drive "${DEV}p2" --overwrite any
+	output=$(nvme-qos pool create tank "$DEV" --yes 2>&1)
+	[[ $output == *"${DISK}p1, 8"*"swap 'precious'"*"${DISK}p2"* ]] || fail "$output"
+}
+
+holds_low_reads() {
+	[ "$(class_stat low held)" != 0 ]
+}
+
+# Under this cap the reads would take an hour, so a pause that waits for them never ends.
+start_capped_read() {
+	use_drive 1
+	set_qos low/max_bps 1024
+	# The first goes at once, and the second waits until that is paid for.
+	dd if=/dev/tank/keep1 of=/dev/null bs=2M count=2 iflag=direct status=none &
+	spared_pids+=($!)
+	wait_for 30 holds_low_reads
+}
+
+expect_cap() {
+	use_drive 1
+	expect "the policy and the cap" "$(get_qos policy) $(get_qos low/max_bps)" = "$1 1024"
+}
+
+# Lets the readers end.
+remove_cap() {
+	use_drive 1
+	set_qos low/max_bps 0
+	set_qos policy drr
+	wait
+}
+
+pause_ignores_caps() {
+	need_our_driver
+	defer remove_cap
+	use_drive 1
+	set_qos policy wrr
+	start_capped_read
+	stop_at 'dm-suspend *' 'send_signal KILL' nvme-qos upgrade "$KO"
+	timeout --signal KILL $((60 * SLOWNESS)) nvme-qos upgrade
+	expect_cap wrr
+
+	start_capped_read
+	timeout --signal KILL $((60 * SLOWNESS)) nvme-qos unbind "${ADDRESSES[1]}"
+	printf '[low]\nmax_bandwidth = "1KiB/s"\n' >/etc/nvme-qos.toml
+	defer rm /etc/nvme-qos.toml
+	stop_at 'dm-resume tank-keep1' 'send_signal KILL' nvme-qos bind "${ADDRESSES[1]}"
+	nvme-qos upgrade
+	expect_cap drr
+}
+
+check "a partition's name destroys nothing, and a drive's lists what goes" spares_partitions
+check "the drives are cleared" prepare create
+check "pool create is killed before LVM has written" trial create kill 'write /dev/mapper/*'
+check "pool create outlasts a power cut at its end" trial create power exit
+check "a pool is made" prepare add
+check "pool add loses power with its drive labelled" trial add power 'dm-create *'
+check "a drive is added" prepare volume
+check "volume create is interrupted as it erases" trial volume signal 'erase *'
+check "volume create loses power as it erases" trial volume power 'erase *'
+check "volume create is killed as the volume comes up" trial volume kill 'dm-resume tank-new'
+check "upgrade loses a drive between the modules" trial upgrade death1 'insmod*'
+check "no cap holds up a pause, and caps return after a kill" pause_ignores_caps
+check "nothing is left" leaves_nothing
