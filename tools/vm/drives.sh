@@ -29,10 +29,13 @@ add_backend() {
 # add_qemu_drive INDEX SPEC
 add_qemu_drive() {
 	local id=drive$1 size=1G image='' backend='' properties='' namespaces=() items item fields nsid=0
+	local shared=off first_port=''
 	IFS=, read -ra items <<<"$2"
 	for item in "${items[@]}"; do
 		case $item in
 		default) ;;
+		multiport) shared=on ;;
+		port_of=*) first_port=drive${item#*=} ;;
 		size=*) size=${item#*=} ;;
 		image=*) image=${item#*=} ;;
 		ns=*) namespaces+=("${item#*=}") ;;
@@ -42,18 +45,26 @@ add_qemu_drive() {
 		*) die "--drive: '$item' is not KEY=VALUE" ;;
 		esac
 	done
+	if [ -n "$first_port" ]; then
+		qemu_args+=(-device "nvme,id=$id,bus=port$1,serial=$first_port,subsys=$first_port-subsys$properties")
+		return
+	elif [ "$shared" = on ]; then
+		qemu_args+=(-device "nvme-subsys,id=$id-subsys,nqn=$id")
+		properties+=",subsys=$id-subsys"
+		[ "${#namespaces[@]}" != 0 ] || namespaces=("$size")
+	fi
 	if [ "${#namespaces[@]}" = 0 ]; then
 		add_backend "${id}n1" "$size" "${image:-$run_dir/${id}n1.img}" "$backend"
 		properties+=",drive=${id}n1"
 	elif [ -n "$image" ] && [ "$image" != null ]; then
-		die "--drive: image=FILE backs one namespace and cannot go with ns="
+		die "--drive: image=FILE backs one namespace and cannot go with ns= or multiport"
 	fi
 	qemu_args+=(-device "nvme,id=$id,bus=port$1,serial=$id$properties")
 	for item in "${namespaces[@]}"; do
 		IFS=: read -ra fields <<<"$item"
 		nsid=$((nsid + 1))
 		add_backend "${id}n$nsid" "${fields[0]}" "${image:-$run_dir/${id}n$nsid.img}" "$backend"
-		fields[0]="nvme-ns,bus=$id,drive=${id}n$nsid,shared=off"
+		fields[0]="nvme-ns,bus=$id,drive=${id}n$nsid,shared=$shared"
 		qemu_args+=(-device "$(IFS=,; echo "${fields[*]}")")
 	done
 }

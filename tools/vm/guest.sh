@@ -34,12 +34,13 @@ drive_address() {
 
 # drive_disks [DRIVE]: the names of its disks, under either driver.
 drive_disks() {
-	local device disk result=1
-	device=/sys/bus/pci/devices/$(drive_address "${1:-0}")
-	for disk in /sys/block/nvme*; do
-		[ "$disk/device/device" -ef "$device" ] || [ "$disk/device/.." -ef "$device" ] ||
-			[ "$disk/device/../.." -ef "$device" ] || continue
-		echo "${disk##*/}"
+	local disk result=1
+	for disk in "/sys/bus/pci/devices/$(drive_address "${1:-0}")"/nvme*/nvme*/nvme*; do
+		disk=${disk##*/}
+		# Under multipath, nvme0c1n1 is a hidden path to nvme0n1.
+		[[ $disk != *c* ]] || disk=${disk%c*}n${disk##*n}
+		[ -e "/sys/block/$disk" ] || continue
+		echo "$disk"
 		result=0
 	done
 	return "$result"
