@@ -5,7 +5,10 @@
 use crate::host::{self, entries, name_of, Host};
 use anyhow::{bail, ensure, Result};
 use serde::{Deserialize, Serialize};
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 /// The name of our driver.
 pub const OURS: &str = "nvme_qos";
@@ -22,6 +25,14 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// That of the controller whose directory in sysfs is `controller`.
+    pub fn of(controller: &Path) -> Self {
+        Self {
+            serial: drive_text(controller.join("serial")),
+            model: drive_text(controller.join("model")),
+        }
+    }
+
     /// Fit for the name of a file.
     pub fn file_name(&self) -> String {
         let escape = |byte: u8| match byte {
@@ -50,15 +61,22 @@ pub struct Disk {
     pub name: String,
     pub bytes: u64,
     pub partitions: Vec<String>,
+    /// What it goes by under either driver.
+    #[serde(skip)]
+    pub nsid: String,
+    /// Its directory below the controller's. Under multipath, that is the hidden path's.
+    #[serde(skip)]
+    pub directory: PathBuf,
 }
 
 impl Disk {
-    /// `name` is an entry of a controller's directory.
-    fn read(host: &Host, name: &str) -> Option<Self> {
+    /// `entry` is in a controller's directory.
+    fn read(host: &Host, entry: PathBuf) -> Option<Self> {
+        let name = Some(name_of(&entry)).filter(|name| name.starts_with("nvme"))?;
         // Under multipath, nvme0c1n1 is a hidden path to nvme0n1.
         let name = match name.split_once('c') {
             Some((subsystem, rest)) => format!("{subsystem}n{}", rest.split_once('n')?.1),
-            None => name.into(),
+            None => name,
         };
         let directory = host.path("/sys/block").join(&name);
         let sectors: u64 = host::read(directory.join("size")).ok()?.parse().ok()?;
@@ -68,7 +86,14 @@ impl Disk {
             name,
             bytes: sectors.saturating_mul(512),
             partitions: partitions.iter().map(|path| name_of(path)).collect(),
+            nsid: drive_text(entry.join("nsid")),
+            directory: entry,
         })
+    }
+
+    /// A file of its directory, if that has it.
+    pub fn attribute(&self, name: &str) -> Option<String> {
+        Some(drive_text(self.directory.join(name))).filter(|text| !text.is_empty())
     }
 }
 
@@ -112,11 +137,9 @@ impl Drive {
         drive.controller = driver.and_then(|name| entries(drive.function.join(name)).pop());
         if let Some(controller) = &drive.controller {
             drive.name = name_of(controller);
-            drive.identity.serial = drive_text(controller.join("serial"));
-            drive.identity.model = drive_text(controller.join("model"));
-            let names = entries(controller).into_iter().map(|path| name_of(&path));
-            let names = names.filter(|name| name.starts_with("nvme"));
-            drive.disks = names.filter_map(|name| Disk::read(host, &name)).collect();
+            drive.identity = Identity::of(controller);
+            let entries = entries(controller).into_iter();
+            drive.disks = entries.filter_map(|path| Disk::read(host, path)).collect();
         }
         drive
     }
@@ -221,6 +244,38 @@ impl Drive {
     /// Whether our driver has it, and has come as far as its settings.
     pub fn is_ours(&self) -> bool {
         self.is_under(OURS) && self.file("qos").exists()
+    }
+
+    /// Its vendor and device on the PCI bus.
+    pub fn pci_id(&self) -> Option<(u16, u16)> {
+        let read = |file| {
+            let text = drive_text(self.function.join(file));
+            u16::from_str_radix(text.strip_prefix("0x")?, 16).ok()
+        };
+        read("vendor").zip(read("device"))
+    }
+
+    /// A clause for each active namespace to which our driver has given no disk.
+    pub fn skipped_namespaces(&self) -> Vec<String> {
+        let Ok(lines) = host::read(self.file("skipped_namespaces")) else {
+            // An older module does not tell, so only a drive without any disk is noticed.
+            let is_live = self.is_ours() && self.attribute("state").as_deref() == Some("live");
+            let is_bare = is_live && self.disks.is_empty();
+            return Vec::from_iter(is_bare.then(|| "it has no disk; `dmesg` may say why".into()));
+        };
+        let lines = lines.lines().filter_map(|line| line.split_once(' '));
+        let clause = |(nsid, reason)| format!("namespace {nsid} has no disk: {reason}");
+        lines.map(clause).collect()
+    }
+
+    /// What our driver has seen, and no better than `warning` while a namespace has no disk.
+    pub fn health(&self) -> Option<String> {
+        let health = self.attribute("health")?;
+        let is_fine = ["good", "recovered"].contains(&health.as_str());
+        match is_fine && !self.skipped_namespaces().is_empty() {
+            true => Some("warning".into()),
+            false => Some(health),
+        }
     }
 
     /// A file of its controller.

@@ -51,6 +51,11 @@ fn complain(style: Style, label: &str, text: &str) {
     }
 }
 
+/// Says something beside the report, on the standard error.
+pub fn note(text: impl AsRef<str>) {
+    complain(HEADING, "note:", text.as_ref());
+}
+
 pub fn warn(text: impl AsRef<str>) {
     complain(WARNING, "warning:", text.as_ref());
 }

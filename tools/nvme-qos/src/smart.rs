@@ -12,15 +12,25 @@ use std::{fs::File, os::fd::AsRawFd};
 
 const LOG_BYTES: usize = 512;
 
-/// The critical warnings, from bit 0.
-const WARNINGS: [&str; 6] = [
-    "few spare blocks are left",
-    "its temperature is out of range",
-    "it reports itself unreliable",
-    "it has become read-only",
-    "its power-loss protection has failed",
-    "its persistent memory has become read-only",
+/// The critical warnings from bit 0, each with the next step.
+const WARNINGS: [(&str, &str); 6] = [
+    ("few spare blocks are left", "plan to replace it"),
+    ("its temperature is out of range", "check its cooling"),
+    (
+        "it reports itself unreliable",
+        "working drives do that past their rated wear, so check your backups and plan to replace it",
+    ),
+    (READ_ONLY, "copy your data off it now"),
+    (
+        "its power-loss protection has failed",
+        "a power cut may lose writes, so replace it",
+    ),
+    (
+        "its persistent memory has become read-only",
+        "its disks are not affected",
+    ),
 ];
+const READ_ONLY: &str = "it has become read-only";
 
 /// `struct nvme_passthru_cmd`.
 #[repr(C)]
@@ -55,12 +65,24 @@ impl Smart {
             .enumerate()
             .filter(|(bit, _)| smart.warnings & (1 << bit) != 0);
         Self {
-            warnings: raised.map(|(_, &text)| text).collect(),
+            warnings: raised.map(|(_, &(text, _))| text).collect(),
             celsius: (smart.kelvin != 0).then(|| i32::from(smart.kelvin) - 273),
             spare_percent: log[3],
             worn_percent: log[5],
             media_errors: smart.media_errors,
         }
+    }
+
+    /// Each warning, with the next step.
+    pub fn advice(&self) -> impl Iterator<Item = String> + '_ {
+        let raised = WARNINGS
+            .iter()
+            .filter(|(text, _)| self.warnings.contains(text));
+        raised.map(|(text, step)| format!("{text}; {step}"))
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.warnings.contains(&READ_ONLY)
     }
 
     pub fn read(host: &Host, drive: &Drive) -> Result<Self> {

@@ -59,6 +59,15 @@ impl<'a> Usage<'a> {
                 self.add_node(source, usage);
             }
         }
+        // A mount names only one member.
+        for filesystem in entries(self.host.path("/sys/fs/btrfs")) {
+            for member in entries(filesystem.join("devices")) {
+                let number = host::read(member.join("dev")).unwrap_or_default();
+                if !number.is_empty() && self.uses.iter().all(|(used, _)| *used != number) {
+                    self.uses.push((number, "part of a mounted btrfs".into()));
+                }
+            }
+        }
     }
 
     fn add_swap_and_loops(&mut self) {

@@ -4,18 +4,20 @@
 
 use super::{udev, Answer, Context};
 use crate::{
-    binding, claims,
+    binding::{self, twins, Moved, Remark},
+    claims,
     drive::{Drive, IN_TREE, OURS},
-    host::Host,
+    host::{self, Host},
     live, output,
 };
-use anyhow::{ensure, Context as _, Result};
+use anyhow::{anyhow, bail, ensure, Context as _, Result};
 
 #[derive(clap::Args)]
 pub struct Bind {
-    /// A name or node, a PCI address or a serial number
-    drive: String,
-    /// Move it again at every boot, whatever its number or address is by then
+    /// Names or nodes, PCI addresses or serial numbers; all of them move, or none
+    #[arg(required = true, value_name = "DRIVE")]
+    drives: Vec<String>,
+    /// Move them again at every boot, whatever their numbers or addresses are by then
     #[arg(long)]
     persist: bool,
 }
@@ -23,8 +25,9 @@ pub struct Bind {
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 pub struct Unbind {
-    /// A name or node, a PCI address or a serial number
-    drive: Option<String>,
+    /// Names or nodes, PCI addresses or serial numbers; all of them move, or none
+    #[arg(value_name = "DRIVE")]
+    drives: Vec<String>,
     /// Every drive that is under nvme_qos
     #[arg(long)]
     all: bool,
@@ -57,44 +60,143 @@ fn has_udev_rule(host: &Host) -> bool {
     })
 }
 
+/// Prints what a move has inherited, and what it has not.
+pub fn tell(remarks: &[Remark]) {
+    for (index, remark) in remarks.iter().enumerate() {
+        match remark {
+            _ if remarks[..index].contains(remark) => {}
+            Remark::Note(text) => output::note(text),
+            Remark::Warning(text) => output::warn(text),
+        }
+    }
+}
+
+/// Each drive once, however many of its disks are named.
+fn find_all(host: &Host, names: &[String]) -> Result<Vec<Drive>> {
+    let mut drives = Vec::<Drive>::new();
+    for name in names {
+        let drive = Drive::find(host, name)?;
+        if drives.iter().all(|other| other.address != drive.address) {
+            drives.push(drive);
+        }
+    }
+    Ok(drives)
+}
+
+/// Moves all of `drives` or none, and none if `accept` finds fault with one in the end.
+fn move_all(
+    host: &Host,
+    drives: &[Drive],
+    driver: &str,
+    accept: impl Fn(&Moved) -> Result<()>,
+) -> Result<Vec<Drive>> {
+    for drive in drives {
+        live::check_move(host, drive, driver)?;
+    }
+    // Of two drives with one identifier, a driver lets the first keep it.
+    let mut order: Vec<_> = drives.iter().collect();
+    order.sort_by_key(|drive| !twins::has_identifier(drive));
+    let mut moves = Vec::new();
+    let outcome = order.into_iter().try_for_each(|drive| {
+        ensure!(!host::is_interrupted(), "interrupted");
+        live::move_to(host, drive, driver).map(|moved| moves.push(moved))
+    });
+    let outcome = outcome.and_then(|()| moves.iter().try_for_each(accept));
+    let outcome = outcome.map_err(|error| {
+        if moves.is_empty() {
+            return error;
+        }
+        let mut lines = vec![format!("{error:#}")];
+        for moved in &moves {
+            lines.push(format!("{}: {}", moved.old.address, moved.undo(host)));
+        }
+        anyhow!(lines.join("\n"))
+    });
+
+    let now: Vec<_> = drives
+        .iter()
+        .map(|old| Drive::at(host, &old.address))
+        .collect();
+    for moved in moves.iter().filter(|moved| !moved.old.is_under(driver)) {
+        let drive = Drive::at(host, &moved.old.address);
+        if drive.is_ours() {
+            udev::configure_or_warn(host, &drive);
+        }
+    }
+    outcome?;
+    tell(&Vec::from_iter(moves.into_iter().flat_map(|it| it.remarks)));
+    Ok(now)
+}
+
 pub fn bind(context: &Context, args: Bind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
     super::upgrade::finish(host)?;
-    let old = Drive::find(host, &args.drive)?;
-    if args.persist {
-        claims::check(host, &old)?;
+    let old = find_all(host, &args.drives)?;
+    let mut unclaimed = Vec::new();
+    for drive in old.iter().filter(|_| args.persist) {
+        binding::check(host, drive, OURS)?;
+        claims::check(host, drive)?;
         ensure!(
             has_udev_rule(host),
             "--persist needs the udev rule 61-nvme-qos.rules; install the nvme-qos package"
         );
+        unclaimed.extend(Some(&drive.identity).filter(|it| !claims::has(host, it)));
     }
-    let was_claimed = claims::has(host, &old.identity);
-    if args.persist {
-        claims::add(host, &old.identity)?;
-    }
-    let drive = live::move_to(host, &old, OURS).or_else(|error| {
-        if !was_claimed {
-            claims::remove(host, &old.identity)?;
-        }
-        Err(error)
-    })?;
-    if !old.is_ours() {
-        udev::configure_or_warn(host, &drive);
-    }
+    let claimed = unclaimed.iter().try_for_each(|it| claims::add(host, it));
+    let drives = claimed
+        .and_then(|()| move_all(host, &old, OURS, |_| Ok(())))
+        .or_else(|error| {
+            unclaimed
+                .iter()
+                .try_for_each(|it| claims::remove(host, it))?;
+            Err(error)
+        })?;
     drop(turn);
     binding::settle(host);
-    let lasts = if claims::has(host, &drive.identity) {
-        ", at every boot"
-    } else {
-        ", until the next boot"
+    let show = |drive: &Drive| match claims::has(host, &drive.identity) {
+        true => show(drive, ", at every boot"),
+        false => show(drive, ", until the next boot"),
     };
-    context.report(&drive, |drive| show(drive, lasts))
+    match &drives[..] {
+        [only] if args.drives.len() == 1 => context.report(only, show),
+        _ => context.report(&drives, |drives| drives.iter().for_each(show)),
+    }
 }
 
-fn release(host: &Host, drive: &Drive) -> Result<Drive> {
-    let released = live::move_to(host, drive, IN_TREE)?;
-    claims::remove(host, &released.identity).context("it would be bound again at the next boot")?;
+/// Fails if `drive` would leave another of its ports behind.
+fn check_ports_follow(host: &Host, drive: &Drive, leaving: &[Drive]) -> Result<()> {
+    for port in twins::ports(host, drive) {
+        ensure!(
+            !port.is_ours || leaving.iter().any(|other| other.name == port.name),
+            "{} and {} are ports of one drive; unbind them together",
+            drive.name,
+            port.name
+        );
+    }
+    Ok(())
+}
+
+/// Moves `drives` to the in-tree driver for good, all or none. Those `leaving` may follow later.
+fn release(host: &Host, drives: &[Drive], leaving: &[Drive]) -> Result<Vec<Drive>> {
+    for drive in drives.iter().filter(|drive| !drive.is_under(IN_TREE)) {
+        check_ports_follow(host, drive, leaving)?;
+    }
+    let is_staying = |other: &Drive| leaving.iter().all(|it| it.address != other.address);
+    // The in-tree driver cannot be told to withhold an identifier.
+    let accept = |Moved { old, drive, .. }: &Moved| match twins::namesake(host, drive) {
+        Some(other) if is_staying(&other) && !old.is_under(IN_TREE) => bail!(
+            "under {IN_TREE}, {} would publish the identifier of {}; unbind them together",
+            old.name,
+            other.name
+        ),
+        _ => Ok(()),
+    };
+    let released = move_all(host, drives, IN_TREE, accept)?;
+    for drive in &released {
+        claims::remove(host, &drive.identity)
+            .with_context(|| format!("{} would be bound again at the next boot", drive.name))?;
+    }
     Ok(released)
 }
 
@@ -102,15 +204,28 @@ pub fn unbind(context: &Context, args: Unbind) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
     super::upgrade::finish(host)?;
-    let drives = match args.drive {
-        Some(name) => vec![Drive::find(host, &name)?],
-        None => Drive::all_ours(host),
+    let mut drives = match args.all {
+        true => Drive::all_ours(host),
+        false => find_all(host, &args.drives)?,
     };
+    // With --all, a drive that is in use does not hold back the others.
+    let together = if args.all { 1 } else { drives.len() };
+    if args.all {
+        drives.sort_by_key(|drive| !twins::has_identifier(drive));
+    }
     let (mut released, mut failures) = (Vec::new(), Vec::new());
-    for drive in &drives {
-        match release(host, drive) {
-            Ok(drive) => released.push(drive),
+    for group in drives.chunks(together) {
+        match release(host, group, &drives) {
+            Ok(drives) => released.extend(drives),
             Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    if args.all {
+        released.sort_by(|a, b| a.address.cmp(&b.address));
+    }
+    for drive in &released {
+        if let Some(conflict) = twins::conflict(host, drive) {
+            output::warn(format!("{}: {conflict}", drive.name));
         }
     }
     drop(turn);

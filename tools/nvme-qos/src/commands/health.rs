@@ -4,6 +4,7 @@
 
 use super::{Answer, Context};
 use crate::{
+    binding::twins,
     drive::Drive,
     host::Host,
     output::{self, or_dash},
@@ -28,10 +29,15 @@ struct Health {
     problems: Vec<String>,
 }
 
-fn advice(health: &str) -> Option<&'static str> {
+fn advice(health: &str, smart: Option<&Smart>) -> Option<&'static str> {
     match health {
         "warning" => Some("it has raised a SMART warning since it was bound; `dmesg` has it"),
         "media-errors" => Some("blocks have gone bad; check your data, and plan to replace it"),
+        // An older module fails a drive that is only worn, and no module revises its verdict.
+        "failed" if smart.is_some_and(|smart| !smart.is_read_only()) => Some(
+            "the driver may refuse writes, though the drive is not read-only; \
+             `nvme-qos upgrade` or `unbind` ends that",
+        ),
         "failed" => Some("it has failed and may take no more writes; copy your data off it now"),
         "lost" => Some("the driver has given up on it; see `dmesg`, then unbind and bind it"),
         _ => None,
@@ -41,16 +47,6 @@ fn advice(health: &str) -> Option<&'static str> {
 impl Health {
     fn read(host: &Host, drive: &Drive) -> Self {
         let state = drive.attribute("state").unwrap_or_default();
-        let health = drive.attribute("health");
-        let mut problems: Vec<String> = health
-            .as_deref()
-            .and_then(advice)
-            .into_iter()
-            .map(Into::into)
-            .collect();
-        if state == "dead" && problems.is_empty() {
-            problems.push("it is dead; see `dmesg`".into());
-        }
         // In any other state the command would wait.
         let smart = (state == "live")
             .then(|| Smart::read(host, drive))
@@ -61,16 +57,18 @@ impl Health {
                     })
                     .ok()
             });
-        problems.extend(
-            smart
-                .iter()
-                .flat_map(|smart| &smart.warnings)
-                .map(|&warning| warning.into()),
-        );
+        let seen = drive.attribute("health").unwrap_or_default();
+        let mut problems = Vec::from_iter(advice(&seen, smart.as_ref()).map(String::from));
+        if state == "dead" && problems.is_empty() {
+            problems.push("it is dead; see `dmesg`".into());
+        }
+        problems.extend(smart.iter().flat_map(Smart::advice));
+        problems.extend(drive.skipped_namespaces());
+        problems.extend(twins::conflict(host, drive));
         Self {
             name: drive.name.clone(),
             state,
-            health,
+            health: drive.health(),
             smart,
             problems,
         }

@@ -13,6 +13,8 @@ struct Entry {
     drive: Drive,
     persistent: bool,
     in_use: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    skipped_namespaces: Vec<String>,
 }
 
 fn row(
@@ -20,6 +22,7 @@ fn row(
         drive,
         persistent,
         in_use,
+        ..
     }: &Entry,
 ) -> [String; 7] {
     let driver = drive.driver.as_deref().unwrap_or("none");
@@ -41,21 +44,31 @@ fn row(
     ]
 }
 
+fn show(entries: &[Entry]) {
+    if entries.is_empty() {
+        return output::say("This machine has no NVMe drive.");
+    }
+    output::table(
+        [
+            "DRIVE", "ADDRESS", "DRIVER", "MODEL", "SERIAL", "SIZE", "IN USE",
+        ],
+        entries.iter().map(row),
+    );
+    for entry in entries {
+        for line in &entry.skipped_namespaces {
+            output::say_in(output::BAD, format!("{}: {line}", entry.drive.name));
+        }
+    }
+}
+
 pub fn run(context: &Context) -> Result<Answer> {
     let usage = Usage::survey(&context.host);
     let entry = |drive: Drive| Entry {
         persistent: claims::has(&context.host, &drive.identity),
         in_use: usage.of(&drive),
+        skipped_namespaces: drive.skipped_namespaces(),
         drive,
     };
     let entries: Vec<_> = Drive::all(&context.host).into_iter().map(entry).collect();
-    context.report(&entries, |entries| match entries.is_empty() {
-        true => output::say("This machine has no NVMe drive."),
-        false => output::table(
-            [
-                "DRIVE", "ADDRESS", "DRIVER", "MODEL", "SERIAL", "SIZE", "IN USE",
-            ],
-            entries.iter().map(row),
-        ),
-    })
+    context.report(&entries, |entries| show(entries))
 }

@@ -55,9 +55,9 @@ struct Cli {
 enum Command {
     /// Show every NVMe drive, its driver, and whether it is in use
     List,
-    /// Move a drive to nvme_qos; only the volumes of a pool may be in use
+    /// Move drives to nvme_qos; only the volumes of a pool may be in use
     Bind(bind::Bind),
-    /// Move a drive back to the in-tree driver, for good; only volumes may be in use
+    /// Move drives back to the in-tree driver, for good; only volumes may be in use
     Unbind(bind::Unbind),
     /// Gather drives into pools, and replace drives
     #[command(subcommand)]

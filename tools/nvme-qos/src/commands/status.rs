@@ -39,6 +39,8 @@ struct Status {
     drive: Drive,
     state: String,
     health: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    skipped_namespaces: Vec<String>,
     #[serde(serialize_with = "settings_json")]
     settings: Settings,
     window_now_kb: u64,
@@ -58,7 +60,8 @@ impl Status {
         };
         Ok(Self {
             state: drive.attribute("state").unwrap_or_default(),
-            health: drive.attribute("health").unwrap_or_default(),
+            health: drive.health().unwrap_or_default(),
+            skipped_namespaces: drive.skipped_namespaces(),
             settings: tuning::read(&drive)?,
             window_now_kb: tuning::read_number(&drive, "window_now_kb")?,
             write_cost_now: tuning::read_number(&drive, "write_cost_now")?,
@@ -103,6 +106,9 @@ impl Status {
             "{}: {}, serial {}; {state}, health {health}",
             drive.name, drive.identity.model, drive.identity.serial
         ));
+        for line in &self.skipped_namespaces {
+            output::say_in(output::BAD, line);
+        }
         let phrase = |knob: Knob| {
             let now = match knob {
                 Knob::Window if self.settings.window_kb.is_none() => {

@@ -4,13 +4,15 @@
 
 use super::{Answer, Context};
 use crate::{
-    binding, claims,
+    binding::{self, twins, Remark},
+    claims,
     config::{self, Config},
     drive::{Drive, IN_TREE, OURS},
     host::{self, Host},
     live, output, rules, tuning,
 };
-use anyhow::Result;
+use anyhow::{anyhow, Result};
+use std::os::unix::fs::MetadataExt;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,26 +41,60 @@ pub fn configure_or_warn(host: &Host, drive: &Drive) {
     }
 }
 
-fn take_if_claimed(host: &Host, address: &str) -> Result<()> {
-    // The serial number is not known before. Nor may the disks come after the check for users.
-    let identity = binding::await_start(host, address, 1)?.identity;
-    let _turn = host.take_turn()?;
-    live::check_finished(host)?;
-    // Putting a drive back raises this event again.
-    let failed = host.path("/run/nvme-qos/failed").join(identity.file_name());
-    if !claims::has(host, &identity) || failed.exists() {
+/// udev drops what its programs print.
+fn log(host: &Host, level: libc::c_int, device: &str, text: &str) {
+    for line in text.lines() {
+        let line = typed_text::printable(&format!("<{level}>nvme-qos: {device}: {line}"));
+        let _ = host::write(host.path("/dev/kmsg"), &line);
+    }
+}
+
+fn take(host: &Host, drive: &Drive) -> Result<()> {
+    // Putting a drive back raises this event again. Plugging it in anew makes a new function.
+    let function = drive.function.metadata()?.ino().to_string();
+    let failed = host
+        .path("/run/nvme-qos/failed")
+        .join(drive.identity.file_name());
+    if host::read_or_empty(&failed)? == function {
         return Ok(());
     }
-    host::replace(&failed, "")?;
-    let drive = live::move_to(host, &Drive::at(host, address), OURS)?;
+    host::replace(&failed, &function)?;
+    let moved = live::move_to(host, drive, OURS)?;
     host::remove(&failed)?;
-    configure(host, &drive)
+    for remark in &moved.remarks {
+        match remark {
+            Remark::Note(text) => log(host, libc::LOG_INFO, &drive.name, text),
+            Remark::Warning(text) => log(host, libc::LOG_WARNING, &drive.name, text),
+        }
+    }
+    configure(host, &moved.drive)
+}
+
+fn take_if_claimed(host: &Host, address: &str) -> Result<()> {
+    // The serial number is not known before. Nor may the disks come after the check for users.
+    let started = binding::await_start(host, address, 1);
+    let is_claimed = |drive: &Drive| claims::has(host, &drive.identity);
+    if let Some(drive) = started.as_ref().ok().filter(|drive| is_claimed(drive)) {
+        binding::await_neighbours(host, drive);
+    }
+    let _turn = host.take_turn()?;
+    let drive = Drive::at(host, address);
+    // Under multipath, the events of the controller and of its disks race to get here.
+    if !drive.is_under(IN_TREE) {
+        return Ok(());
+    }
+    started?;
+    live::check_finished(host)?;
+    if is_claimed(&drive) {
+        return take(host, &drive);
+    }
+    twins::conflict(host, &drive).map_or(Ok(()), |conflict| Err(anyhow!(conflict)))
 }
 
 fn handle(host: &Host, device: &str) -> Result<()> {
-    // It may have gone again.
     let Ok(drive) = Drive::find(host, device) else {
-        return Ok(());
+        // It has gone again, or is on its way to our driver: the event then waits for that.
+        return host.take_turn().map(drop);
     };
     if drive.is_under(IN_TREE) {
         return take_if_claimed(host, &drive.address);
@@ -73,16 +109,8 @@ fn handle(host: &Host, device: &str) -> Result<()> {
 }
 
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
-    let result = handle(&context.host, &args.device);
-    // udev drops what its programs print.
-    for line in result.as_ref().err().iter().flat_map(|error| {
-        format!("{error:#}")
-            .lines()
-            .map(String::from)
-            .collect::<Vec<_>>()
-    }) {
-        let line = typed_text::printable(&format!("<3>nvme-qos: {}: {line}", args.device));
-        let _ = host::write(context.host.path("/dev/kmsg"), &line);
-    }
-    result.map(|()| Answer::Yes)
+    let host = &context.host;
+    handle(host, &args.device)
+        .inspect_err(|error| log(host, libc::LOG_ERR, &args.device, &format!("{error:#}")))
+        .map(|()| Answer::Yes)
 }

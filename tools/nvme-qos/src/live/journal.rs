@@ -11,6 +11,7 @@ use super::{
     settings::Settings,
 };
 use crate::{
+    binding::Tunables,
     drive::Drive,
     host::{self, Host},
     pool::{
@@ -47,6 +48,8 @@ pub struct Saved {
     pub address: String,
     pub disks: usize,
     pub settings: Settings,
+    #[serde(default)]
+    pub tunables: Tunables,
     pub members: Vec<(Label, Vec<Extent>)>,
 }
 
@@ -66,6 +69,7 @@ impl Saved {
             address: drive.address.clone(),
             disks: drive.disks.len(),
             settings: Settings::of(drive)?,
+            tunables: Tunables::for_upgrade(host, drive),
             members,
         })
     }

@@ -124,15 +124,13 @@ pub fn upgrade(host: &Host, upgrade: Upgrade) -> Result<Outcome> {
     switch::carry_out(host, &journal)
 }
 
-/// Hands a drive to `driver`. The volumes of a pool may be in use meanwhile, but nothing else.
-pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
+fn slots_on(host: &Host, drive: &Drive) -> Vec<Slot> {
     let mut slots = Slot::all(host);
     slots.retain(|slot| slot.is_on(&drive.address));
-    let from = drive.driver.clone().unwrap_or_default();
-    if slots.is_empty() || from == driver {
-        return binding::move_to(host, drive, driver);
-    }
-    binding::check_unreserved(drive, driver)?;
+    slots
+}
+
+fn check_only_volumes(host: &Host, drive: &Drive, slots: &[Slot]) -> Result<()> {
     let uses = other_uses(&Usage::survey(host), drive);
     ensure!(
         uses.is_empty(),
@@ -140,12 +138,35 @@ pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<Drive> {
         drive.name,
         uses.join(", ")
     );
-    check_pausable(host, &slots)?;
-    binding::load(host, driver)?;
-    let to = driver.into();
+    check_pausable(host, slots)
+}
+
+/// Fails if [`move_to`] would refuse, and changes nothing.
+pub fn check_move(host: &Host, drive: &Drive, driver: &str) -> Result<()> {
+    if drive.is_under(driver) {
+        return Ok(());
+    }
+    binding::check(host, drive, driver)?;
+    match &slots_on(host, drive)[..] {
+        [] => usage::reserve(host, drive).map(drop),
+        slots => check_only_volumes(host, drive, slots),
+    }
+}
+
+fn transfer(host: &Host, drive: &Drive, driver: &str) -> Result<()> {
+    let slots = slots_on(host, drive);
+    if slots.is_empty() {
+        return binding::transfer_unused(host, drive, driver);
+    }
+    check_only_volumes(host, drive, &slots)?;
+    let (from, to) = (drive.driver.clone().unwrap_or_default(), driver.into());
     let saved = vec![Saved::of(host, drive, &slots)?];
     let journal = Journal::new(host, Job::Move { from, to }, saved);
     journal.save(host)?;
-    switch::carry_out(host, &journal)?;
-    Ok(Drive::at(host, &drive.address))
+    switch::carry_out(host, &journal).map(drop)
+}
+
+/// Hands a drive to `driver`. The volumes of a pool may be in use meanwhile, but nothing else.
+pub fn move_to(host: &Host, drive: &Drive, driver: &str) -> Result<binding::Moved> {
+    binding::move_by(host, drive, driver, transfer)
 }

@@ -121,6 +121,9 @@ impl Switch<'_> {
     fn restore(&mut self, saved: &Saved, driver: &str) -> Result<()> {
         let (host, address) = (self.host, &saved.address);
         let drive = binding::rebind(host, address, driver, saved.disks)?;
+        if drive.is_ours() && self.images.is_some() {
+            self.outcome.warnings.extend(saved.tunables.restore(&drive));
+        }
         for (label, table) in &saved.members {
             let place = self.find_disk(drive.clone(), label)?;
             extents::send(host, &place, table)?;

@@ -64,7 +64,7 @@ impl Machine {
         machine
     }
 
-    fn add_drive(&self, bus: u32, driver: &str, name: &str, serial: &str) {
+    pub fn add_drive(&self, bus: u32, driver: &str, name: &str, serial: &str) {
         let function = format!("sys/bus/pci/devices/0000:0{bus}:00.0");
         let controller = format!("{function}/{driver}/{name}");
         self.write(&format!("{function}/class"), "0x010802\n");
@@ -83,6 +83,7 @@ impl Machine {
             &format!("sys/bus/pci/drivers/{driver}"),
         );
         self.link(name, &controller);
+        self.link(&format!("sys/class/{driver}/{name}"), &controller);
 
         let (disk, partition) = (format!("{name}n1"), format!("{name}n1p1"));
         // The in-tree driver's disk is behind multipath.

@@ -2,6 +2,7 @@
 
 //! The program, run against a made-up `/sys`. The selftests cover what needs a kernel.
 
+mod binding;
 mod classes;
 mod config;
 mod drives;

@@ -5,7 +5,7 @@
 use super::{list, Answer, Consent, Context, Named};
 use crate::{
     binding, claims,
-    commands::{consent::Loss, udev},
+    commands::{bind, consent::Loss, udev},
     drive::{Drive, OURS},
     host::Host,
     live, output,
@@ -88,7 +88,7 @@ fn vet_beside(
             places.iter().all(|other| other.disk != *disk),
             "{disk} is named twice"
         );
-        binding::check_unreserved(&place.drive, OURS)?;
+        binding::check(host, &place.drive, OURS)?;
         match slot_of(host, &place, unfinished)? {
             Some(slot) => slot::check_closed(&slot.device)?,
             None => drop(usage::reserve(host, &place.drive)?),
@@ -116,7 +116,8 @@ fn vet_beside(
 
 /// Makes the drive ours, now and at every boot.
 pub fn adopt(host: &Host, place: &Place) -> Result<Place> {
-    let drive = binding::move_to(host, &place.drive, OURS)?;
+    let binding::Moved { drive, remarks, .. } = binding::move_to(host, &place.drive, OURS)?;
+    bind::tell(&remarks);
     if !place.drive.is_ours() {
         udev::configure_or_warn(host, &drive);
     }
