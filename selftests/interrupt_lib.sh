@@ -78,7 +78,7 @@ power_cut() {
 	done
 	# Without a flush, and whether they are paused or not.
 	! compgen -G '/sys/block/dm-*' >/dev/null || DM_DISABLE_UDEV=1 dmsetup remove_all --force
-	expect "mapped devices after the power cut" "$(compgen -G '/sys/block/dm-*')" = ''
+	! compgen -G '/sys/block/dm-*' || fail "a mapped device has outlasted the power cut"
 	for file in /sys/class/nvme_qos/*/handover; do
 		[ ! -e "$file" ] || echo 0 >"$file"
 	done

@@ -11,7 +11,7 @@
 volume_disk() {
 	local disk
 	for disk in /sys/block/dm-*; do
-		[ "$(<"$disk/dm/name")" != "tank-$1" ] || echo "${disk##*/}"
+		[[ ! -e $disk || $(<"$disk/dm/name") != "tank-$1" ]] || echo "${disk##*/}"
 	done
 }
 
