@@ -24,12 +24,14 @@ counts_as_step() {
 #
 # STEP is a number from 1, or a pattern for the first of such as "dm-suspend tank-db",
 # "write /dev/nvmeq0n1", "sync /dev/dm-1", "run /usr/sbin/lvm", "rmmod" and "exit"; see steps.c.
+# PATTERN#N is the Nth that matches.
 # A program that COMMAND runs is one step, unless STEP_INTO_CHILDREN is set.
 #
 # Sets $stopped_at to the step, or to nothing if COMMAND ended first; $steps_taken to
 # those before it; and $stopped_status to COMMAND's status.
 stop_at() {
-	local reports replies tracer step_group step_pid step
+	local reports replies tracer step_group step_pid step pattern=${1%#*} matches=1
+	[[ $1 != *#* ]] || matches=${1##*#}
 	stopped_at='' stopped_status=0 steps_taken=()
 	steps "${@:3}" 3>"$SCRATCH/reports" 4<"$SCRATCH/replies" &
 	tracer=$!
@@ -37,7 +39,7 @@ stop_at() {
 	while read -r -u "$reports" step_group step_pid step; do
 		if counts_as_step $((step_pid != step_group)) "$step"; then
 			# shellcheck disable=SC2053  # It is a pattern.
-			if [[ $1 == $((${#steps_taken[@]} + 1)) || $step == $1 ]]; then
+			if [[ $1 == $((${#steps_taken[@]} + 1)) ]] || { [[ $step == $pattern ]] && ((--matches == 0)); }; then
 				stopped_at=$step
 				echo "before step $((${#steps_taken[@]} + 1)), $step: $2" >&2
 				eval "$2"

@@ -73,14 +73,14 @@ pause_ignores_caps() {
 
 check "a partition's name destroys nothing, and a drive's lists what goes" spares_partitions
 check "the drives are cleared" prepare create
-check "pool create is killed before LVM has written" trial create kill 'write /dev/mapper/*'
+check "pool create is killed as LVM commits the group" trial create kill 'write /dev/mapper/*#16'
 check "pool create outlasts a power cut at its end" trial create power exit
 check "a pool is made" prepare add
 check "pool add loses power with its drive labelled" trial add power 'dm-create *'
 check "a drive is added" prepare volume
-check "volume create is interrupted as it erases" trial volume signal 'erase *'
 check "volume create loses power as it erases" trial volume power 'erase *'
-check "volume create is killed as the volume comes up" trial volume kill 'dm-resume tank-new'
+check "volume create is killed with half a mapping" trial volume kill 'dm-load*'
+check "volume create loses its drive, which returns" trial volume death1 'erase *'
 check "upgrade loses a drive between the modules" trial upgrade death1 'insmod*'
 check "no cap holds up a pause, and caps return after a kill" pause_ignores_caps
 check "nothing is left" leaves_nothing

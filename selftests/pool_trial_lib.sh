@@ -221,7 +221,7 @@ trial() {
 	[ "${#writers[@]}" = 0 ] || wait "${writers[@]}"
 	check_writes
 	check_erased
-	[[ $(mapped_names) != *erasing* ]] || fail "a mapping is left: $(mapped_names)"
+	[[ $(dmsetup ls) != *erasing* ]] || fail "a mapping is left: $(dmsetup ls)"
 	use_drive 1
 	case $job in
 	volume) expect "volumes with a class" "$(<"/sys/block/$DISK/volumes")" = 2 ;;

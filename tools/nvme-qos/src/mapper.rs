@@ -89,6 +89,20 @@ impl Device {
         devices.flatten().collect()
     }
 
+    /// Removes the device `name` if it never got a table, in which case sysfs does not show it.
+    pub fn remove_if_empty(host: &Host, name: &str) -> Result<()> {
+        let device = Self {
+            name: name.into(),
+            kernel_name: String::new(),
+            directory: PathBuf::new(),
+            control: host.path("/dev/mapper/control"),
+        };
+        if device.is_open().is_ok() && Self::all(host).iter().all(|it| it.name != name) {
+            host.run("dmsetup", &["remove", "--", name])?;
+        }
+        Ok(())
+    }
+
     /// The mapped devices directly on top of it.
     pub fn holders(&self, host: &Host) -> Vec<Self> {
         let links = entries(self.directory.join("holders"));

@@ -7,7 +7,10 @@ use super::{
     lvm::{self, Pool},
     slot::{self, Place, Slot},
 };
-use crate::host::{self, Host};
+use crate::{
+    host::{self, Host},
+    mapper::Device,
+};
 use anyhow::{Context, Result};
 
 /// Every disk that has a label, later generations first.
@@ -40,12 +43,15 @@ pub fn connect(host: &Host, label: &Label, place: &Place) -> Result<()> {
     let slots = Slot::of_pool(host, &label.pool);
     let name = label.slot_name();
     let Some(slot) = slots.iter().find(|slot| slot.device.name == name) else {
+        Device::remove_if_empty(host, &name)?;
         return Slot::create(host, label, place);
     };
     if !slot.is_on(&place.drive.address) {
         // Its users have lost writes, and must not carry on as if they had not.
         slot::check_unused(host, std::slice::from_ref(slot))
             .with_context(|| format!("{} cannot return to {}", place.disk, label.pool))?;
+        // No table can have both the disk that has gone and a new one of its name.
+        slot.release()?;
     } else if slot.check_settled().is_ok() {
         return Ok(());
     }

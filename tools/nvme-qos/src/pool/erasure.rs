@@ -51,7 +51,7 @@ pub fn is_abandoned(host: &Host, pool: &Pool, volume: &Volume) -> bool {
 /// Fails while the volume is being erased.
 pub fn unmap(host: &Host, pool: &Pool, volume: &Volume) -> Result<()> {
     let Some(device) = mapping(host, pool, volume) else {
-        return Ok(());
+        return Device::remove_if_empty(host, &mapping_name(pool, volume));
     };
     slot::check_closed(&device)
         .with_context(|| format!("{}/{} is being erased", pool.name, volume.name))?;

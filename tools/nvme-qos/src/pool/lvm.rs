@@ -62,7 +62,8 @@ pub fn run(host: &Host, pool: &str, command: &str, arguments: &[&str]) -> Result
 /// Whether a slot of `pool` is part of a volume group.
 pub fn has_group(host: &Host, pool: &str) -> Result<bool> {
     let groups = run(host, pool, "pvs", &["--noheadings", "-o", "vg_name"])?;
-    Ok(!groups.trim().is_empty())
+    // So LVM calls the group of a physical volume that has yet to get its metadata.
+    Ok(groups.split_whitespace().any(|group| group != "[unknown]"))
 }
 
 /// A physical volume.

@@ -8,7 +8,9 @@ use crate::{
     commands::{bind, consent::Loss, udev},
     drive::{Drive, OURS},
     host::Host,
-    live, output,
+    live,
+    mapper::Device,
+    output,
     pool::{
         assembly,
         label::{self, Label},
@@ -140,6 +142,9 @@ pub fn enrol(host: &Host, pool: &str, places: &[Place], command: &[&str]) -> Res
         let places = places.iter().map(|place| adopt(host, place));
         for place in places.collect::<Result<Vec<_>>>()? {
             joined.push(place.clone());
+            if let Some(earlier) = Label::read(host, &place.disk)? {
+                Device::remove_if_empty(host, &earlier.slot_name())?;
+            }
             label::wipe(host, &place.disk)?;
             medium::forget_partitions(host, &place)?;
         }
