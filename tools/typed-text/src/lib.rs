@@ -4,7 +4,14 @@
 
 #![forbid(unsafe_code)]
 
-use std::ops::Range;
+mod number;
+
+pub use number::{check_separators, Ambiguous};
+
+use std::{collections::HashSet, ops::Range};
+
+/// The TOML parser may take a time for each new table that grows with the whole file.
+const MOST_TABLES: usize = 2000;
 
 /// Why a file is not text.
 #[derive(Debug)]
@@ -26,7 +33,8 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Unread
         })
 }
 
-fn decode(bytes: &[u8]) -> Result<String, Unreadable> {
+/// Decodes UTF-8 or UTF-16. A byte order mark stays.
+pub fn decode(bytes: &[u8]) -> Result<String, Unreadable> {
     match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
@@ -69,6 +77,7 @@ pub fn to_toml(bytes: &[u8]) -> Result<String, Unreadable> {
         .collect();
 
     let mut toml = String::new();
+    let mut tables = HashSet::new();
     for (index, line) in plain.lines().enumerate() {
         let before_comment = line.split('#').next().unwrap_or(line);
         if before_comment.contains(char::REPLACEMENT_CHARACTER) {
@@ -77,16 +86,42 @@ pub fn to_toml(bytes: &[u8]) -> Result<String, Unreadable> {
                 cause: "this line is not UTF-8; save the file as UTF-8",
             });
         }
-        toml += add_quotes(line).as_deref().unwrap_or(line);
+        if before_comment.trim_start().starts_with('[') {
+            tables.insert(before_comment.trim());
+        }
+        if tables.len() > MOST_TABLES {
+            return Err(Unreadable {
+                line: Some(index + 1),
+                cause: "a file may have up to 2000 different names in brackets",
+            });
+        }
+        // A fence comes along when the text is copied from Markdown.
+        if !line.starts_with("```") {
+            toml += add_quotes(line).as_deref().unwrap_or(line);
+        }
         toml.push('\n');
     }
     Ok(toml)
 }
 
-/// The line, from 1, on which `span` of `text` starts.
+/// Where the lines of a text end.
+pub struct Lines(Vec<usize>);
+
+impl Lines {
+    /// Goes through `text` once.
+    pub fn new(text: &str) -> Self {
+        Self(text.match_indices('\n').map(|(end, _)| end).collect())
+    }
+
+    /// The line, from 1, on which `span` starts.
+    pub fn of(&self, span: Option<Range<usize>>) -> Option<usize> {
+        span.map(|span| self.0.partition_point(|&end| end < span.start) + 1)
+    }
+}
+
+/// The line, from 1, on which `span` of `text` starts. For many spans, use [`Lines`].
 pub fn line_of(text: &str, span: Option<Range<usize>>) -> Option<usize> {
-    let before = text.as_bytes().get(..span?.start)?;
-    Some(before.iter().filter(|&&byte| byte == b'\n').count() + 1)
+    Lines::new(text).of(span.filter(|span| span.start <= text.len()))
 }
 
 /// Lower case, with `_` for each run of spaces, `-` or `_`: the form in which names are compared.
