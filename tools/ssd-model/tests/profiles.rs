@@ -113,3 +113,40 @@ fn a_damaged_file_is_refused_or_gives_a_working_drive() {
     }
     assert!((1..1000).contains(&accepted));
 }
+
+#[test]
+fn a_point_that_may_separate_thousands_is_never_taken_silently() {
+    for (key, value) in [
+        ("time_scale", "1.000"),
+        ("controller.queue_entries", "1.024"),
+        ("controller.io_queues", "1.000"),
+        ("flash.page_size", "'4.096'"),
+        ("flash.read", "2.000 us"),
+    ] {
+        let error = parse(format!("\n{key} = {value}")).unwrap_err();
+        let start = format!("my.toml:2: {key}: the point in");
+        assert!(error.starts_with(&start), "{error}");
+    }
+    let text = "time_scale = 1.125\nflash.read = 1.250ms";
+    let (mut profile, warnings) =
+        Profile::from_toml_with_warnings("my.toml", text.as_bytes()).unwrap();
+    assert_eq!(
+        (profile.time_scale, profile.flash.read_ns),
+        (1.125, 1_250_000)
+    );
+    let lines: Vec<_> = warnings.iter().map(|warning| warning.line).collect();
+    assert_eq!(lines, [Some(1), Some(2)]);
+    profile.set("flash.read", "1.250ms").unwrap_err();
+    let printed = Profile::from_toml_with_warnings("my.toml", profile.to_toml().as_bytes());
+    assert_eq!(printed, Ok((profile, Vec::new())));
+}
+
+#[test]
+fn text_that_looks_like_a_number_stays_as_typed() {
+    let profile = parse("[controller]\nserial = 1E5\nfirmware = 1.10\nmodel = 0x10").unwrap();
+    let found = profile.controller;
+    assert_eq!(
+        [found.serial, found.firmware, found.model],
+        ["1E5", "1.10", "0x10"]
+    );
+}

@@ -7,6 +7,7 @@ use super::{Namespace, Profile, ProfileError};
 
 struct Key<T> {
     name: &'static str,
+    notation: &'static str,
     set: fn(&mut T, &str) -> Result<(), String>,
     show: fn(&T) -> String,
 }
@@ -15,6 +16,7 @@ macro_rules! keys {
     ($($name:literal: $notation:ident => $($field:ident).+,)*) => {
         &[$(Key {
             name: $name,
+            notation: stringify!($notation),
             set: |owner, text| $notation::parse(text).map(|value| owner.$($field).+ = value),
             show: |owner| $notation::show(&owner.$($field).+),
         },)*]
@@ -98,6 +100,12 @@ fn assign<T>(keys: &[Key<T>], owner: &mut T, name: &str, text: &str) -> Result<(
         Some(known) => format!("no such setting; did you mean '{known}'?"),
         None => "no such setting".into(),
     })
+}
+
+/// Whether the setting is text, in which `1.10` is not `1.1`.
+pub(super) fn takes_text(name: &str) -> bool {
+    let mut keys = DRIVE_KEYS.iter();
+    keys.any(|key| key.name == name && key.notation == "Text")
 }
 
 /// `Flash. Page-Size` becomes `flash.page_size`.

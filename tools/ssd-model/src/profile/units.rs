@@ -4,6 +4,8 @@
 
 pub use typed_text::normalise;
 
+use typed_text::{check_separators, Ambiguous};
+
 pub(super) const KIB: u64 = 1 << 10;
 pub(super) const MIB: u64 = 1 << 20;
 pub(super) const GIB: u64 = 1 << 30;
@@ -27,12 +29,8 @@ pub trait Words: Copy + PartialEq + 'static {
 }
 
 fn compact(text: &str) -> Result<String, String> {
-    match text.contains(',') {
-        true => Err(format!(
-            "the comma in '{text}' is ambiguous: write 1.5 or 1500"
-        )),
-        false => Ok(text.trim().replace('_', "").to_lowercase()),
-    }
+    check_separators(text)?;
+    Ok(text.trim().replace('_', "").to_lowercase())
 }
 
 /// Splits `1.5 ms` into the number and the unit, in lower case.
@@ -129,7 +127,8 @@ impl Notation<f64> for Ratio {
     }
 
     fn show(value: &f64) -> String {
-        value.to_string()
+        let text = value.to_string();
+        Ambiguous::find(&text).map_or(text.clone(), |number| number.as_decimal())
     }
 }
 

@@ -4,6 +4,7 @@
 
 use super::units::{Notation, Size, GIB, KIB, MIB, SECOND, TIB};
 use super::{Controller, Flash, Namespace, Profile, ProfileError, Version};
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
@@ -113,13 +114,11 @@ impl Profile {
         within("ftl.over_provisioning", spare, 0.01..=4.0)?;
 
         require("namespace", !self.namespaces.is_empty(), "there is none")?;
-        for (index, namespace) in self.namespaces.iter().enumerate() {
+        let mut ids = HashSet::new();
+        for namespace in &self.namespaces {
             self.validate_namespace(namespace)?;
-            let is_new = self.namespaces[..index]
-                .iter()
-                .all(|other| other.id != namespace.id);
             let key = format!("namespace.{}.id", namespace.id);
-            require(&key, is_new, "is used twice")?;
+            require(&key, ids.insert(namespace.id), "is used twice")?;
         }
         at_most("namespace.size", self.capacity(), MAX_CAPACITY)?;
 
