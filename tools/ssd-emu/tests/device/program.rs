@@ -9,7 +9,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use vfio_user::Client;
 use vmm_sys_util::tempdir::TempDir;
 
@@ -24,6 +24,15 @@ struct Running(Child);
 impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.0.kill();
+    }
+}
+
+#[track_caller]
+fn eventually(mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(120), "it hangs");
+        sleep(Duration::from_millis(5));
     }
 }
 
@@ -151,6 +160,45 @@ fn a_start_that_fails_says_why_and_changes_nothing() {
         scratch.expect_refusal(&format!("--socket sock {arguments}"), cause);
         assert_eq!(fs::read(scratch.path("old")).unwrap(), [1; 1024]);
     }
+}
+
+#[test]
+fn a_signal_ends_a_long_start_and_leaves_the_files_as_they_were() {
+    let scratch = Scratch::new();
+    let data = vec![1; 1 << 20];
+    fs::write(scratch.path("old"), &data).unwrap();
+    fs::write(scratch.path("empty"), "").unwrap();
+    // So many blocks in one plane take minutes to age.
+    let arguments = "--socket sock --image old --image empty --image new --set ftl.aged=true \
+        --set flash.channels=1 --set flash.pages_per_block=4 \
+        --set namespace.2.size=16GiB --set namespace.3.size=1MiB";
+    for signal in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP] {
+        let mut emulator = Running(scratch.command(arguments).spawn().unwrap());
+        eventually(|| scratch.path("new").exists());
+        // SAFETY: The call takes only numbers, and the child has not been waited for.
+        unsafe { libc::kill(emulator.0.id() as i32, signal) };
+        eventually(|| emulator.0.try_wait().unwrap().is_some());
+        assert_eq!(emulator.0.wait().unwrap().code(), Some(0));
+        assert_eq!(scratch.listing(), ["empty", "old"]);
+        assert!(fs::read(scratch.path("old")).unwrap() == data);
+        assert_eq!(fs::metadata(scratch.path("empty")).unwrap().len(), 0);
+    }
+}
+
+#[test]
+fn a_profile_near_the_size_limit_is_read_to_its_end() {
+    let scratch = Scratch::new();
+    let text = "[[namespace]]\nsize = 1MiB\n".repeat(39_000) + "id = 1\n";
+    let head = "controller.max_namespaces = 65536\n";
+    fs::write(scratch.path("big.toml"), head.to_owned() + &text).unwrap();
+    let mut command = scratch.command("--print-profile --profile big.toml");
+    let mut emulator = Running(command.stderr(Stdio::piped()).spawn().unwrap());
+    eventually(|| emulator.0.try_wait().unwrap().is_some());
+    let message = std::io::read_to_string(emulator.0.stderr.take().unwrap()).unwrap();
+    assert!(
+        message.contains(":78002: namespace.1.id: is used twice"),
+        "{message}"
+    );
 }
 
 #[test]

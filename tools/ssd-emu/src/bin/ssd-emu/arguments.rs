@@ -21,7 +21,7 @@ ssd-emu ends when QEMU does. Exit status: 0; 1 if the host broke the NVMe protoc
 2 if it could not run. The manual is Documentation/ssd-emu.rst."#;
 
 /// An NVMe SSD with arbitration, flash timing and faults, for QEMU's vfio-user
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(name = "ssd-emu", version, after_help = AFTER_HELP, arg_required_else_help = true)]
 pub struct Arguments {
     /// Where to listen for QEMU
@@ -81,7 +81,12 @@ fn read_profile(path: &Path) -> Result<Profile, String> {
         Ok(len) if len as u64 > MAX_PROFILE_BYTES => {
             Err(format!("{name}: too large for a profile"))
         }
-        Ok(_) => Profile::from_toml(&name, &bytes).map_err(|error| error.to_string()),
+        Ok(_) => {
+            let read = Profile::from_toml_with_warnings(&name, &bytes);
+            let (profile, warnings) = read.map_err(|error| error.to_string())?;
+            warnings.iter().for_each(|warning| log::warn!("{warning}"));
+            Ok(profile)
+        }
         Err(error) if error.kind() == io::ErrorKind::NotFound && !name.contains(['/', '.']) => {
             Err(no_preset.to_string())
         }

@@ -53,11 +53,14 @@ fn is_stale_socket(path: &Path) -> bool {
 pub struct Created {
     files: Vec<PathBuf>,
     sockets: Vec<PathBuf>,
+    /// Images that were empty until they were given a size.
+    sized: Vec<File>,
 }
 
 impl Created {
     pub fn keep_files(&mut self) {
         self.files.clear();
+        self.sized.clear();
     }
 
     /// Opens or makes a file, and leaves its contents alone.
@@ -95,7 +98,10 @@ impl Created {
             let file = self.open_locked(path)?;
             let size = &mut profile.namespaces[index].size;
             match file.metadata().map_err(|error| about(path, error))?.len() {
-                0 => file.set_len(*size).map_err(|error| about(path, error))?,
+                0 => {
+                    let copy = file.set_len(*size).and_then(|()| file.try_clone());
+                    self.sized.push(copy.map_err(|error| about(path, error))?);
+                }
                 len => *size = len,
             }
             profile.validate().map_err(|error| about(path, error))?;
@@ -120,6 +126,9 @@ impl Created {
 
 impl Drop for Created {
     fn drop(&mut self) {
+        for file in &self.sized {
+            let _ = file.set_len(0);
+        }
         for path in self.files.iter().chain(&self.sockets) {
             let _ = fs::remove_file(path);
         }

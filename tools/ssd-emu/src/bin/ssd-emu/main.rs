@@ -21,12 +21,15 @@ use ssd_model::Profile;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{panic, thread};
 
 const HOST_BROKE_PROTOCOL: u8 = 1;
 const CANNOT_RUN: u8 = 2;
+
+const INTERNAL_ERROR: &str = "stopped by an internal error";
 
 /// Why the emulator stops.
 type Ending = Result<(), String>;
@@ -85,33 +88,60 @@ fn spawn(ending: &Sender<Ending>, work: impl FnOnce() -> Ending + Send + 'static
     let ending = ending.clone();
     thread::spawn(move || {
         let result = panic::catch_unwind(panic::AssertUnwindSafe(work));
-        ending.send(result.unwrap_or(Err("stopped by an internal error".into())))
+        ending.send(result.unwrap_or(Err(INTERNAL_ERROR.into())))
     });
 }
 
+/// Does `work` on a thread that is left behind if a signal comes first.
+fn unless_signalled<T: Send + 'static>(
+    signals: &mut Signals,
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<Option<T>, String> {
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || drop(sender.send(work())));
+    while signals.pending().next().is_none() {
+        match receiver.recv_timeout(Duration::from_millis(20)) {
+            Ok(result) => return result.map(Some),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return Err(INTERNAL_ERROR.into()),
+        }
+    }
+    Ok(None)
+}
+
+/// `None` after a signal: a profile may come through a pipe, and ageing may take minutes.
 fn make_device(
     arguments: &Arguments,
     socket: &Path,
+    signals: &mut Signals,
     created: &mut Created,
-) -> Result<Device, String> {
-    let mut profile = arguments.profile()?;
+) -> Result<Option<Device>, String> {
+    let copy = arguments.clone();
+    let Some(mut profile) = unless_signalled(signals, move || copy.profile())? else {
+        return Ok(None);
+    };
     let faults = arguments.faults()?;
     if profile.controller.serial == "auto" {
         profile.controller.serial = files::serial_for(socket);
     }
     let images = created.open_images(&arguments.image, &mut profile)?;
-    let mut device = Device::new(profile, images).map_err(|error| error.to_string())?;
-    for fault in faults {
-        let injected = device.inject(fault);
-        injected.map_err(|cause| format!("--fault: {cause}"))?;
-    }
-    Ok(device)
+    // This writes to no image, so it can stop anywhere.
+    unless_signalled(signals, move || {
+        let mut device = Device::new(profile, images).map_err(|error| error.to_string())?;
+        for fault in faults {
+            let injected = device.inject(fault);
+            injected.map_err(|cause| format!("--fault: {cause}"))?;
+        }
+        Ok(device)
+    })
 }
 
 fn serve(arguments: &Arguments, socket: &Path) -> Result<u64, String> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).map_err(|e| e.to_string())?;
     let mut created = Created::default();
-    let mut device = make_device(arguments, socket, &mut created)?;
+    let Some(mut device) = make_device(arguments, socket, &mut signals, &mut created)? else {
+        return Ok(0);
+    };
     let mut output = |path: &Option<_>| path.as_deref().map(|p| created.open_locked(p)).transpose();
     let (trace, stats) = (output(&arguments.trace)?, output(&arguments.stats)?);
     let control = arguments
