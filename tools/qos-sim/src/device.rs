@@ -58,6 +58,22 @@ impl Device {
         profile.controller.overhead_ns = random.u64(..=read_ns / 4);
         profile.into()
     }
+
+    /// Whether a read takes no time.
+    pub(crate) fn is_instant(&self) -> bool {
+        Timing::new(self).submit(0, Op::Read, 0, PAGE) == 0
+    }
+
+    /// The most reads of 4 KiB that it works on at once.
+    pub(crate) fn parallelism(&self) -> u64 {
+        let in_flight = |rate: u64| (rate.saturating_mul(THROTTLE_LATENCY) / SECOND).max(1);
+        match self {
+            Self::Flash(profile) => profile.flash.planes().into(),
+            Self::IopsThrottle(rate) => in_flight(*rate),
+            Self::BpsThrottle(rate) => in_flight(rate / PAGE),
+            Self::Pool { servers, .. } => (*servers).into(),
+        }
+    }
 }
 
 impl From<Profile> for Device {

@@ -41,6 +41,9 @@ fn parse_device(text: &str) -> Result<Device, String> {
             .map(Device::from)
             .map_err(|error| error.to_string());
     };
+    numbers
+        .split(':')
+        .try_for_each(typed_text::check_separators)?;
     let numbers: Result<Vec<u32>, _> = numbers.split(':').map(str::parse).collect();
     match (kind, numbers.as_deref()) {
         ("random", Ok(&[seed])) => Ok(Device::random(seed.into())),
@@ -57,12 +60,24 @@ fn parse_device(text: &str) -> Result<Device, String> {
     }
 }
 
+/// In the place of a figure, on a drive that is too slow for a row.
+const NOTHING_ENDED: &str = "no request ended";
+
 /// Prints the rows that are `wanted`, and returns how many those were.
-fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+    if SHARE_ROWS.iter().any(|row| wanted(row.name)) || TAIL_ROWS.iter().any(|row| wanted(row.name))
+    {
+        bench = bench.bounded().map_err(io::Error::other)?;
+    }
     let mut out = io::stdout();
     let mut count = 0;
     for row in SHARE_ROWS.iter().filter(|row| wanted(row.name)) {
         let result = bench.shares(row.policy, row.jobs);
+        count += 1;
+        if result.shares.iter().any(|share| share.is_nan()) {
+            writeln!(out, "{:14} {NOTHING_ENDED}", row.name)?;
+            continue;
+        }
         let percent = |share: &f64| format!("{:.1}", share * 100.0);
         let shares: Vec<String> = result.shares.iter().map(percent).collect();
         writeln!(
@@ -73,12 +88,14 @@ fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize>
             result.error * 100.0,
             result.busy * 100.0
         )?;
-        count += 1;
     }
     for row in TAIL_ROWS.iter().filter(|row| wanted(row.name)) {
         let tail = |policy, target| {
             let tail = bench.tail(policy, row.background, target);
-            format!("{:.1}x, {:.0}% busy", tail.p99, tail.busy * 100.0)
+            match tail.p99.is_finite() {
+                true => format!("{:.1}x, {:.0}% busy", tail.p99, tail.busy * 100.0),
+                false => NOTHING_ENDED.into(),
+            }
         };
         writeln!(
             out,
@@ -96,7 +113,7 @@ fn print_rows(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize>
             out,
             "{:14} {:.1} million requests a second",
             "speed",
-            speed(bench) / 1e6
+            speed(&bench) / 1e6
         )?;
         count += 1;
     }
@@ -170,7 +187,7 @@ fn main() -> ExitCode {
         seed,
     );
     let wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| name.starts_with(row));
-    match print_rows(&bench, wanted) {
+    match print_rows(bench, wanted) {
         Ok(0) => eprintln!("qos-sim: no such row; name none to run them all"),
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => eprintln!("qos-sim: {error}"),
         _ => return ExitCode::SUCCESS,

@@ -10,6 +10,12 @@ const HIGH: Job = Job::reader(Class::High);
 const MEDIUM: Job = Job::reader(Class::Medium);
 const LOW: Job = Job::reader(Class::Low);
 
+/// More than the jobs of any row keep outstanding.
+const MOST_OUTSTANDING: u64 = 8192;
+
+/// What a drive of 256 dies does in a row. That takes seconds to simulate.
+const MOST_REQUESTS: u64 = 256 * 20_000;
+
 /// The tenant that the tail rows protect.
 pub const DATABASE: Job = HIGH.depth(1);
 
@@ -116,7 +122,7 @@ pub struct Shares {
 /// How a tail row went.
 #[derive(Debug)]
 pub struct Tail {
-    /// The 99th percentile of [`DATABASE`], in unloaded latencies.
+    /// The 99th percentile of [`DATABASE`], in unloaded latencies. Infinite if no request ended.
     pub p99: f64,
     /// The fraction of the drive's time in use.
     pub busy: f64,
@@ -133,6 +139,29 @@ impl Bench {
             duration,
             lease_iops: qos_core::LEASE_IOPS,
         }
+    }
+
+    /// Makes sure that a row ends soon, by measuring a very wide drive for less long.
+    ///
+    /// The error says why no row can be measured on this drive.
+    pub fn bounded(mut self) -> Result<Self, String> {
+        if self.device.is_instant() && self.host.request_ns == 0 {
+            return Err("the drive takes no time, so the clock would stand still; \
+                        choose another, or add --noisy"
+                .into());
+        }
+        let unloaded = unloaded_latency(&self.device);
+        if unloaded > self.duration {
+            return Err(format!(
+                "the drive takes {:.1} s for one read of 4 KiB, and a row lasts {} s; \
+                 choose a faster one",
+                unloaded as f64 / SECOND as f64,
+                self.duration / SECOND
+            ));
+        }
+        let at_once = self.device.parallelism().min(MOST_OUTSTANDING);
+        self.duration = self.duration.min(MOST_REQUESTS * unloaded / at_once);
+        Ok(self)
     }
 
     /// An idle simulation.
@@ -179,7 +208,10 @@ impl Bench {
         sim.set(Knob::LatencyTarget(Class::High), target_us);
         let (ids, report) = self.measure(&mut sim, &[background, DATABASE]);
         Tail {
-            p99: report.percentile(ids[1], 99.0) as f64 / unloaded,
+            p99: match report.percentile(ids[1], 99.0) {
+                u64::MAX => f64::INFINITY,
+                p99 => p99 as f64 / unloaded,
+            },
             busy: report.busy,
         }
     }

@@ -8,6 +8,7 @@ mod latency;
 mod leases;
 mod limits;
 mod pollers;
+mod program;
 mod shares;
 mod window;
 
