@@ -44,6 +44,9 @@ pub struct Args {
     /// Keep a service's class across boots
     #[arg(long, conflicts_with_all = ["pid", "cgroup", "own_service"])]
     persist: bool,
+    /// Take a unit that seems misspelt or empty, such as an instance that is yet to be set up
+    #[arg(long, conflicts_with_all = ["pid", "cgroup", "own_service"])]
+    force: bool,
 }
 
 /// Says what a cgroup's class does not reach.
@@ -67,16 +70,20 @@ fn assign_cgroup(host: &Host, group: &Cgroup, class: Option<Class>) -> Result<St
     Ok(format!("cgroup {}", group.name))
 }
 
-fn assign_unit(host: &Host, name: &str, class: Option<Class>, persist: bool) -> Result<String> {
+fn assign_unit(host: &Host, name: &str, class: Option<Class>, args: &Args) -> Result<String> {
     // systemd may run this program for a service meanwhile, so the turn is not kept.
     drop(host.take_turn()?);
     let unit = Unit::find(host, name)?;
+    // A class that was given by mistake can be taken away.
+    if class.is_some() && !args.force {
+        unit.check_meant(host)?.iter().for_each(output::warn);
+    }
     let name = &unit.name;
     if unit.is_service() {
-        unit.set_class_at_start(host, class, persist)?;
+        unit.set_class_at_start(host, class, args.persist)?;
     } else {
         ensure!(
-            !persist,
+            !args.persist,
             "only a service keeps a class across boots; assign the services in {name}"
         );
         ensure!(
@@ -169,14 +176,14 @@ fn assign_process(host: &Host, pid: u32, class: Option<Class>) -> Result<String>
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let host = &context.host;
     let class = setting::class(&args.class).ok();
-    let target = match args.target {
-        Target { pid: Some(pid), .. } => assign_process(host, pid, class),
+    let target = match &args.target {
+        Target { pid: Some(pid), .. } => assign_process(host, *pid, class),
         Target {
             cgroup: Some(path), ..
-        } => assign_cgroup(host, &Cgroup::open(host, &path)?, class),
+        } => assign_cgroup(host, &Cgroup::open(host, path)?, class),
         Target {
             unit: Some(name), ..
-        } => assign_unit(host, &name, class, args.persist),
+        } => assign_unit(host, name, class, &args),
         _ => {
             // A service with Delegate= runs its ExecStartPre one level down.
             let own = Cgroup::of_process(host, std::process::id())?.name;

@@ -10,3 +10,4 @@ mod machine;
 mod planning;
 mod pools;
 mod simulated;
+mod units;
