@@ -4,19 +4,20 @@
 
 use crate::{
     drive::{Drive, Identity},
+    host,
     setting::{self, normalise_key, Assignment},
 };
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{anyhow, bail, ensure, Result};
 use qos_core::Settings;
-use std::{fmt::Write, fs::File, io::Read, path::Path};
+use std::{fmt::Write, path::Path};
 use toml_edit::{ImDocument, Item, TableLike, Value};
-use typed_text::{line_of, to_toml};
+use typed_text::{to_toml, Ambiguous, Lines};
 
 /// Where the configuration is.
 pub const PATH: &str = "/etc/nvme-qos.toml";
 
-/// Far more than a thousand drives need, and an end to a file that has none.
-const MOST_BYTES: u64 = 1 << 20;
+/// A file with more is something else, and would flood the terminal or the kernel's log.
+const MOST_MISTAKES: usize = 100;
 
 /// The top of the file, or one `[[drive]]`.
 #[derive(Debug, Default)]
@@ -43,13 +44,25 @@ impl Section {
 pub struct Config {
     common: Section,
     pub drives: Vec<Section>,
+    /// A line `SOURCE:LINE: CAUSE` for whatever may have been meant otherwise.
+    pub warnings: Vec<String>,
 }
 
 /// Goes through a file, and notes every mistake.
 struct Reader<'a> {
     text: &'a str,
+    lines: &'a Lines,
     drives: Vec<Section>,
     mistakes: Vec<(usize, anyhow::Error)>,
+    warnings: Vec<(usize, String)>,
+}
+
+/// Such as `1.250ms`. To refuse a file that means just that would cost a drive all its settings.
+fn likely_fraction(value: &str) -> Option<Ambiguous<'_>> {
+    // Of a request, a byte or a microsecond, no setting has a fraction.
+    let is_large = |c: char| "kmgts".contains(c.to_ascii_lowercase());
+    Ambiguous::find(value)
+        .filter(|number| number.has_fraction() && number.unit().starts_with(is_large))
 }
 
 impl Reader<'_> {
@@ -67,21 +80,31 @@ impl Reader<'_> {
         }
     }
 
-    fn read_value(&self, section: &mut Section, key: &str, item: &Item) -> Result<()> {
+    fn read_value(
+        &mut self,
+        section: &mut Section,
+        line: usize,
+        key: &str,
+        item: &Item,
+    ) -> Result<()> {
         let value = self.text_of(key, item)?;
         let selector = match key {
             "serial" => &mut section.serial,
             "model" => &mut section.model,
             _ => {
                 if let Some((class, rest)) = key.split_once('.') {
-                    let belongs_above = Assignment::new(rest, &value).is_ok()
-                        || ["serial", "model"].contains(&rest);
+                    let belongs_above =
+                        setting::exists(rest) || ["serial", "model"].contains(&rest);
                     ensure!(
                         !belongs_above,
                         "{rest} cannot be under [{class}]; move it above that line"
                     );
                 }
-                let assignment = Assignment::new(key, &value)?;
+                let doubt = likely_fraction(&value);
+                let plain = doubt.map(|number| number.as_decimal());
+                let assignment = Assignment::new(key, plain.as_ref().unwrap_or(&value))?;
+                self.warnings
+                    .extend(doubt.map(|number| (line, format!("{key}: {}", number.warning()))));
                 let is_new = section
                     .assignments
                     .iter()
@@ -106,7 +129,8 @@ impl Reader<'_> {
             ..Section::default()
         };
         self.read_table(&mut section, "", table);
-        if section.serial.is_none() && section.model.is_none() {
+        let is_read = self.mistakes.len() <= MOST_MISTAKES;
+        if is_read && section.serial.is_none() && section.model.is_none() {
             self.mistakes.push((
                 line,
                 anyhow!("[[drive]] needs a serial or a model; `nvme-qos list` shows them"),
@@ -117,13 +141,19 @@ impl Reader<'_> {
 
     fn read_table(&mut self, section: &mut Section, prefix: &str, table: &dyn TableLike) {
         for (name, item) in table.iter() {
+            if self.mistakes.len() > MOST_MISTAKES {
+                return;
+            }
             let key = normalise_key(&format!("{prefix}{name}"));
-            let line = line_of(self.text, table.key(name).and_then(|key| key.span())).unwrap_or(1);
+            let line = self
+                .lines
+                .of(table.key(name).and_then(|key| key.span()))
+                .unwrap_or(1);
             let is_drive = section.line == 0 && ["drive", "drives"].contains(&key.as_str());
             match (item, item.as_table_like()) {
                 (Item::ArrayOfTables(tables), _) if is_drive => {
                     for table in tables {
-                        self.read_drive(line_of(self.text, table.span()).unwrap_or(line), table);
+                        self.read_drive(self.lines.of(table.span()).unwrap_or(line), table);
                     }
                 }
                 (_, Some(table)) if is_drive => self.read_drive(line, table),
@@ -132,7 +162,7 @@ impl Reader<'_> {
                     Err(mistake) => self.mistakes.push((line, mistake)),
                 },
                 _ => {
-                    let mistake = self.read_value(section, &key, item).err();
+                    let mistake = self.read_value(section, line, &key, item).err();
                     self.mistakes.extend(mistake.map(|mistake| (line, mistake)));
                 }
             }
@@ -148,7 +178,11 @@ impl Reader<'_> {
             .min()
             .unwrap_or(usize::MAX);
         for (name, item) in top.iter().filter(|(name, _)| setting::class(name).is_ok()) {
-            if let Some(line) = line_of(self.text, item.span()).filter(|&line| line > first_drive) {
+            if let Some(line) = self
+                .lines
+                .of(item.span())
+                .filter(|&line| line > first_drive)
+            {
                 self.mistakes.push((
                     line,
                     anyhow!(
@@ -177,44 +211,49 @@ impl Config {
         let text =
             to_toml(bytes).map_err(|error| anyhow!("{}: {}", place(error.line), error.cause))?;
         let text = lower_headers(&text);
+        let lines = Lines::new(&text);
         let document = ImDocument::parse(text.as_str()).map_err(|error| {
             let cause = error.message().trim().replace('\n', ": ");
-            anyhow!("{}: {cause}", place(line_of(&text, error.span())))
+            anyhow!("{}: {cause}", place(lines.of(error.span())))
         })?;
 
         let mut reader = Reader {
             text: &text,
+            lines: &lines,
             drives: Vec::new(),
             mistakes: Vec::new(),
+            warnings: Vec::new(),
         };
         let mut common = Section::default();
         reader.read_table(&mut common, "", document.as_table());
         reader.check_order(document.as_table());
         reader.mistakes.sort_by_key(|&(line, _)| line);
-        let lines = reader
-            .mistakes
-            .iter()
-            .map(|(line, cause)| format!("{}: {cause:#}", place(Some(*line))));
-        ensure!(
-            reader.mistakes.is_empty(),
-            lines.collect::<Vec<_>>().join("\n")
-        );
+        let mistakes = reader.mistakes.iter().enumerate();
+        let mistakes: Vec<_> = mistakes
+            .take(MOST_MISTAKES + 1)
+            .map(|(index, (line, cause))| match index {
+                MOST_MISTAKES => format!("{source} has more mistakes than these {MOST_MISTAKES}"),
+                _ => format!("{}: {cause:#}", place(Some(*line))),
+            })
+            .collect();
+        ensure!(mistakes.is_empty(), mistakes.join("\n"));
+        // `export >FILE` leaves this when it fails.
+        if text.trim().is_empty() {
+            let cause = "the file is empty, so every setting has its default";
+            reader.warnings.push((1, cause.into()));
+        }
+        let warnings = reader.warnings.iter();
         Ok(Self {
             common,
             drives: reader.drives,
+            warnings: warnings
+                .map(|(line, cause)| format!("{}: {cause}", place(Some(*line))))
+                .collect(),
         })
     }
 
     pub fn load(path: &Path) -> Result<Self> {
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
-            .with_context(|| format!("cannot read {}", path.display()))?;
-        ensure!(
-            bytes.len() as u64 <= MOST_BYTES,
-            "{} is over 1 MiB, so it is no configuration",
-            path.display()
-        );
+        let bytes = host::read_named(path, "configuration")?;
         Self::parse(&path.display().to_string(), &bytes)
     }
 

@@ -5,7 +5,7 @@
 use anyhow::{ensure, Context, Result};
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, Read, Write},
     os::fd::AsRawFd,
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -168,6 +168,21 @@ pub fn read(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     Ok(String::from_utf8_lossy(&bytes).trim().into())
+}
+
+/// A file that the user has named as a `kind`, and that may be anything, even endless.
+pub fn read_named(path: &Path, kind: &str) -> Result<Vec<u8>> {
+    const MOST_BYTES: u64 = 1 << 20;
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(
+        bytes.len() as u64 <= MOST_BYTES,
+        "{} is over 1 MiB, so it is no {kind}",
+        path.display()
+    );
+    Ok(bytes)
 }
 
 /// As [`read`], where no file is as good as an empty one.

@@ -7,6 +7,7 @@
 use crate::units;
 use anyhow::{anyhow, bail, Context, Result};
 use qos_core::{Class, Knob, Settings};
+use std::{collections::HashMap, sync::LazyLock};
 use typed_text::normalise;
 
 /// Every setting, in the order in which they are shown and written.
@@ -121,14 +122,36 @@ pub fn normalise_key(key: &str) -> String {
         .join(".")
 }
 
+/// Longer than any name and its misspellings.
+const LONGEST_KEY: usize = 64;
+
 /// The knob, and whether `key` is its name in sysfs, which implies a unit.
+fn lookup(key: &str) -> Option<(Knob, bool)> {
+    static KEYS: LazyLock<HashMap<String, (Knob, bool)>> = LazyLock::new(|| {
+        let keys = |knob| {
+            // Where the two are the same, ours wins.
+            [
+                (normalise_key(&file(knob)), (knob, true)),
+                (name(knob), (knob, false)),
+            ]
+        };
+        knobs().into_iter().flat_map(keys).collect()
+    });
+    KEYS.get(key).copied()
+}
+
+/// Whether a setting has the normalised `key`.
+pub fn exists(key: &str) -> bool {
+    lookup(key).is_some()
+}
+
+/// As [`lookup`], for a key as it was typed.
 fn find(key: &str) -> Result<(Knob, bool)> {
     let key = normalise_key(key);
-    for knob in knobs() {
-        if key == name(knob) || key == normalise_key(&file(knob)) {
-            return Ok((knob, key != name(knob)));
-        }
+    if let Some(found) = lookup(&key) {
+        return Ok(found);
     }
+    let key: String = key.chars().take(LONGEST_KEY).collect();
     let names = knobs().into_iter().map(name);
     let nearest = names
         .min_by_key(|name| strsim::damerau_levenshtein(name, &key))

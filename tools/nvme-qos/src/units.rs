@@ -2,19 +2,17 @@
 
 //! Quantities as people type and read them.
 
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Error, Result};
 use serde::{Deserialize, Serialize};
 use std::{fmt, time::Duration};
+use typed_text::check_separators;
 
 /// Up to here a float holds every whole number.
 const LARGEST: f64 = (1u64 << 53) as f64;
 
 /// Splits `1.5 MB/s` into the number and the unit, in lower case and without spaces.
 fn split(text: &str) -> Result<(f64, String)> {
-    ensure!(
-        !text.contains(','),
-        "the comma in '{text}' is ambiguous: write 1.5 or 1500"
-    );
+    check_separators(text).map_err(Error::msg)?;
     let lower = text.trim().replace('_', "").to_lowercase();
     let number = lower.trim_end_matches(|c: char| c.is_alphabetic() || "%/ ".contains(c));
     let unit = lower[number.len()..].replace(' ', "");

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     output::{say, say_in, BAD, GOOD},
-    provision::load::Load,
+    provision::{load::Load, solver::MOST_TENANTS},
 };
 use anyhow::{ensure, Context as _, Result};
 
@@ -59,7 +59,11 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         "no promise is on record or given; see `nvme-qos solve --help`"
     );
     let fits = plan.is_kept();
-    let is_solvable = fits || problem.solve(settings)?.is_kept();
+    let is_solvable = match fits {
+        true => Some(true),
+        false if loads.len() > MOST_TENANTS => None,
+        false => Some(problem.solve(settings)?.is_kept()),
+    };
     if fits && args.record {
         record_promises(
             host,
@@ -76,11 +80,15 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         say("");
         match (fits, is_solvable) {
             (true, _) => say_in(GOOD, "It fits."),
-            (false, false) => say_in(
+            (false, None) => say_in(
+                BAD,
+                format!("It does not fit under the settings in force. For over {MOST_TENANTS} tenants, no others are tried."),
+            ),
+            (false, Some(false)) => say_in(
                 BAD,
                 "It does not fit, under these settings or any that `solve` finds.",
             ),
-            (false, true) => {
+            (false, Some(true)) => {
                 say_in(
                     BAD,
                     "It does not fit under the settings in force. This makes room:",

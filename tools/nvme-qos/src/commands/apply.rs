@@ -23,6 +23,7 @@ impl Args {
     fn load(self, host: &Host) -> Result<Config> {
         let path = self.file.unwrap_or_else(|| host.path(config::PATH));
         let config = Config::load(&path)?;
+        config.warnings.iter().for_each(output::warn);
         let drives = Drive::all_ours(host);
         if drives.is_empty() {
             output::warn("no drive is under nvme_qos yet; see `nvme-qos bind`");

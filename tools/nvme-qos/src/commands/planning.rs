@@ -16,9 +16,10 @@ use crate::{
     tuning,
     units::{self, show_time, Rate},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use qos_core::Settings;
 use std::path::{Path, PathBuf};
+use typed_text::Ambiguous;
 
 pub const TENANT_HELP: &str = "\
 A TENANT is CLASS[:KEY=VALUE,...], with these keys:
@@ -36,12 +37,25 @@ pub fn saved(host: &Host, drive: &Drive, kind: &str) -> PathBuf {
         .join(format!("{}.{kind}", drive.identity.file_name()))
 }
 
+/// A tenant on record. Its numbers keep the meaning under which it was admitted.
+fn recorded(path: &Path, line: &str) -> Result<Load> {
+    let settle = |part: &str| {
+        let value = part.trim_end_matches(',');
+        Ambiguous::find(value).map_or(part.into(), |number| {
+            output::warn(format!("{}: {}", path.display(), number.warning()));
+            number.as_decimal() + &part[value.len()..]
+        })
+    };
+    let parts = line.split_inclusive(['=', ',']);
+    parts.map(settle).collect::<String>().parse()
+}
+
 /// The tenants on record for `drive`.
 pub fn promises(host: &Host, drive: &Drive) -> Result<Vec<Load>> {
     let path = saved(host, drive, "promises");
     let loads = host::read_or_empty(&path)?
         .lines()
-        .map(str::parse)
+        .map(|line| recorded(&path, line))
         .collect::<Result<_>>();
     loads.with_context(|| {
         format!(
@@ -110,7 +124,9 @@ fn load_profile(path: &Path) -> Result<Profile> {
         "{} is not a file",
         path.display()
     );
-    Profile::parse(&host::read(path)?)
+    typed_text::decode(&host::read_named(path, "profile")?)
+        .map_err(|error| anyhow!(error.cause))
+        .and_then(|text| Profile::parse(text.trim()))
         .with_context(|| format!("{} is no profile from `nvme-qos calibrate`", path.display()))
 }
 

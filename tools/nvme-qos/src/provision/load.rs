@@ -102,6 +102,12 @@ impl Load {
         let tidy = text.split_whitespace().collect::<Vec<_>>().join(" ");
         let mut load = Self::plain(setting::class(class)?, DEFAULT_DEPTH, tidy);
         let mut keys = Vec::new();
+        // No key starts with a digit, so a comma before one is part of a number.
+        let mut commas = pairs.split(',').skip(1);
+        ensure!(
+            !commas.any(|rest| rest.starts_with(|c: char| c.is_ascii_digit())),
+            "a comma in a number is ambiguous: write 1.5 or 1500"
+        );
         for pair in pairs.split(',').filter(|pair| !pair.trim().is_empty()) {
             let (key, value) = pair
                 .split_once('=')

@@ -9,4 +9,5 @@ pub(crate) mod engine;
 pub mod load;
 pub mod model;
 pub mod profile;
+mod ramp;
 pub mod solver;

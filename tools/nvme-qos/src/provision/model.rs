@@ -10,6 +10,7 @@ use super::{
     currency::{self, PAGE},
     load::Load,
     profile::{Op, Profile, Response},
+    ramp::Ramp,
 };
 use anyhow::{ensure, Result};
 use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
@@ -131,29 +132,39 @@ fn largest_held<'a>(flows: impl Iterator<Item = (&'a Flow<'a>, Limit)>) -> f64 {
         .fold(0.0, f64::max)
 }
 
-/// The charge a second at which the tenants of `class` together come to `allowance`.
-fn water_level(flows: &[Flow], class: Class, allowance: f64) -> f64 {
-    let wants = flows
-        .iter()
-        .filter(|flow| flow.class() == class)
-        .map(|flow| flow.rate * flow.tenant.charge);
-    let mut level = 0.0;
-    loop {
-        let (used, hungry) =
-            wants
-                .clone()
-                .fold((0.0, 0.0), |(used, hungry), want| match want <= level {
-                    true => (used + want, hungry),
-                    false => (used, hungry + 1.0),
-                });
-        if hungry == 0.0 {
-            return f64::INFINITY;
+/// How the tenants of one class fill the drive as their level rises: the charge a second that
+/// each may have.
+struct Filling {
+    /// The charge a second that they take together.
+    charge: Ramp,
+    /// The work that they then have in the drive.
+    work: Ramp,
+    /// The part of that work that lies below their floors.
+    floors: Ramp,
+}
+
+impl Filling {
+    fn new(demands: &[Flow], class: Class) -> Self {
+        let (mut wants, mut floors) = (Vec::new(), Vec::new());
+        for flow in demands.iter().filter(|flow| flow.class() == class) {
+            let charge = flow.tenant.charge;
+            let work = flow.latency * flow.tenant.response.cost / charge;
+            wants.push((flow.rate * charge, work));
+            if flow.floor != 0.0 {
+                floors.push((flow.floor * charge, work));
+            }
         }
-        let next = (allowance - used) / hungry;
-        if next <= level {
-            return level;
+        let work = Ramp::new(wants);
+        Self {
+            charge: work.unweighted(),
+            work,
+            floors: Ramp::new(floors),
         }
-        level = next;
+    }
+
+    fn work_at(&self, level: f64, has_floors: bool) -> f64 {
+        let lifted = self.floors.at(f64::INFINITY) - self.floors.at(level);
+        self.work.at(level) + if has_floors { lifted } else { 0.0 }
     }
 }
 
@@ -161,17 +172,15 @@ struct Model<'a> {
     settings: &'a Settings,
     tenants: Vec<Tenant<'a>>,
     weights: PerClass<f64>,
+    /// The greatest slowness of any tenant.
+    slowest: f64,
 }
 
 impl Model<'_> {
     /// The 99th percentile in the drive. Behind writes, the same work is fewer and longer waits.
     fn tail(&self, tenant: &Tenant, work: f64) -> f64 {
         let Tenant { response, .. } = tenant;
-        let lumps = self
-            .tenants
-            .iter()
-            .map(|each| each.slowness / tenant.slowness);
-        let lump = lumps.fold(1.0, f64::max);
+        let lump = self.slowest / tenant.slowness;
         if lump == 1.0 {
             return response.p99(work);
         }
@@ -205,19 +214,20 @@ impl Model<'_> {
     }
 
     fn apply_caps(&self, flows: &mut [Flow], class: Class) {
-        let is_within = |cap: u64, level: f64, each: fn(&Flow) -> f64| {
+        let level_for = |cap: u64, each: fn(&Flow) -> f64| {
+            if cap == 0 {
+                return f64::INFINITY;
+            }
             let members = flows.iter().filter(|flow| flow.class() == class);
-            cap == 0
-                || members
-                    .map(|flow| flow.rate.min(level / flow.tenant.charge) * each(flow))
-                    .sum::<f64>()
-                    <= cap as f64
-        };
-        let (bps, iops) = (self.settings.max_bps[class], self.settings.max_iops[class]);
-        if bps != 0 || iops != 0 {
-            let level = largest(|level| {
-                is_within(bps, level, |flow| flow.size()) && is_within(iops, level, |_| 1.0)
+            let terms = members.map(|flow| {
+                let charge = flow.tenant.charge;
+                (flow.rate * charge, each(flow) / charge)
             });
+            Ramp::new(terms.collect()).level_for(cap as f64)
+        };
+        let level = level_for(self.settings.max_bps[class], |flow| flow.size())
+            .min(level_for(self.settings.max_iops[class], |_| 1.0));
+        if level.is_finite() {
             for flow in flows.iter_mut().filter(|flow| flow.class() == class) {
                 flow.restrict(level / flow.tenant.charge, Limit::Cap);
             }
@@ -250,20 +260,28 @@ impl Model<'_> {
         }
     }
 
-    /// The flows if a weight of 1 is worth a charge of `unit` a second.
-    fn shared<'a>(&self, demands: &[Flow<'a>], unit: f64, has_floors: bool) -> Vec<Flow<'a>> {
-        let levels = PerClass(
-            Class::ALL.map(|class| water_level(demands, class, self.weights[class] * unit)),
-        );
-        let mut flows = demands.to_vec();
-        for flow in &mut flows {
+    /// Cuts `flows` down to their shares of `work`.
+    fn share(&self, flows: &mut [Flow], work: f64) {
+        let fillings = PerClass(Class::ALL.map(|class| Filling::new(flows, class)));
+        // A weight of 1 is worth a charge of `unit` a second.
+        let level = |class, unit: f64| {
+            let Filling { charge, .. } = &fillings[class];
+            charge.level_for(self.weights[class] * unit)
+        };
+        let work_at = |unit, has_floors| -> f64 {
+            let of_class = |&class| fillings[class].work_at(level(class, unit), has_floors);
+            Class::ALL.iter().map(of_class).sum()
+        };
+        let has_floors = work_at(0.0, true) < work;
+        let unit = largest(|unit| work_at(unit, has_floors) <= work);
+        let levels = PerClass(Class::ALL.map(|class| level(class, unit)));
+        for flow in flows {
             let share = levels[flow.class()] / flow.tenant.charge;
             flow.restrict(
                 share.max(if has_floors { flow.floor } else { 0.0 }),
                 Limit::Share,
             );
         }
-        flows
     }
 
     /// The flows with at most `work` in the drive, and whether they would put more there.
@@ -275,12 +293,11 @@ impl Model<'_> {
                 self.apply_target(&mut demands, class, work);
             }
         }
-        if work_of(&demands) <= work {
-            return (demands, false);
+        let is_full = work_of(&demands) > work;
+        if is_full {
+            self.share(&mut demands, work);
         }
-        let has_floors = work_of(&self.shared(&demands, 0.0, true)) < work;
-        let unit = largest(|unit| work_of(&self.shared(&demands, unit, has_floors)) <= work);
-        (self.shared(&demands, unit, has_floors), true)
+        (demands, is_full)
     }
 
     fn fits_window(&self, flows: &[Flow], work: f64) -> bool {
@@ -373,9 +390,11 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
             slowness,
         })
     };
+    let tenants = loads.iter().map(tenant).collect::<Result<Vec<_>>>()?;
     let model = Model {
         settings,
-        tenants: loads.iter().map(tenant).collect::<Result<_>>()?,
+        slowest: tenants.iter().map(|each| each.slowness).fold(0.0, f64::max),
+        tenants,
         weights: currency::class_weights(settings, |class| {
             loads.iter().any(|load| load.class == class)
         }),

@@ -9,6 +9,11 @@ pub use crate::drive::Identity;
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 
+/// Every prediction goes through these. By default `calibrate` makes up to 6 curves, and it
+/// doubles the depth from point to point.
+const MOST_CURVES: usize = 128;
+const MOST_POINTS: usize = 64;
+
 /// The direction of requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -81,9 +86,9 @@ impl Curve {
         self.points.first().map_or(0.0, Point::mean_us)
     }
 
-    /// A latency, in seconds, with `work` in the drive.
-    fn at(&self, work: f64, latency_us: fn(&Point) -> f64) -> f64 {
-        let depth = (work * self.peak_iops()).max(1.0);
+    /// A latency, in seconds, with `depth` requests in the drive.
+    fn at(&self, depth: f64, latency_us: fn(&Point) -> f64) -> f64 {
+        let depth = depth.max(1.0);
         let next = self
             .points
             .partition_point(|point| f64::from(point.depth) <= depth);
@@ -128,6 +133,8 @@ pub struct Profile {
 pub struct Response<'a> {
     smaller: &'a Curve,
     larger: &'a Curve,
+    /// The best throughput of each.
+    peaks: [f64; 2],
     part: f64,
     /// The work of one request.
     pub cost: f64,
@@ -137,8 +144,8 @@ impl Response<'_> {
     fn at(&self, work: f64, latency_us: fn(&Point) -> f64) -> f64 {
         let work = work.max(self.cost);
         blend(
-            self.smaller.at(work, latency_us),
-            self.larger.at(work, latency_us),
+            self.smaller.at(work * self.peaks[0], latency_us),
+            self.larger.at(work * self.peaks[1], latency_us),
             self.part,
         )
     }
@@ -161,6 +168,14 @@ impl Profile {
         ensure!(
             profile.curves.iter().all(Curve::is_sound),
             "it has an impossible curve"
+        );
+        ensure!(
+            profile.curves.len() <= MOST_CURVES
+                && profile
+                    .curves
+                    .iter()
+                    .all(|curve| curve.points.len() <= MOST_POINTS),
+            "it has over {MOST_CURVES} curves, or one of over {MOST_POINTS} points"
         );
         ensure!(profile.has(Op::Read), "it has no reads");
         Ok(profile)
@@ -199,10 +214,12 @@ impl Profile {
             span => f64::from(size - smaller.size) / f64::from(span),
         };
         let excess = (f64::from(size) / f64::from(larger.size)).max(1.0);
-        let cost = blend(1.0 / smaller.peak_iops(), 1.0 / larger.peak_iops(), part) * excess;
+        let peaks = [smaller.peak_iops(), larger.peak_iops()];
+        let cost = blend(1.0 / peaks[0], 1.0 / peaks[1], part) * excess;
         Ok(Response {
             smaller,
             larger,
+            peaks,
             part,
             cost,
         })

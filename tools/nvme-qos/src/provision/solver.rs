@@ -7,15 +7,19 @@ use super::{
     model::{predict, Limit, Outcome},
     profile::{Op, Profile},
 };
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
 use serde::Serialize;
+use std::collections::HashMap;
 
 const WEIGHTED: [Class; 3] = [Class::High, Class::Medium, Class::Low];
 const MAX_WEIGHT: f64 = 256.0;
 
 /// Enough to get from the default weights to any others.
 const ROUNDS: usize = 24;
+
+/// A search makes hundreds of predictions, each in a time that grows with the tenants.
+pub const MOST_TENANTS: usize = 500;
 
 /// The widest window that is tried, in KiB.
 const WIDEST: u32 = 1 << 16;
@@ -118,6 +122,18 @@ impl Plan {
         self.verdicts.iter().all(|verdict| verdict.kept)
     }
 
+    /// The factor by which each class's weight should grow: 1 unless it lacks a share.
+    fn raises(&self) -> PerClass<f64> {
+        let mut raises = PerClass(Class::ALL.map(|_| 1f64));
+        for verdict in &self.verdicts {
+            if !verdict.kept && verdict.limit.holds() {
+                let raise = &mut raises[verdict.class];
+                *raise = raise.max(verdict.strain().min(4.0) * 1.05);
+            }
+        }
+        raises
+    }
+
     /// How badly the promises are broken. Squares make an even shortfall the least bad.
     fn damage(&self) -> f64 {
         self.verdicts
@@ -163,7 +179,7 @@ impl Problem {
     /// What becomes of each promise under `settings`, in the flood that is worse for it.
     pub fn judge(&self, settings: Settings) -> Result<Plan> {
         let mut verdicts = self.under_flood(&settings, Op::Read)?;
-        if self.profile.has(Op::Write) {
+        if self.profile.has(Op::Write) && self.flooding().next().is_some() {
             let others = self.under_flood(&settings, Op::Write)?;
             for (verdict, other) in verdicts.iter_mut().zip(others) {
                 if other.strain() > verdict.strain() {
@@ -178,20 +194,15 @@ impl Problem {
     fn weigh(&self, mut settings: Settings) -> Result<Plan> {
         let mut weights = PerClass(settings.weights.0.map(f64::from));
         let mut best = self.judge(settings)?;
-        let mut verdicts = best.verdicts.clone();
+        let mut raises = best.raises();
+        // Weights that cannot do it soon come round again.
+        let mut tried = HashMap::from([(settings.weights.0, raises)]);
         for _ in 0..ROUNDS {
-            verdicts.retain(|verdict| !verdict.kept && verdict.limit.holds());
-            if verdicts.is_empty() {
+            if WEIGHTED.iter().all(|&class| raises[class] == 1.0) {
                 break;
             }
             for class in WEIGHTED {
-                let strains = verdicts
-                    .iter()
-                    .filter(|verdict| verdict.class == class)
-                    .map(Verdict::strain);
-                weights[class] *= strains
-                    .map(|strain| strain.min(4.0) * 1.05)
-                    .fold(1.0, f64::max);
+                weights[class] *= raises[class];
             }
             let excess = WEIGHTED
                 .iter()
@@ -201,8 +212,13 @@ impl Problem {
                 weights[class] = (weights[class] / excess).max(1.0);
                 settings.weights[class] = weights[class].round() as u32;
             }
+            if let Some(&known) = tried.get(&settings.weights.0) {
+                raises = known;
+                continue;
+            }
             let plan = self.judge(settings)?;
-            verdicts = plan.verdicts.clone();
+            raises = plan.raises();
+            tried.insert(settings.weights.0, raises);
             if plan.damage() < best.damage() {
                 best = plan;
             }
@@ -212,6 +228,12 @@ impl Problem {
 
     /// Settings that keep the promises or else come closest. Caps stay as they are in `current`.
     pub fn solve(&self, current: Settings) -> Result<Plan> {
+        ensure!(
+            self.loads.len() <= MOST_TENANTS,
+            "settings can be found for up to {MOST_TENANTS} tenants, and these are {}; \
+             `predict` and `admit` take any number",
+            self.loads.len()
+        );
         let mut settings = Settings {
             // Only this policy makes a flood of writes pay for what it takes.
             policy: Policy::Time,

@@ -57,6 +57,7 @@ fn it_reads_the_same_however_it_was_saved() {
     let texts = [
         format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")),
         CLEAN.to_uppercase(),
+        format!("```toml\n{CLEAN}```\n"),
         CLEAN.replacen("[[drive]]", "[[ Drive ]]", 1),
         CLEAN
             .replace('"', "")
@@ -128,6 +129,14 @@ fn a_section_for_no_drive_is_pointed_out() {
 }
 
 #[test]
+fn an_empty_file_is_pointed_out() {
+    let machine = Machine::new();
+    machine.write(FILE, "");
+    let (status, _, errors) = machine.run("apply");
+    assert!(status == 0 && errors.contains("is empty"), "{errors}");
+}
+
+#[test]
 fn what_export_prints_brings_the_settings_back() {
     let machine = Machine::new();
     machine.write("nvmeq0/serial", "a\"#=\\b\n");
@@ -142,4 +151,68 @@ fn what_export_prints_brings_the_settings_back() {
     assert_eq!(machine.read("nvmeq0/qos/window_kb"), "auto");
     machine.ok("udev 0000:01:00.0");
     assert_eq!(machine.json("status"), before);
+}
+
+#[test]
+fn a_point_that_may_separate_thousands_is_refused_with_both_fixes() {
+    let machine = Machine::new();
+    for (key, value, fixes) in [
+        ("low.max_iops", "1.000", "1 or 1000"),
+        ("low.max_iops", "2.500IOPS", "2.5IOPS or 2500IOPS"),
+        ("low.max_bps", "100.000", "100 or 100000"),
+        ("low.max_bandwidth", "1.000MB/s", "1MB/s or 1000MB/s"),
+        ("high.latency_target", "1.500us", "1.5us or 1500us"),
+        ("write_cost", "1.200%", "1.2% or 1200%"),
+        ("pollers", "2.000", "2 or 2000"),
+    ] {
+        let cause = format!("the point in '{value}' is ambiguous: write {fixes}\n");
+        machine.refuses(&format!("set nvmeq0 {key}={value}"), &cause);
+        for quote in ["", "\""] {
+            machine.write(FILE, format!("\n{key} = {quote}{value}{quote}\n"));
+            machine.refuses("apply", "nvme-qos.toml:2: ");
+            machine.refuses("check", &cause);
+        }
+    }
+    assert_eq!(machine.read("nvmeq0/qos/low/max_iops"), "0");
+    for value in ["1000.0", "1_000", "1e3", "1.0k", "1.000e3", "1000.000"] {
+        machine.write(FILE, format!("low.max_iops = {value}\n"));
+        assert!(machine.ok("check").contains("off -> 1000\n"), "{value}");
+    }
+}
+
+#[test]
+fn a_file_with_a_likely_fraction_stays_in_force_and_gets_a_warning() {
+    let machine = Machine::new();
+    machine.write(FILE, "[high]\nlatency_target = \"1.250ms\"\n");
+    let cause = "the point in '1.250ms' is ambiguous: write 1.25ms or 1250ms";
+    let (status, _, errors) = machine.run("check");
+    assert!(
+        status == 0 && errors.contains(&format!(":2: high.latency_target: {cause}")),
+        "{errors}"
+    );
+    machine.ok("udev nvmeq0");
+    assert_eq!(machine.read("nvmeq0/qos/high/latency_target_us"), "1250");
+    machine.refuses("set nvmeq0 high.latency_target=1.250ms", cause);
+}
+
+#[test]
+fn a_file_near_the_size_limit_is_read_to_its_end() {
+    let machine = Machine::new();
+    let section = "[[drive]]\nserial = \"FIRST\"\nlow.weight = 2\n";
+    machine.write(FILE, section.repeat(24_000) + "low.max_iops = many\n");
+    machine.refuses("check", "nvme-qos.toml:72001: low.max_iops");
+
+    let numbered = |line: &str, count: u32| -> String {
+        let each = |number: u32| line.replace('N', &number.to_string());
+        (0..count).map(each).collect()
+    };
+    let wrong = numbered("keyN = 1\n", 20_000);
+    machine.write(FILE, "k".repeat(500_000) + " = 1\n" + &wrong);
+    let (status, _, errors) = machine.run("check");
+    assert_eq!((status, errors.lines().count()), (1, 101));
+    assert!(errors.len() < 20_000 && errors.contains("more mistakes than these 100"));
+
+    let tables = numbered("[tN.a]\n", 50_000);
+    machine.write(FILE, tables.clone() + &tables.replace(".a", ""));
+    machine.refuses("check", ":2001: a file may have up to 2000");
 }

@@ -148,15 +148,20 @@ impl Machine {
 
     /// The exit status and both outputs of a command line, which is split at spaces.
     pub fn run(&self, line: &str) -> (i32, String, String) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_nvme-qos"));
+        // Seconds of CPU time, so that a busy host makes no difference.
+        let mut command = Command::new("prlimit");
         command
+            .args(["--cpu=60", env!("CARGO_BIN_EXE_nvme-qos")])
             .current_dir(self.0.path())
             .arg("--root")
             .arg(self.0.path());
         let output = command.args(line.split(' ')).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         (
-            output.status.code().unwrap(),
+            output
+                .status
+                .code()
+                .expect("it was killed, or ran without end"),
             text(output.stdout),
             text(output.stderr),
         )

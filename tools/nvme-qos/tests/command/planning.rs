@@ -155,3 +155,52 @@ fn calibrate_writes_only_when_told_twice() {
     );
     machine.refuses("calibrate nvmeq0 --write --yes", "mounted on /srv");
 }
+
+#[test]
+fn a_number_that_could_be_misread_is_refused_unless_it_is_on_record() {
+    let machine = calibrated();
+    for tenant in ["depth=1.024", "min=1.000IOPS", "size=4.096k", "depth=1,024"] {
+        machine.refuses(&format!("predict nvmeq0 high:{tenant}"), "is ambiguous");
+    }
+    let (status, _, errors) = machine.run("solve nvmeq0 high:min=1iops --headroom 1.500");
+    assert!(status == 2 && errors.contains("is ambiguous"), "{errors}");
+
+    let record = PROFILE.replace(".profile", ".promises");
+    machine.write(&record, "high:min=1.125MB/s,depth=4\n");
+    let promises = &machine.json("admit nvmeq0 low")["promises"];
+    assert_eq!(figures(promises, "promised"), [1_125_000.0]);
+}
+
+#[test]
+fn thousands_of_tenants_are_judged_and_only_the_search_is_limited() {
+    let machine = calibrated();
+    let tenants = |count: u32| -> String {
+        let tenant = |index| format!(" high:min=10iops,rate={}iops", 10 + index);
+        (0..count).map(tenant).collect()
+    };
+    let many = tenants(2000);
+    let predictions = machine.json(&format!("predict nvmeq0{many}"));
+    let iops = |index: usize| predictions[index]["iops"].as_f64().unwrap();
+    assert!((iops(0) - 0.5).abs() < 1e-3 && (iops(1999) - 0.5).abs() < 1e-3);
+
+    machine.refuses(&format!("solve nvmeq0{many}"), "up to 500 tenants");
+    let (status, output, _) = machine.run(&format!("admit nvmeq0{many}"));
+    assert!(status == 3 && output.contains("no others are tried"));
+}
+
+#[test]
+fn a_profile_may_be_utf16_but_not_of_any_size() {
+    let machine = calibrated();
+    let (text, clean) = (machine.read(PROFILE), machine.ok("predict nvmeq0 high"));
+    let marked = format!("\u{feff}{text}\r\n");
+    let utf16: Vec<_> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    machine.write(PROFILE, utf16);
+    assert_eq!(machine.ok("predict nvmeq0 high"), clean);
+
+    let mut profile: Value = serde_json::from_str(&text).unwrap();
+    profile["curves"] = vec![profile["curves"][0].clone(); 129].into();
+    machine.write(PROFILE, profile.to_string());
+    machine.refuses("predict nvmeq0 high", "over 128 curves");
+    machine.write(PROFILE, text + &" ".repeat(1 << 20));
+    machine.refuses("predict nvmeq0 high", "over 1 MiB");
+}
