@@ -103,7 +103,10 @@ impl<'a> Parameters<'a> {
         let module = host.path("/sys/module").join(OURS).metadata();
         let instance = module.map_or(0, |module| module.ino());
         if std::mem::replace(&mut record.instance, instance) != instance {
-            record.values.clear();
+            // An upgrade takes the values to the next load; `rmmod` does not.
+            let shown = |name: &str| number(&host::read(file(host, OURS, name)).ok()?);
+            let values = &mut record.values;
+            values.retain(|name, value| shown(name) == Some(*value));
         }
         Self {
             host,

@@ -87,7 +87,10 @@ fn parameters_come_from_the_loaded_module_or_else_from_its_options() {
     assert_eq!(parameter(&machine, "io_timeout"), "240");
     assert_eq!(parameter(&machine, "max_host_mem_size_mb"), "0");
 
-    // What was inherited is not taken for the user's choice.
+    // What was inherited is not taken for the user's choice, even after an upgrade.
+    fs::rename(machine.path("sys/module/nvme_qos"), machine.path("old")).unwrap();
+    fs::create_dir(machine.path("sys/module/nvme_qos")).unwrap();
+    fs::rename(machine.path("old/parameters"), machine.path(PARAMETERS)).unwrap();
     machine.write("sys/module/nvme_core/parameters/io_timeout", "30\n");
     bind(&machine);
     assert_eq!(parameter(&machine, "io_timeout"), "30");
