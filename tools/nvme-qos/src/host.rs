@@ -201,7 +201,15 @@ pub fn write(path: impl AsRef<Path>, text: &str) -> Result<()> {
         .with_context(|| format!("cannot write to {}", path.display()))
 }
 
-/// Replaces a file of ours, so that a crash leaves the old or the new one.
+/// Some file systems cannot sync a directory.
+fn allow_unsupported(error: io::Error) -> io::Result<()> {
+    match error.raw_os_error() {
+        Some(libc::EINVAL) => Ok(()),
+        _ => Err(error),
+    }
+}
+
+/// Replaces a file of ours, so that a crash leaves the old or the new one; once done, the new.
 pub fn replace(path: &Path, text: &str) -> Result<()> {
     let mut new = path.as_os_str().to_owned();
     new.push(format!(".{}.new", std::process::id()));
@@ -214,7 +222,11 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
         let mut file = File::create(&new)?;
         file.write_all(text.as_bytes())?;
         file.sync_all()?;
-        fs::rename(&new, path)
+        fs::rename(&new, path)?;
+        // The name must last too, and so must that of a directory that is new.
+        let directories = path.ancestors().skip(1).take(2);
+        let mut directories = directories.filter_map(|it| File::open(it).ok());
+        directories.try_for_each(|it| it.sync_all().or_else(allow_unsupported))
     };
     attempt()
         .inspect_err(|_| drop(fs::remove_file(&new)))

@@ -3,7 +3,7 @@
 //! The device mapper, by its ioctls: while volumes are paused, no program may be started.
 
 use crate::host::{self, entries, name_of, Host};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use std::{fs::File, os::fd::AsRawFd, path::PathBuf};
 
 // From <linux/dm-ioctl.h>: the sizes of `dm_ioctl` and `dm_target_spec`, and places in them.
@@ -21,6 +21,8 @@ const SPEC_KIND: usize = 24;
 const SUSPEND: u32 = 1 << 1;
 /// Freezing a file system would write out all that is dirty, which takes any time.
 const SKIP_LOCKFS: u32 = 1 << 10;
+/// What a mirror holds after a failure then waits for the next table, and does not fail.
+const NOFLUSH: u32 = 1 << 11;
 
 #[derive(Clone, Copy)]
 enum Request {
@@ -151,9 +153,13 @@ impl Device {
 
     /// Waits for the I/O that is under way, and holds what comes later.
     pub fn suspend(&self) -> Result<()> {
-        self.ask(Request::SuspendOrResume, SUSPEND | SKIP_LOCKFS, &[])
-            .map(drop)
-            .with_context(|| format!("cannot pause {}", self.name))
+        self.ask(
+            Request::SuspendOrResume,
+            SUSPEND | SKIP_LOCKFS | NOFLUSH,
+            &[],
+        )
+        .map(drop)
+        .with_context(|| format!("cannot pause {}", self.name))
     }
 
     pub fn resume(&self) -> Result<()> {
@@ -173,11 +179,27 @@ impl Device {
         Ok(word(&self.ask(Request::Status, 0, &[])?, OPEN_COUNT) != 0)
     }
 
-    /// What `dmsetup status` says of its first target.
-    pub fn status(&self) -> Result<String> {
+    /// What `dmsetup status` says of its first target of that `kind`.
+    pub fn status(&self, kind: &str) -> Result<Option<String>> {
         let reply = self.ask(Request::TableStatus, 0, &[])?;
-        let text = reply.iter().skip(word(&reply, DATA_START) as usize + SPEC);
-        let text = text.take_while(|&&byte| byte != 0);
-        Ok(text.map(|&byte| char::from(byte)).collect())
+        let text = |at: usize| {
+            let bytes = reply.iter().skip(at).take_while(|&&byte| byte != 0);
+            bytes.map(|&byte| char::from(byte)).collect::<String>()
+        };
+        let start = word(&reply, DATA_START) as usize;
+        let mut spec = start;
+        for _ in 0..word(&reply, TARGET_COUNT) {
+            ensure!(
+                spec + SPEC <= reply.len(),
+                "{} has too long a table",
+                self.name
+            );
+            if text(spec + SPEC_KIND) == kind {
+                return Ok(Some(text(spec + SPEC)));
+            }
+            // In a reply, it counts from the first.
+            spec = start + word(&reply, spec + SPEC_NEXT) as usize;
+        }
+        Ok(None)
     }
 }

@@ -48,7 +48,7 @@ fn other_uses(usage: &Usage, drive: &Drive) -> Vec<String> {
 }
 
 fn check_pausable(host: &Host, slots: &[Slot]) -> Result<()> {
-    slots.iter().try_for_each(Slot::check_settled)?;
+    slots.iter().try_for_each(|slot| slot.check_settled(host))?;
     for volume in slot::volumes(host, slots) {
         let name = &volume.name;
         ensure!(

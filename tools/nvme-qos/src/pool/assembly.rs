@@ -3,8 +3,9 @@
 //! Brings pools up from the labels on their drives, as far as those drives are there.
 
 use super::{
-    label::Label,
+    label::{Label, Role},
     lvm::{self, Pool},
+    replacement::Replacement,
     slot::{self, Place, Slot},
 };
 use crate::{
@@ -12,9 +13,12 @@ use crate::{
     mapper::Device,
 };
 use anyhow::{Context, Result};
+use std::collections::HashSet;
+
+type Labelled = (Label, Place);
 
 /// Every disk that has a label, later generations first.
-pub fn labelled(host: &Host) -> Result<Vec<(Label, Place)>> {
+pub fn labelled(host: &Host) -> Result<Vec<Labelled>> {
     let mut found = Vec::new();
     for place in Place::all(host) {
         match Label::read(host, &place.disk) {
@@ -28,12 +32,26 @@ pub fn labelled(host: &Host) -> Result<Vec<(Label, Place)>> {
     Ok(found)
 }
 
-/// The disks that are members now: one for each slot.
-pub fn members(host: &Host) -> Result<Vec<(Label, Place)>> {
-    let mut slots = std::collections::HashSet::new();
+/// The disks that are members now, one for each slot, and the replacements that are unfinished.
+pub fn survey(host: &Host) -> Result<(Vec<Labelled>, Vec<Replacement>)> {
     let mut found = labelled(host)?;
-    found.retain(|(label, _)| !label.is_outdated(host) && slots.insert(label.slot_name()));
-    Ok(found)
+    let replacements = Replacement::among(host, &found);
+    let slots = replacements.iter().map(|it| it.progress.label.slot_name());
+    let mut slots: HashSet<_> = slots.collect();
+    found.retain(|(label, _)| {
+        label.role != Some(Role::New) && !label.is_outdated(host) && slots.insert(label.slot_name())
+    });
+    Ok((found, replacements))
+}
+
+/// The disks that hold data of a pool.
+pub fn members(host: &Host) -> Result<Vec<Labelled>> {
+    let (mut members, replacements) = survey(host)?;
+    for replacement in &replacements {
+        let member = |place: &Place| (replacement.progress.label.clone(), place.clone());
+        members.extend(replacement.places().map(member));
+    }
+    Ok(members)
 }
 
 /// Gives a member its slot, or mends that.
@@ -52,7 +70,7 @@ pub fn connect(host: &Host, label: &Label, place: &Place) -> Result<()> {
             .with_context(|| format!("{} cannot return to {}", place.disk, label.pool))?;
         // No table can have both the disk that has gone and a new one of its name.
         slot.release()?;
-    } else if slot.check_settled().is_ok() {
+    } else if slot.check_settled(host).is_ok() {
         return Ok(());
     }
     slot.connect(host, place)

@@ -1,32 +1,42 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moves a member to another drive while its volumes are in use.
+//! Copies a member to another drive while its volumes are in use.
 //!
 //! `pvmove` must write to the old drive, which a failing one refuses, and it passes over read
-//! errors in silence. Here the slot pauses while one step is copied, and from then on mirrors that
-//! step's writes. The old drive thus stays whole until the new one gets its label.
+//! errors in silence. The `clone` target stands still for as long as any volume is busy. Here the
+//! slot pauses while one step is copied, and from then on mirrors that step's writes.
 
 use super::{
     extents,
-    label::{self, Label, RESERVED},
+    label::{Label, RESERVED},
     lvm::Member,
     medium::{self, Buffer, BLOCK},
-    slot::{Place, Slot},
+    progress::Progress,
+    replacement::Replacement,
+    slot::{self, Slot},
 };
 use crate::{
     host::{self, Host},
     live::residence::Residence,
-    mapper::Target,
 };
 use anyhow::{ensure, Context, Result};
-use std::{collections::BTreeMap, fs::File, ops::Range, os::unix::fs::FileExt};
+use std::{
+    fs::{self, File},
+    ops::Range,
+    os::{
+        fd::AsRawFd,
+        unix::{fs::FileExt, process::CommandExt},
+    },
+    process::{Child, Command, Stdio},
+};
 
 const STEP: u64 = 16 << 20;
-/// What the mirror keeps a bit for. It must cover at least one.
-const REGION_SECTORS: u64 = 8192;
 
-/// Bytes that could not be read, by volume.
-pub type Losses = BTreeMap<String, u64>;
+/// How much is erased between two looks for Ctrl-C.
+const ERASE_STEP: u64 = 1 << 30;
+
+/// Stands for the part of the slot that comes before all volumes.
+const METADATA: &str = "LVM's metadata";
 
 /// Fills `buffer`, with zeros where `read` fails, and returns how many bytes those are.
 fn salvage(read: &impl Fn(&mut [u8], u64) -> bool, buffer: &mut [u8], offset: u64) -> u64 {
@@ -42,122 +52,198 @@ fn salvage(read: &impl Fn(&mut [u8], u64) -> bool, buffer: &mut [u8], offset: u6
     salvage(read, front, offset) + salvage(read, back, offset + half as u64)
 }
 
+/// The parts of `range` that are in use, each with its volume and no longer than a step.
+fn steps(progress: &Progress, range: Range<u64>) -> Vec<(String, Range<u64>)> {
+    let mut steps = Vec::new();
+    for (name, stretch) in &progress.stretches {
+        let end = stretch.end.min(range.end);
+        for start in (stretch.start.max(range.start)..end).step_by(STEP as usize) {
+            steps.push((name.clone(), start..end.min(start + STEP)));
+        }
+    }
+    steps
+}
+
+/// A `pool start` that waits for the turn. If this process is killed, it settles the slot.
+struct Standby(Child);
+
+impl Standby {
+    fn spawn(host: &Host, pool: &str) -> Result<Self> {
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0("nvme-qos").arg("--root").arg(host.path("/"));
+        command.args(["pool", "start", pool]).process_group(0);
+        command.stdin(Stdio::null()).stdout(Stdio::null());
+        let child = command.stderr(Stdio::null()).spawn();
+        child.map(Self).context("cannot run a second nvme-qos")
+    }
+}
+
+impl Drop for Standby {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+/// While the file is open, LVM's own commands wait before they change the pool.
+fn hold_lvm(host: &Host, pool: &str) -> Result<File> {
+    let directory = host.path("/run/lock/lvm");
+    fs::create_dir_all(&directory)?;
+    let lock = File::create(directory.join(format!("V_{pool}")))?;
+    // SAFETY: The descriptor is open.
+    host::checked(unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_SH) }.into())?;
+    Ok(lock)
+}
+
 struct Copier<'a> {
     host: &'a Host,
+    replacement: &'a mut Replacement,
     slot: &'a Slot,
-    old: &'a Place,
-    new: &'a Place,
-    from: File,
-    to: File,
-    buffer: Buffer,
-    is_mirrored: bool,
+    new_has_failed: bool,
 }
 
 impl Copier<'_> {
-    /// Holds the slot's I/O, and fails if the new drive has missed a write.
-    fn pause(&self) -> Result<()> {
-        self.slot.device.suspend()?;
-        // Such as "2 259:1 259:0 4/4 1 AA 1 core", with a letter for each drive.
-        let status = self.slot.device.status()?;
-        let health = status.split(' ').nth(5).unwrap_or_default();
-        ensure!(
-            !self.is_mirrored || health.starts_with('A'),
-            "{} has failed a write",
-            self.new.disk
-        );
-        Ok(())
-    }
-
-    fn mirror_up_to(&mut self, sectors: u64) -> Result<()> {
-        let (new, old) = (
-            self.new.address(self.host, 0)?,
-            self.old.address(self.host, 0)?,
-        );
-        let mut table = vec![Target {
-            sectors,
-            kind: "mirror",
-            arguments: format!("core 2 {REGION_SECTORS} nosync 2 {new} {old}"),
-        }];
-        table.extend(Some(self.old.linear(self.host, sectors)?).filter(|rest| rest.sectors != 0));
-        self.is_mirrored = true;
-        self.slot.device.swap(&table)
-    }
-
-    /// Returns how many bytes could not be read.
-    fn step(&mut self, stretch: Range<u64>) -> Result<u64> {
+    /// Copies `stretch` in a pause. Without one, the new drive takes over the whole slot.
+    fn step(&mut self, stretch: Option<&(String, Range<u64>)>, buffer: &mut Buffer) -> Result<()> {
         ensure!(!host::is_interrupted(), "interrupted");
-        self.pause()?;
-        let buffer = &mut self.buffer.bytes()[..(stretch.end - stretch.start) as usize];
-        let read = |buffer: &mut [u8], at| self.from.read_exact_at(buffer, at).is_ok();
-        let lost = salvage(&read, buffer, RESERVED + stretch.start);
-        ensure!(
-            lost == 0 || matches!(Label::read(self.host, &self.old.disk), Ok(Some(_))),
-            "{} has stopped answering",
-            self.old.disk
+        let (host, replacement) = (self.host, &mut *self.replacement);
+        let old = replacement.old_place()?.disk.clone();
+        let new = replacement.new_place()?.disk.clone();
+        let (from, to) = (
+            medium::open(host, &old, false)?,
+            medium::open(host, &new, true)?,
         );
-        self.to
-            .write_all_at(buffer, RESERVED + stretch.start)
-            .with_context(|| format!("cannot write to {}", self.new.disk))?;
-        match stretch.end / 512 {
-            // That is LVM's own area, to which nothing writes meanwhile.
-            sectors if sectors < REGION_SECTORS => self.slot.device.resume()?,
-            sectors => self.mirror_up_to(sectors)?,
+        let pause = replacement.pause(host, self.slot)?;
+        ensure!(!pause.new_has_failed, "{new} has failed a request");
+        if pause.old_has_failed {
+            replacement.advance(host)?;
         }
-        Ok(lost)
+        if let Some((name, stretch)) = stretch {
+            let buffer = &mut buffer.bytes()[..(stretch.end - stretch.start) as usize];
+            let read = |buffer: &mut [u8], at| from.read_exact_at(buffer, at).is_ok();
+            let lost = salvage(&read, buffer, RESERVED + stretch.start);
+            ensure!(
+                lost == 0 || matches!(Label::read(host, &old), Ok(Some(_))),
+                "{old} has stopped answering"
+            );
+            to.write_all_at(buffer, RESERVED + stretch.start)
+                .inspect_err(|_| self.new_has_failed = true)
+                .with_context(|| format!("cannot write to {new}"))?;
+            let copied = &mut replacement.progress.copied;
+            copied.bytes = stretch.end;
+            if lost != 0 {
+                *copied.losses.entry(name.clone()).or_default() += lost;
+            }
+        } else {
+            replacement.progress.copied.bytes = replacement.progress.bytes;
+            replacement.advance(host)?;
+        }
+        drop(pause);
+        self.slot.device.swap(&replacement.table(host, true)?)
     }
 
-    /// Leaves the slot paused, and both drives alike.
-    fn copy(&mut self, member: &Member, advance: impl Fn(u64)) -> Result<Losses> {
-        let mut losses = Losses::new();
-        let own_area = ("LVM's metadata".to_owned(), 0..member.data_start);
-        for (name, stretch) in [&own_area].into_iter().chain(&member.stretches) {
-            for start in stretch.clone().step_by(STEP as usize) {
-                let end = stretch.end.min(start + STEP);
-                *losses.entry(name.clone()).or_default() += self.step(start..end)?;
-                advance(end - start);
-            }
+    fn copy(&mut self, report: impl Fn(u64, u64)) -> Result<()> {
+        let progress = &self.replacement.progress;
+        let total: u64 = progress.volumes_in(0..progress.bytes).values().sum();
+        let steps = steps(progress, progress.copied.bytes..progress.bytes);
+        let mut left: u64 = steps.iter().map(|(_, step)| step.end - step.start).sum();
+        let mut buffer = Buffer::new(STEP as usize);
+        for step in &steps {
+            report(total - left, total);
+            self.step(Some(step), &mut buffer)?;
+            let checkpoint = self.replacement.checkpoint(self.host);
+            checkpoint.inspect_err(|_| self.new_has_failed = true)?;
+            left -= step.1.end - step.1.start;
         }
-        losses.retain(|_, bytes| *bytes != 0);
-        self.pause()?;
-        self.to.sync_data()?;
-        Ok(losses)
+        self.step(None, &mut buffer)
     }
 }
 
-/// Puts `new` in the place of `member`'s drive. `advance` is told of the bytes that are done.
-pub fn migrate(host: &Host, member: &Member, new: &Place, advance: impl Fn(u64)) -> Result<Losses> {
-    let (slot, old) = (member.slot.as_ref().zip(member.place())).context("the drive has gone")?;
-    let mut successor = Label::read(host, &old.disk)?.context("the drive has lost its label")?;
-    successor.generation += 1;
+/// Has the progress say where the volumes lie now.
+pub fn survey(progress: &mut Progress, member: &Member) {
+    progress.stretches = vec![(METADATA.into(), 0..member.data_start)];
+    progress.stretches.extend_from_slice(&member.stretches);
+}
+
+/// The volumes among `names`.
+pub fn without_metadata(mut names: Vec<String>) -> Vec<String> {
+    names.retain(|name| name != METADATA);
+    names
+}
+
+/// Copies what is left, and leaves the slot settled. `report` gets the bytes done, and all.
+pub fn forward(
+    host: &Host,
+    replacement: &mut Replacement,
+    report: impl Fn(u64, u64),
+) -> Result<()> {
+    let slot = replacement.slot(host).context("the pool has stopped")?;
+    let _lvm = hold_lvm(host, replacement.pool()).context("cannot take LVM's lock")?;
     host.run("modprobe", &["dm-mirror"])?;
-    extents::send(host, new, &extents::recall(host, slot)?)?;
+    let classes = extents::recall(host, &slot)?;
+    extents::send(host, replacement.new_place()?, &classes)?;
+    let _standby = Standby::spawn(host, replacement.pool())?;
+    let _residence = Residence::take(host)?;
+    replacement.commit(host, |_| {})?;
     let mut copier = Copier {
         host,
-        slot,
-        old,
-        new,
-        from: medium::open(host, &old.disk, false)?,
-        to: medium::open(host, &new.disk, true)?,
-        buffer: Buffer::new(STEP as usize),
-        is_mirrored: false,
+        replacement,
+        slot: &slot,
+        new_has_failed: false,
     };
+    let Err(error) = copier.copy(report) else {
+        return Ok(());
+    };
+    match copier
+        .replacement
+        .settle(host, &slot, copier.new_has_failed)
+    {
+        Ok(()) => Err(error),
+        Err(second) => Err(second.context(format!("{error:#}"))),
+    }
+}
 
-    let residence = Residence::take(host)?;
-    let copied = copier.copy(member, advance);
-    let copied = copied.and_then(|losses| successor.write(host, &new.disk).map(|()| losses));
-    slot.connect(host, if copied.is_ok() { new } else { old })?;
-    drop(residence);
+/// Takes the slot away, and gives the old drive what only the new one has.
+pub fn back(host: &Host, replacement: &Replacement) -> Result<()> {
+    slot::remove(host, replacement.slot(host).as_slice())?;
+    let (old, progress) = (&replacement.old_place()?.disk, &replacement.progress);
+    let Some(new) = replacement.new.as_ref().map(|new| &new.disk) else {
+        return Ok(());
+    };
+    let (from, to) = (
+        medium::open(host, new, false)?,
+        medium::open(host, old, true)?,
+    );
+    let mut buffer = Buffer::new(STEP as usize);
+    for (_, step) in steps(progress, 0..progress.moved.bytes) {
+        ensure!(!host::is_interrupted(), "interrupted");
+        let buffer = &mut buffer.bytes()[..(step.end - step.start) as usize];
+        from.read_exact_at(buffer, RESERVED + step.start)
+            .with_context(|| format!("cannot read {new}"))?;
+        to.write_all_at(buffer, RESERVED + step.start)
+            .with_context(|| format!("cannot write to {old}"))?;
+    }
+    to.sync_data()
+        .with_context(|| format!("cannot write to {old}"))
+}
 
-    let losses = copied.or_else(|error| {
-        let _ = label::wipe(host, &new.disk);
-        extents::send(host, new, &[])?;
-        Err(error.context(format!("{} stays in the pool", old.disk)))
+/// Has the new drive take over with zeros for what is left, as the old drive is gone.
+pub fn give_up_the_rest(host: &Host, replacement: &mut Replacement) -> Result<()> {
+    let (new, progress) = (&replacement.new_place()?.disk, &replacement.progress);
+    let rest = progress.copied.bytes..progress.bytes;
+    let to = medium::open(host, new, true)?;
+    for start in rest.clone().step_by(ERASE_STEP as usize) {
+        ensure!(!host::is_interrupted(), "interrupted");
+        medium::erase_at(&to, RESERVED + start, ERASE_STEP.min(rest.end - start))
+            .with_context(|| format!("cannot write to {new}"))?;
+    }
+    replacement.commit(host, |progress| {
+        for (name, bytes) in progress.volumes_in(rest) {
+            *progress.copied.losses.entry(name).or_default() += bytes;
+        }
+        progress.copied.bytes = progress.bytes;
+        progress.moved = progress.copied.clone();
     })?;
-    successor.succeed(host)?;
-    // A failing drive may refuse both. The record above keeps it out of the pool.
-    let _ = extents::send(host, old, &[]);
-    let _ = label::wipe(host, &old.disk);
-    Ok(losses)
+    replacement.start(host)
 }
 
 #[cfg(test)]

@@ -14,18 +14,29 @@ use std::{os::unix::fs::FileExt, path::PathBuf};
 pub const RESERVED: u64 = 1 << 20;
 
 const MAGIC: &[u8] = b"nvme-qos pool 1\n";
+/// For a drive with a [`Role`], which versions that know of none must not take for a whole member.
+const MAGIC_WITH_ROLE: &[u8] = b"nvme-qos pool 2\n";
 
 /// The latest generation of each member that has been replaced. A drive that has turned read-only
 /// keeps its label, and may appear before its successor.
 const GENERATIONS: &str = "/etc/nvme-qos.replaced";
+
+/// A drive's part in a replacement.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Role {
+    Old,
+    New,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Label {
     pub pool: String,
     /// Chosen at random. A drive that takes another's place and data takes this too.
     pub member: u32,
-    /// How often that has happened.
+    /// Grows each time that this happens.
     pub generation: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<Role>,
 }
 
 /// A partition table that only says "in use", so that other tools do not take the drive for blank.
@@ -52,11 +63,13 @@ impl Label {
             pool: pool.into(),
             member: RandomState::new().hash_one(pool) as u32,
             generation: 0,
+            role: None,
         }
     }
 
     fn parse(block: &[u8]) -> Option<Self> {
-        let text = block.strip_prefix(MAGIC)?.split(|&byte| byte == 0).next()?;
+        let rest = (block.strip_prefix(MAGIC)).or(block.strip_prefix(MAGIC_WITH_ROLE))?;
+        let text = rest.split(|&byte| byte == 0).next()?;
         let label: Self = serde_json::from_slice(text).ok()?;
         super::name(&label.pool).is_ok().then_some(label)
     }
@@ -70,7 +83,8 @@ impl Label {
     }
 
     pub fn write(&self, host: &Host, disk: &str) -> Result<()> {
-        let text = [MAGIC, &serde_json::to_vec(self)?].concat();
+        let magic = self.role.map_or(MAGIC, |_| MAGIC_WITH_ROLE);
+        let text = [magic, &serde_json::to_vec(self)?].concat();
         let mut head = Buffer::new(2 * BLOCK);
         protect(head.bytes());
         head.bytes()[BLOCK..][..text.len()].copy_from_slice(&text);
@@ -84,7 +98,7 @@ impl Label {
         host.path(GENERATIONS).join(self.slot_name())
     }
 
-    fn latest_generation(&self, host: &Host) -> u32 {
+    pub fn latest_generation(&self, host: &Host) -> u32 {
         let text = host::read(self.record(host)).unwrap_or_default();
         text.parse().unwrap_or(0)
     }
@@ -97,9 +111,14 @@ impl Label {
     /// Makes the drives that came before it outdated.
     pub fn succeed(&self, host: &Host) -> Result<()> {
         match self.generation > self.latest_generation(host) {
-            true => host::replace(&self.record(host), &format!("{}\n", self.generation)),
+            true => self.reinstate(host),
             false => Ok(()),
         }
+    }
+
+    /// Makes it the latest generation, even if a later one has been tried.
+    pub fn reinstate(&self, host: &Host) -> Result<()> {
+        host::replace(&self.record(host), &format!("{}\n", self.generation))
     }
 
     pub fn slot_name(&self) -> String {

@@ -7,13 +7,14 @@ use super::{
     extents::{self, Extent},
     label::RESERVED,
     medium,
+    replacement::Replacement,
     slot::{Place, Slot},
 };
 use crate::{
     host::{self, Host},
     live, setting,
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use qos_core::Class;
 use serde::Deserialize;
 use std::{collections::HashMap, ops::Range, path::PathBuf};
@@ -106,6 +107,8 @@ pub struct Pool {
     pub name: String,
     pub members: Vec<Member>,
     pub volumes: Vec<Volume>,
+    /// One that is unfinished.
+    pub replacement: Option<Replacement>,
 }
 
 type Row = HashMap<String, String>;
@@ -168,6 +171,7 @@ impl Pool {
             name: name.into(),
             members: Vec::new(),
             volumes: Vec::new(),
+            replacement: None,
         };
         let Report { report } = serde_json::from_str(report).ok()?;
         for row in report.iter().flat_map(HashMap::values).flatten() {
@@ -187,11 +191,15 @@ impl Pool {
             !slots.is_empty(),
             "no pool '{name}' is started; see `nvme-qos pool list` and `nvme-qos pool start`"
         );
-        slots.iter().try_for_each(Slot::check_settled)?;
+        slots.iter().try_for_each(Slot::check_running)?;
         let format = ["--reportformat=json", "--units=b", "--nosuffix"];
         let arguments = [&format[..], &["--segments", "-o", COLUMNS]].concat();
         let report = run(host, name, "pvs", &arguments)?;
-        let pool = Self::parse(name, &report, &slots).context("cannot read LVM's report")?;
+        let mut pool = Self::parse(name, &report, &slots).context("cannot read LVM's report")?;
+        pool.replacement = (Replacement::known(host).into_iter()).find(|it| it.pool() == name);
+        if pool.members.is_empty() {
+            pool.check_whole()?;
+        }
         ensure!(
             !pool.members.is_empty(),
             "LVM finds nothing of {name} on its drives; if `nvme-qos pool create` was cut \
@@ -213,8 +221,11 @@ impl Pool {
         self.members.iter().filter(|member| member.slot.is_none())
     }
 
-    /// LVM changes no group that lacks a member.
+    /// LVM changes no group that lacks a member, and a replacement needs the volumes to stay put.
     pub fn check_whole(&self) -> Result<()> {
+        if let Some(replacement) = &self.replacement {
+            bail!(replacement.advice());
+        }
         ensure!(
             self.missing().next().is_none(),
             "{0} lacks a drive; put it back, or run `nvme-qos pool replace {0} NEW_DRIVE`",
@@ -225,6 +236,7 @@ impl Pool {
 
     pub fn has_lost(&self, volume: &Volume) -> bool {
         self.missing().any(|member| member.holds(volume))
+            || (self.replacement.iter()).any(|it| it.cut_off().contains(&volume.name))
     }
 
     pub fn volume(&self, name: &str) -> Result<&Volume> {

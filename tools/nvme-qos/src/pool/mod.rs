@@ -13,6 +13,8 @@ pub mod extents;
 pub mod label;
 pub mod lvm;
 pub mod medium;
+pub mod progress;
+pub mod replacement;
 pub mod slot;
 pub mod unfinished;
 

@@ -5,13 +5,14 @@
 use super::{
     label::{Label, RESERVED},
     medium,
+    replacement::Replacement,
 };
 use crate::{
     drive::Drive,
     host::{self, Host},
     mapper::{Device, Target},
 };
-use anyhow::{ensure, Result};
+use anyhow::{bail, ensure, Result};
 
 /// How the names of slots begin. The pool's name and the member's number follow.
 pub const PREFIX: &str = "nvme_qos+";
@@ -85,19 +86,26 @@ impl Slot {
         slots.filter(|slot| slot.pool == pool).collect()
     }
 
-    /// Through `dmsetup`, which sees to udev and the node.
     pub fn create(host: &Host, label: &Label, place: &Place) -> Result<()> {
-        let target = place.linear(host, 0)?;
-        let table = format!("0 {} linear {}", target.sectors, target.arguments);
+        Self::create_with(host, label, &[place.linear(host, 0)?])
+    }
+
+    /// Through `dmsetup`, which sees to udev and the node.
+    pub fn create_with(host: &Host, label: &Label, table: &[Target]) -> Result<()> {
+        let (mut device, mut start) = (format!("{},,,rw", label.slot_name()), 0);
+        for target in table {
+            device += &format!(
+                ",{start} {} {} {}",
+                target.sectors, target.kind, target.arguments
+            );
+            start += target.sectors;
+        }
         // Without udev there is no node to load the module on demand.
         if !host.path("/sys/class/misc/device-mapper").exists() {
             host.run("modprobe", &["dm-mod"])?;
         }
-        host.run(
-            "dmsetup",
-            &["create", &label.slot_name(), "--table", &table],
-        )
-        .map(drop)
+        host.run("dmsetup", &["create", "--concise", &device])
+            .map(drop)
     }
 
     pub fn node(&self) -> String {
@@ -109,10 +117,22 @@ impl Slot {
         places.any(|place| place.drive.address == address)
     }
 
-    /// Fails if a replacement was cut short.
-    pub fn check_settled(&self) -> Result<()> {
+    /// Fails if its I/O waits.
+    pub fn check_running(&self) -> Result<()> {
+        self.check_not_being_replaced(self.device.is_suspended())
+    }
+
+    /// Fails unless it is running, and all of it lies on one drive.
+    pub fn check_settled(&self, host: &Host) -> Result<()> {
+        if let Some(replacement) = Replacement::known(host).iter().find(|it| it.is_of(self)) {
+            bail!(replacement.advice());
+        }
+        self.check_not_being_replaced(self.places.len() > 1 || self.device.is_suspended())
+    }
+
+    fn check_not_being_replaced(&self, is_being_replaced: bool) -> Result<()> {
         ensure!(
-            self.places.len() < 2 && !self.device.is_suspended(),
+            !is_being_replaced,
             "a drive of {0} is being replaced; if that was cut short, run `nvme-qos pool start {0}`",
             self.pool
         );

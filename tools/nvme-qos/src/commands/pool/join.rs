@@ -57,11 +57,6 @@ fn block_size(host: &Host, place: &Place) -> Result<u64> {
     medium::number(host, &place.disk, "queue/logical_block_size")
 }
 
-/// Checks that the drives can join `pool`, and says what that would destroy.
-pub fn vet(host: &Host, pool: &str, names: &[String]) -> Result<(Vec<Place>, Loss)> {
-    vet_beside(host, pool, names, &[])
-}
-
 /// The one of `slots` that an earlier attempt has given to `place`.
 fn slot_of<'a>(host: &Host, place: &Place, slots: &'a [Slot]) -> Result<Option<&'a Slot>> {
     let name = Label::read(host, &place.disk)?.map(|label| label.slot_name());
@@ -70,8 +65,9 @@ fn slot_of<'a>(host: &Host, place: &Place, slots: &'a [Slot]) -> Result<Option<&
         .find(|it| Some(&it.device.name) == name.as_ref()))
 }
 
-/// As [`vet`], where a drive may still be held by one of the `unfinished` slots.
-fn vet_beside(
+/// Checks that the drives can join `pool`, and says what that would destroy. A drive may still be
+/// held by one of the `unfinished` slots.
+pub fn vet(
     host: &Host,
     pool: &str,
     names: &[String],
@@ -214,7 +210,7 @@ fn plan_pool(host: &Host, name: &str, drives: &[String]) -> Result<(Plan, Loss)>
     if has_drive && lvm::has_group(host, name)? {
         slots.clear();
     }
-    let (places, loss) = vet_beside(host, name, drives, &slots)?;
+    let (places, loss) = vet(host, name, drives, &slots)?;
     check_name_is_free(host, name, &places, &slots)?;
     Ok(((places, slots), loss))
 }
@@ -223,7 +219,7 @@ fn plan_addition(host: &Host, name: &str, drives: &[String]) -> Result<(Plan, Lo
     let pool = Pool::load(host, name)?;
     pool.check_whole()?;
     let slots = unfinished::slots(host, name, Some(&pool));
-    let (places, loss) = vet_beside(host, name, drives, &slots)?;
+    let (places, loss) = vet(host, name, drives, &slots)?;
     Ok(((places, slots), loss))
 }
 

@@ -8,6 +8,7 @@ use crate::{
     live, output,
     pool::{
         lvm::{Member, Pool},
+        replacement::Replacement,
         unfinished,
     },
     units,
@@ -35,13 +36,20 @@ pub struct Entry {
 impl Entry {
     pub fn new(pool: &Pool) -> Self {
         let drive = |member: &Member| {
-            let drive = member.place().map(|place| &place.drive);
+            let is_its = |it: &&Replacement| member.slot.iter().any(|slot| it.is_of(slot));
+            let replacement = pool.replacement.as_ref().filter(is_its);
+            let place = replacement.map_or(member.place(), |it| it.places().next());
+            let drive = place.map(|place| &place.drive);
             let volumes = pool.volumes.iter().filter(|volume| member.holds(volume));
             DriveEntry {
                 name: drive.map(|drive| drive.name.clone()),
                 serial: drive.map(|drive| drive.identity.serial.clone()),
                 driver: drive.and_then(|drive| drive.driver.clone()),
-                state: drive.map_or("missing", |_| "ok"),
+                state: match (drive, replacement) {
+                    (None, _) => "missing",
+                    (_, Some(_)) => "replacing",
+                    (_, None) => "ok",
+                },
                 bytes: member.bytes,
                 free_bytes: member.free_bytes,
                 volumes: volumes.map(|volume| volume.name.clone()).collect(),
@@ -92,7 +100,12 @@ pub(in crate::commands) fn for_each(
     mut visit: impl FnMut(&Pool),
 ) -> Result<Answer> {
     live::check_finished(host)?;
-    let mut are_whole = true;
+    // These count even if their slots are not there, or LVM cannot read them.
+    let mut replacements = Replacement::known(host);
+    replacements.retain(|it| name.as_ref().is_none_or(|name| name == it.pool()));
+    let advice: Vec<_> = replacements.iter().map(Replacement::advice).collect();
+    advice.iter().for_each(output::warn);
+    let mut are_whole = advice.is_empty();
     let is_named = name.is_some();
     for name in name.map_or_else(|| Pool::names(host), |name| vec![name]) {
         let whole = match Pool::load(host, &name) {
@@ -106,8 +119,9 @@ pub(in crate::commands) fn for_each(
             Err(error) if is_named => return Err(error),
             Err(error) => Err(error),
         };
-        if let Err(error) = whole {
-            output::warn(format!("{error:#}"));
+        let problem = whole.err().map(|error| format!("{error:#}"));
+        if let Some(problem) = problem.filter(|problem| !advice.contains(problem)) {
+            output::warn(problem);
             are_whole = false;
         }
     }

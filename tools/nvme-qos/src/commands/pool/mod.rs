@@ -5,6 +5,7 @@
 mod join;
 mod list;
 mod replace;
+mod resume;
 mod start;
 
 pub(super) use list::for_each;

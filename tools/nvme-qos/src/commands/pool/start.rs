@@ -10,6 +10,7 @@ use crate::{
     pool::{
         self, assembly,
         label::{self, Label},
+        progress::Progress,
         slot::{self, Place, Slot},
         unfinished,
     },
@@ -34,31 +35,57 @@ pub fn start(context: &Context, args: Args) -> Result<Answer> {
     let slots = Slot::all(host);
     // Disks appear in an upgrade too, which has connected them by now.
     let is_new = |place: &Place| !slots.iter().any(|slot| slot.is_on(&place.drive.address));
-    let is_wanted = |(label, place): &(Label, Place)| {
-        args.pool.as_ref().is_none_or(|pool| *pool == label.pool)
-            && args
-                .disk
-                .as_ref()
-                .is_none_or(|disk| *disk == place.disk && is_new(place))
+    let is_named = |name: &str| args.pool.as_ref().is_none_or(|pool| pool == name);
+    let is_wanted = |pool: &str, place: &Place| {
+        let is_it = |disk: &String| *disk == place.disk && is_new(place);
+        is_named(pool) && args.disk.as_ref().is_none_or(is_it)
     };
-    let members: Vec<_> = assembly::members(host)?
-        .into_iter()
-        .filter(is_wanted)
-        .collect();
+    let (mut members, mut replacements) = assembly::survey(host)?;
+    // A replacement that was killed in a pause may have no drive left.
+    for slot in slots.iter().filter(|slot| slot.device.is_suspended()) {
+        let mut labels = members.iter().map(|(label, _)| label.slot_name());
+        let has_drive = labels.any(|name| name == slot.device.name)
+            || replacements.iter().any(|it| it.is_of(slot));
+        if !has_drive && args.disk.is_none() && is_named(&slot.pool) {
+            slot.release()?;
+        }
+    }
+    members.retain(|(label, place)| is_wanted(&label.pool, place));
+    replacements.retain(|it| it.places().any(|place| is_wanted(it.pool(), place)));
+    // A drive that udev has yet to move must stay free, and will appear again.
+    let is_due = |place: &Place| !place.drive.is_ours() && claims::has(host, &place.drive.identity);
+    let is_other = |place: &&Place| args.disk.iter().any(|disk| *disk != place.disk);
+    replacements.retain(|it| {
+        !it.places().filter(is_other).any(is_due) || it.places().all(|it| !it.drive.is_ours())
+    });
     if let Some(pool) = &args.pool {
         ensure!(
-            !members.is_empty(),
+            !members.is_empty() || !replacements.is_empty(),
             "no drive belongs to a pool '{pool}'; see `nvme-qos list`"
         );
     }
 
     // What goes wrong with one drive or pool must not hold up the others.
     let mut failures = Vec::new();
+    let mut pools = BTreeSet::new();
+    for replacement in &mut replacements {
+        match replacement.start(host) {
+            Ok(()) if replacement.progress.is_abandoned => {}
+            Ok(()) => output::warn(replacement.advice()),
+            // At boot, one of its two drives comes first.
+            Err(error) if args.disk.is_some() && replacement.places().count() == 1 => {
+                output::warn(format!("{error:#}"));
+            }
+            Err(error) => failures.push(error),
+        }
+        pools.extend(replacement.slot(host).map(|slot| slot.pool));
+    }
     for (label, place) in &members {
         failures.extend(assembly::connect(host, label, place).err());
+        pools.insert(label.pool.clone());
     }
     let mut started = Vec::new();
-    for name in BTreeSet::from_iter(members.iter().map(|(label, _)| &label.pool)) {
+    for name in &pools {
         match assembly::activate(host, name) {
             Ok(pool) => started.push(pool),
             Err(error) => failures.push(error),
@@ -97,7 +124,7 @@ pub fn stop(context: &Context, name: &str) -> Result<Answer> {
         !slots.is_empty(),
         "no pool '{name}' is started; see `nvme-qos pool list`"
     );
-    slots.iter().try_for_each(Slot::check_settled)?;
+    slots.iter().try_for_each(Slot::check_running)?;
     slot::remove(host, &slots)?;
     report(context, name, "stopped")
 }
@@ -112,7 +139,7 @@ pub fn destroy(context: &Context, name: &str, consent: &Consent) -> Result<Answe
             !slots.is_empty() || !members.is_empty(),
             "there is no pool '{name}'; see `nvme-qos pool list`"
         );
-        slots.iter().try_for_each(Slot::check_settled)?;
+        slots.iter().try_for_each(Slot::check_running)?;
         slot::check_unused(host, &slots)?;
         let disks = members
             .iter()
@@ -132,5 +159,8 @@ pub fn destroy(context: &Context, name: &str, consent: &Consent) -> Result<Answe
     };
     let results: Vec<_> = members.iter().map(wipe).collect();
     results.into_iter().collect::<Result<()>>()?;
+    for (label, _) in &members {
+        Progress::forget(host, &label.slot_name())?;
+    }
     report(context, name, "destroyed")
 }
