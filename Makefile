@@ -18,7 +18,7 @@ export USER_PARTS := $(value PARTS)
 
 IN_ROOT := tools/vm/in-root
 SOAK := selftests/soak/run --seed "$$USER_SEED" --minutes "$$USER_MINUTES"
-DEBUG_MACHINE := --kernel build/debug-kernel --iommu
+DEBUG_MACHINE := --kernel build/debug-kernel --iommu --multipath
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
 .PHONY: help setup module tools demo vm test lint bench doc modules modules_install clean distclean
@@ -43,10 +43,10 @@ soak: module tools ## Random faults and rebinding under a verifying load: MINUTE
 debug-kernel: setup ## A kernel with KASAN, lockdep, kmemleak and fault injection, and the module for it
 	@$(IN_ROOT) tools/vm/build-debug-kernel
 
-debug-test: debug-kernel tools ## The kselftests on that kernel, behind an IOMMU: TESTS='...'
+debug-test: debug-kernel tools ## The kselftests on that kernel, with an IOMMU and native multipath: TESTS='...'
 	@set -f; selftests/run_kselftest.sh $(DEBUG_MACHINE) $${USER_TESTS:-*}
 
-debug-soak: debug-kernel tools ## The soak on that kernel, behind an IOMMU
+debug-soak: debug-kernel tools ## The soak on that kernel, likewise
 	@$(SOAK) $(DEBUG_MACHINE)
 
 lint: setup ## rustfmt, clippy and shellcheck

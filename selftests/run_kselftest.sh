@@ -9,7 +9,7 @@
 #
 #   -l, --list     only list what would run
 #   --in-tree      use the in-tree driver, to tell a driver's bug from a drive's
-#   --kernel DIR, --ko FILE, --iommu, --console, --keep
+#   --kernel DIR, --ko FILE, --iommu, --multipath, --console, --keep
 #                  passed on to tools/vm/run
 #
 # `make test TESTS='...'` builds what is needed first.
@@ -30,7 +30,7 @@ parse_options() {
 		case $1 in
 		-l | --list) list=1 ;;
 		--in-tree) driver=nvme ;;
-		--iommu | --console | --keep) vm_options+=("$1") ;;
+		--iommu | --multipath | --console | --keep) vm_options+=("$1") ;;
 		--kernel | --ko) vm_options+=("$1" "${2:?$1 needs a value}") && shift ;;
 		-h | --help) usage ;;
 		-*) die "unknown option '$1': see selftests/run_kselftest.sh --help" ;;
