@@ -21,7 +21,7 @@ pub(crate) mod uring;
 
 pub(crate) use arrivals::Arrivals;
 pub(crate) use bio::BioList;
-pub(crate) use disk::{Disk, DiskRef, Frozen, KeptDisk, Limits};
+pub(crate) use disk::{Disk, DiskRef, Frozen, KeptDisk, Limits, Patience};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
 pub(crate) use request::{Batch, Part, Request, RequestRef};

@@ -112,6 +112,9 @@ read_only_drive_is_isolated() {
 	expect_error "Input/output error" write_at 20
 	expect_data "$SCRATCH/data" 20
 	wait_for 60 grep -qx NVME_QOS_HEALTH=failed "$SCRATCH/uevents"
+	tell_drive clear
+	echo 1 >"$CONTROLLER/reset_controller"
+	write_at 20
 }
 
 isolation_can_be_turned_off() {

@@ -49,6 +49,16 @@ errors_everywhere_lead_to_a_reset() {
 	expect_health recovered
 }
 
+a_useless_reset_is_not_repeated() {
+	local round
+	begin
+	inject error on=read status=$INTERNAL_ERROR count=all
+	for round in 0 1 2 3; do
+		expect_error "error reading" read_at $((20 + round))
+	done
+	expect_count resets = 1
+}
+
 # moves_data: on each CPU, in each class, with and without polling.
 moves_data() {
 	fio_verify --size=128k --iodepth=4 \
@@ -64,10 +74,16 @@ probes_despite() {
 	inject "${@:2}"
 	bind
 	expect "submission queues" "$(wc -l <"$CONTROLLER/queues")" = "$1"
+	read_block
+	expect_count faults_fired -ge 1 violations = 0
+}
+
+# shares_queues QUEUES FAULT...
+shares_queues() {
+	probes_despite "$@"
 	moves_data
 	with_qos completion poll
 	moves_data
-	expect_count faults_fired -ge 1 violations = 0
 }
 
 queues_go_and_return_under_load() {
@@ -106,6 +122,19 @@ disk_outlasts() {
 	echo 1 >"$CONTROLLER/rescan_controller"
 	expect "the disk's sequence number" "$(<"/sys/block/$DISK/diskseq")" = "$sequence"
 	expect_count faults_fired -ge 1
+}
+
+# The command that checks on the namespaces after a format is lost, and the controller is reset.
+format_of_another_namespace_costs_no_disk() {
+	begin
+	tell_drive namespace add id=5 size=16MiB
+	defer emu 0 namespace remove id=5
+	wait_for 30 test -e "${DEV%1}5"
+	start_load
+	inject lost-command on=identify
+	nvme admin-passthru "/dev/${DISK%n1}" --opcode=0x80 --namespace-id=5
+	stop_load
+	expect_count resets = 1
 }
 
 # Longer than both timeouts, but within the 6 s that the drive states.
@@ -149,16 +178,19 @@ twins_show_one_identifier() {
 check "a drive past its rated wear takes dirty data" worn_drive_keeps_dirty_data
 check "internal errors of one request reset nothing" one_request_resets_nothing
 check "errors of all requests lead to a reset, and fail none" errors_everywhere_lead_to_a_reset
+check "a reset that has not helped is not repeated" a_useless_reset_is_not_repeated
 check "a passing error of Create SQ costs no queue" probes_despite 16 error on=create-sq after=2
 check "nor does a refusal of the very first" probes_despite 16 error on=create-sq dnr=yes
 check "after a later one, classes and CPUs share the queues before it" \
-	probes_despite 2 error on=create-sq after=2 dnr=yes
-check "likewise after a refused completion queue" probes_despite 4 error on=create-cq after=1 dnr=yes
+	shares_queues 2 error on=create-sq after=2 dnr=yes
+check "likewise after a refused completion queue" shares_queues 4 error on=create-cq after=1 dnr=yes
 check "queues go and return with resets, under load" queues_go_and_return_under_load
 check "an optional Identify may keep failing" probes_without_an_optional_structure
 check "a disk outlasts errors of Identify Controller after a reset" disk_outlasts count=30
 check "and of Identify Namespace" disk_outlasts after=1 count=all
+check "or its refusal" disk_outlasts after=1 status=0x2 dnr=yes
 check "and a refusal of its descriptors" disk_outlasts after=2 dnr=yes
+check "and a reset during the format of another namespace" format_of_another_namespace_costs_no_disk
 check "a firmware activation may take the time that the drive states" activation_is_waited_for
 check "and no longer" endless_activation_is_ended
 check "of two drives with one identifier, only the first shows it" twins_show_one_identifier

@@ -9,6 +9,7 @@
  */
 
 #include <linux/io_uring.h>
+#include <linux/mman.h>
 #include <linux/nvme_ioctl.h>
 
 #define DEVICE 3
@@ -153,7 +154,12 @@ int main(int argc, char **argv)
 	buffer = data + field("offset=");
 	to_drive = field("opcode=") & 1;
 
-	if (to_drive)
+	/* The buffer is the start of standard input, and the ioctl has to read it page by page. */
+	if (field("mapped=")) {
+		buffer = mmap(NULL, length, PROT_READ, MAP_SHARED, STDIN_FILENO, 0);
+		if (buffer == MAP_FAILED || syscall(__NR_madvise, buffer, length, MADV_RANDOM))
+			return 2;
+	} else if (to_drive)
 		MOVE_ALL(read, STDIN_FILENO, buffer, (ssize_t)length);
 	status = send(request, field("address=") ? (void *)field("address=") : buffer, length, &result);
 	if (status < 0) {

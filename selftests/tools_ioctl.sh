@@ -76,6 +76,20 @@ io_command_waits_out_a_pci_reset() {
 	exec 3<&-
 }
 
+# The command has its request while its buffer is read from the disk that is being frozen.
+pci_reset_waits_out_a_page_fault() {
+	local command
+	begin 1
+	blockdev --flushbufs "$DEV"
+	inject late-completion on=read delay=100ms count=16
+	passthrough-64 io opcode=$WRITE nsid=1 cdw10=$((20 * 2048)) cdw12=127 length=65536 mapped=1 \
+		<"$DEV" 3<>"$DEV" &
+	command=$!
+	await_count faults_fired -ge 1
+	echo 1 >"$(pci_device)/reset"
+	wait "$command"
+}
+
 # round_trip REQUEST [FIELD=NUMBER]...
 round_trip() {
 	head -c 8192 /dev/urandom >"$SCRATCH/in"
@@ -236,3 +250,4 @@ check "without it, a partition allows nothing" partitions_contain_the_unprivileg
 check "I/O commands are charged to the caller's class" is_charged_to_class
 check "an error status goes to the caller, without a retry" status_reaches_the_caller
 check "an I/O command on the controller waits out a PCI reset" io_command_waits_out_a_pci_reset
+check "and a PCI reset waits out a command's page faults" pci_reset_waits_out_a_page_fault

@@ -78,7 +78,10 @@ impl Controller {
             return;
         }
         while arrivals.peek().is_some_and(|request| {
-            request.is_transfer() && request.priority() == priority && !request.data().classified
+            request.is_transfer()
+                && request.priority() == priority
+                && !request.data().classified
+                && request::is_aligned(request)
         }) {
             let Some(mut request) = arrivals.next() else {
                 return;
@@ -144,6 +147,11 @@ impl Controller {
     #[inline(always)]
     fn accept(&self, mut request: Request, context: Context) -> Option<Request> {
         let refusal = match request.op() {
+            Op::Read | Op::Write | Op::Discard | Op::WriteZeroes
+                if !request::is_aligned(&request) =>
+            {
+                Some(Failure::Io)
+            }
             Op::Read | Op::Flush => None,
             Op::Write | Op::Discard | Op::WriteZeroes => {
                 self.health.is_isolated().then_some(Failure::Io)

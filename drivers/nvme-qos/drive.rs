@@ -26,7 +26,7 @@ use kernel::{
 pub(crate) struct Drive {
     #[pin]
     pub(crate) disks: Mutex<Disks>,
-    /// The disks that a pause has frozen, with room for all. Never held across I/O.
+    /// The disks that a pause has frozen, with room for all. Only a pause waits under it.
     #[pin]
     pub(crate) paused: Mutex<KVec<Frozen<Controller>>>,
     /// The namespaces without a disk, and why, unless an error was why. Never held across I/O.

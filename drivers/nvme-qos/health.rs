@@ -76,6 +76,8 @@ pub(crate) struct Health {
     sector: AtomicU64,
     /// How many requests had succeeded when errors were last looked into.
     successes: AtomicU64,
+    /// And how many at the latest reset for errors. Another is no use until one more has.
+    successes_at_reset: AtomicU64,
     suspicion: AtomicU8,
 }
 
@@ -88,6 +90,7 @@ impl Health {
             media_errors: AtomicU64::new(UNKNOWN),
             sector: AtomicU64::new(UNKNOWN),
             successes: AtomicU64::new(UNKNOWN),
+            successes_at_reset: AtomicU64::new(UNKNOWN),
             suspicion: AtomicU8::new(TRUSTED),
         }
     }
@@ -175,8 +178,9 @@ impl Controller {
         let smart = Smart::parse(&data);
         let has_new_errors =
             smart.media_errors > self.health.media_errors.swap(smart.media_errors, Relaxed);
+        let was_read_only = self.health.read_only.swap(smart.has_failed(), Relaxed);
         if smart.has_failed() {
-            if !self.health.read_only.swap(true, Relaxed) && self.health.is_isolated() {
+            if !was_read_only && self.health.is_isolated() {
                 dev_err!(
                     self.device(),
                     "the drive reports itself read-only; refusing writes\n"
@@ -200,6 +204,9 @@ impl Controller {
     pub(crate) fn diagnose(&self, may_log: impl FnOnce() -> bool) -> Result<(), &'static str> {
         let health = &self.health;
         if health.awaits_reset() {
+            health
+                .successes_at_reset
+                .store(health.successes.load(Relaxed), Relaxed);
             return Err("commands keep failing though the media is sound");
         }
         let report = health.report.swap(0, Relaxed);
@@ -225,7 +232,7 @@ impl Controller {
             .fold(0, |sum: u64, kind| sum.wrapping_add(kind.requests));
         if health.successes.swap(successes, Relaxed) != successes || is_media {
             health.suspicion.store(TRUSTED, Relaxed);
-        } else if report & SPREADING != 0 {
+        } else if report & SPREADING != 0 && successes != health.successes_at_reset.load(Relaxed) {
             health.suspicion.fetch_max(SUSPECT, Relaxed);
         }
         Ok(())

@@ -246,7 +246,7 @@ impl Drive {
         };
         let effects = Effects::of_admin(&controller.facts.effects, &command);
         let completion = match effects.is_exclusive() || effects.changes_namespaces() {
-            true => self.change_namespaces(effects, execute),
+            true => self.change_namespaces(effects, command.namespace, execute),
             false => execute(),
         }?;
         if !command.sends_data() {

@@ -27,7 +27,6 @@ use crate::{
     parameters,
     qos::{Class, Settings},
     queue::Harvest,
-    scan::Presumed,
 };
 use kernel::{
     prelude::*,
@@ -299,7 +298,7 @@ impl Controller {
             .admin
             .request_queues(self.facts.cpus, direct::queues_wanted())?;
         self.configure(life, &data, granted)?;
-        self.verify_namespaces(Sender::Owner, Presumed::Same)
+        self.verify_namespaces(Sender::Owner, |_| false)
     }
 
     /// Resets the controller and replays its commands, or gives up on it.

@@ -295,6 +295,14 @@ fn failure(status: Status) -> Failure {
     }
 }
 
+/// Whether a request covers whole blocks. The block layer does not check a stacking driver's clone,
+/// whose limits may be older than a format.
+#[inline(always)]
+pub(crate) fn is_aligned(request: &RequestRef) -> bool {
+    let edges = (request.sector() << SECTOR_SHIFT) | u64::from(request.bytes());
+    edges.trailing_zeros() >= request.disk().block_shift()
+}
+
 /// Readies a request's data for the next use of its tag.
 #[inline]
 fn forget(request: &mut Request) {

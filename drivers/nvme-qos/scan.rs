@@ -7,7 +7,7 @@
 
 use crate::{
     abstractions::{
-        block::{Disk, Frozen, KeptDisk},
+        block::{Disk, Frozen, KeptDisk, Patience},
         sysfs::DeviceFiles,
         task::NoIo,
         thread::{Job, Stop},
@@ -23,6 +23,7 @@ use crate::{
     nvme::{
         admin::Sender,
         spec::{
+            command::ALL_NAMESPACES,
             log::Effects,
             namespace::{Description, Unusable},
         },
@@ -56,6 +57,19 @@ impl Disks {
     fn iter(&self) -> impl Iterator<Item = &Disk<Controller>> {
         self.list.iter().map(|entry| &entry.disk)
     }
+
+    /// Freezes all disks into `frozen`, which is empty and has room, or none if `is_hopeless`.
+    fn freeze(&self, frozen: &mut KVec<Frozen<Controller>>, is_hopeless: impl Fn() -> bool) {
+        let mut patience = Patience::new();
+        while !is_hopeless() {
+            let mut disks = self.iter().map(|disk| disk.try_freeze(&patience));
+            if disks.all(|disk| disk.is_some_and(|it| frozen.push_within_capacity(it).is_ok())) {
+                return;
+            }
+            frozen.clear();
+            patience.back_off();
+        }
+    }
 }
 
 /// What becomes of a disk whose namespace has another format or other names.
@@ -67,24 +81,20 @@ enum OnChange {
     Keep,
 }
 
-/// What a namespace is taken to be if the drive will not describe it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Presumed {
-    /// Nothing is known to have changed it, and a scan follows.
-    Same,
-    /// A command has just been sent that may have.
-    Changed,
-}
-
 impl Controller {
-    /// Stops I/O to the namespaces that are no longer what their disks stand for.
-    pub(crate) fn verify_namespaces(&self, sender: Sender, presumed: Presumed) -> Result {
+    /// Stops I/O to the namespaces that are no longer what their disks stand for. One that the
+    /// drive will not describe is taken to be the same, unless it `may_have_changed`.
+    pub(crate) fn verify_namespaces(
+        &self,
+        sender: Sender,
+        may_have_changed: impl Fn(u32) -> bool,
+    ) -> Result {
         let mut known = KVec::new();
         known.extend_from_slice(&self.namespaces.lock(), GFP_KERNEL)?;
         for namespace in known.iter().filter(|namespace| !namespace.is_stale()) {
-            let is_same = match self.admin.describe(sender, namespace.id) {
+            let is_same = match self.admin.describe(sender, namespace.id, true) {
                 Ok(found) => found.is_ok_and(|found| found.continues(&namespace.description())),
-                Err(error) if error == EIO => presumed == Presumed::Same,
+                Err(error) if error == EIO => !may_have_changed(namespace.id),
                 Err(error) => return Err(error),
             };
             if !is_same {
@@ -175,10 +185,12 @@ impl Drive {
 
     fn scan_namespace(&self, disks: &mut Disks, id: u32, on_change: OnChange) -> Result {
         let controller = &self.controller;
-        let found = controller.admin.describe(Sender::Client, id)?;
+        let existing = disks.iter().find(|disk| disk.data().id == id);
+        let found = controller
+            .admin
+            .describe(Sender::Client, id, existing.is_some())?;
         self.skipped.lock().retain(|(other, _)| *other != id);
 
-        let existing = disks.iter().find(|disk| disk.data().id == id);
         if let Some(disk) = existing {
             let (namespace, known) = (disk.data(), disk.data().description());
             // The disk goes on showing the names that it came with.
@@ -283,9 +295,11 @@ impl Drive {
     }
 
     /// Runs a user's command that may change namespaces, with all I/O stopped if it needs that.
+    /// `target` is the namespace id in the command.
     pub(crate) fn change_namespaces<R>(
         &self,
         effects: Effects,
+        target: u32,
         command: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
         let exclusive = effects.is_exclusive();
@@ -293,20 +307,25 @@ impl Drive {
         let mut frozen: KVec<Frozen<Controller>> =
             KVec::with_capacity(disks.list.len(), GFP_KERNEL)?;
         let no_io = NoIo::enter();
-        for disk in disks.iter().filter(|_| exclusive) {
-            frozen.push_within_capacity(disk.freeze())?;
-        }
         if exclusive {
+            disks.freeze(&mut frozen, || false);
             self.controller.stop_direct(Revoked::Format, |_| true);
         }
         let result = command();
         // No request may be built for a format that the command has replaced.
-        let verify = || {
-            self.controller
-                .verify_namespaces(Sender::Client, Presumed::Changed)
-        };
-        if exclusive && verify().is_err() {
-            disks.iter().for_each(|disk| disk.data().mark_stale());
+        // An error here means a reset, which looks at the others itself.
+        let is_target =
+            |id| effects.changes_namespaces() && [id, 0, ALL_NAMESPACES].contains(&target);
+        if exclusive
+            && self
+                .controller
+                .verify_namespaces(Sender::Client, is_target)
+                .is_err()
+        {
+            let namespaces = disks.iter().map(|disk| disk.data());
+            namespaces
+                .filter(|namespace| is_target(namespace.id))
+                .for_each(Namespace::mark_stale);
             self.controller.scanner.signal();
         }
         drop((frozen, no_io));
@@ -325,13 +344,17 @@ impl Drive {
     /// Runs `stop` once the disks have no requests, and keeps new ones out until
     /// [`Self::resume_disks`]. A request that had its tag would keep its CPU from going offline.
     pub(crate) fn pause_disks(&self, stop: impl FnOnce()) {
+        // Requests then wait for the PCI core, which waits for the device's lock that is held here.
+        let is_suspended = || self.controller.state() == State::Suspended;
+        if is_suspended() {
+            return stop();
+        }
         self.controller.drain(Drain::Pause, true);
         let disks = self.disks.lock();
-        let is_paused = !self.paused.lock().is_empty();
-        for disk in disks.iter().filter(|_| !is_paused) {
-            let frozen = disk.freeze();
-            kernel::warn_on!(self.paused.lock().push_within_capacity(frozen).is_err());
-        }
+        let mut paused = self.paused.lock();
+        paused.clear();
+        disks.freeze(&mut paused, is_suspended);
+        drop(paused);
         self.controller.drain(Drain::Pause, false);
         stop();
     }

@@ -15,6 +15,7 @@ use kernel::{
     static_lock_class,
     str::NullTerminatedFormatter,
     sync::Arc,
+    time::{delay::fsleep, Delta},
 };
 
 /// What a disk is and what it can do. Sizes are in bytes; zero turns a feature off.
@@ -199,14 +200,17 @@ impl<T: Operations> Disk<T> {
         })
     }
 
-    /// Stops new requests and waits for those that the driver has.
-    pub(crate) fn freeze(&self) -> Frozen<T> {
+    /// Stops new requests and waits for those that exist. If that takes longer than `patience`
+    /// allows, it lets them in again and returns `None`.
+    pub(crate) fn try_freeze(&self, patience: &Patience) -> Option<Frozen<T>> {
+        let timeout = kernel::time::msecs_to_jiffies(patience.0);
         // SAFETY: The queue is valid, and `Frozen` undoes the freeze.
         unsafe {
             bindings::blk_freeze_queue_start_non_owner(self.queue());
-            bindings::blk_mq_freeze_queue_wait(self.queue());
+            let frozen = Frozen(self.keep());
+            (bindings::blk_mq_freeze_queue_wait_timeout(self.queue(), timeout) != 0)
+                .then_some(frozen)
         }
-        Frozen(self.keep())
     }
 
     /// Changes the limits. `switch` runs once they are in force, while no request exists.
@@ -216,7 +220,13 @@ impl<T: Operations> Disk<T> {
         limits.apply(&mut raw_limits, self.tag_set.max_segments());
         {
             let _no_io = NoIo::enter();
-            let _frozen = self.freeze();
+            let mut patience = Patience::new();
+            let _frozen = loop {
+                match self.try_freeze(&patience) {
+                    Some(frozen) => break frozen,
+                    None => patience.back_off(),
+                }
+            };
             // SAFETY: The update was started above, and the queue is frozen.
             to_result(unsafe {
                 bindings::queue_limits_commit_update(self.queue(), &mut raw_limits)
@@ -306,6 +316,27 @@ impl<T: Operations> Drop for Disk<T> {
         }
         // A call of `Operations::queue` may still run after its requests have ended.
         kernel::sync::rcu::synchronize_rcu();
+    }
+}
+
+/// How long a freeze is waited for, in milliseconds.
+///
+/// A freeze may wait for itself: a request of [`DiskRef::execute`] exists while its buffer is faulted
+/// in, maybe from a frozen disk. So one that takes long is given up, and tried again.
+pub(crate) struct Patience(u32);
+
+impl Patience {
+    /// Beyond this, a freeze waits for a drive that is being recovered.
+    const MOST_MS: u32 = 64_000;
+
+    pub(crate) fn new() -> Self {
+        Self(1000)
+    }
+
+    /// Lets I/O flow for a while, and allows the next try longer. No disk may be frozen meanwhile.
+    pub(crate) fn back_off(&mut self) {
+        fsleep(Delta::from_millis((self.0 / 2).into()));
+        self.0 = Self::MOST_MS.min(2 * self.0);
     }
 }
 

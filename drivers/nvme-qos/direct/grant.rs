@@ -143,6 +143,11 @@ impl Controller {
         if !direct.policy.allows(grant.user) {
             return Err(EACCES);
         }
+        // A drive that has refused the driver's queues has none to spare, whatever it granted.
+        let mut queues = self.queues.iter();
+        if !queues.all(|queue| queue.books.lock().created == Some(queue.place)) {
+            return Err(ENOSPC);
+        }
         let (layout, granted) = (&self.facts.layout, self.facts.granted);
         let mut spare = layout.spare(granted.submission_queues, granted.completion_queues);
         let is_free = |&place: &Place| {

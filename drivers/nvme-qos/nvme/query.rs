@@ -140,26 +140,29 @@ impl Admin {
         Ok(ids)
     }
 
-    /// What namespace `id` is, or why it cannot be served.
+    /// What namespace `id` is, or why it cannot be served. A drive may refuse an id that is not in
+    /// use, but a refusal does not show that one which `has_disk` is gone.
     pub(crate) fn describe(
         &self,
         sender: Sender,
         id: u32,
+        has_disk: bool,
     ) -> Result<Result<Description, Unusable>> {
-        let data = self
-            .identify(sender, Structure::Namespace, id)?
-            .unwrap_or_default();
+        let data = match self.identify(sender, Structure::Namespace, id)? {
+            None if has_disk => return Err(EIO),
+            data => data.unwrap_or_default(),
+        };
         if let Err(Unusable::Inactive) = Description::parse(&data, &[]) {
             return Ok(Err(Unusable::Inactive));
         }
 
         let quirks = self.hardware.quirks();
         let what = Structure::NamespaceDescriptors;
-        let descriptors = if self.hardware.has_command_sets() {
+        let descriptors = if quirks.has(Quirks::NO_DESCRIPTORS) {
+            None
+        } else if self.hardware.has_command_sets() {
             // Only the descriptors tell a zoned namespace from an ordinary one.
             Some(self.identify(sender, what, id)?.ok_or(EIO)?)
-        } else if quirks.has(Quirks::NO_DESCRIPTORS) {
-            None
         } else {
             self.identify_since(3, sender, what, id)?
         };

@@ -64,6 +64,8 @@ fn another_drive_or_a_lesser_one_does_not_continue() {
     };
     let known = drive(b"A", 5, 0);
     assert!(drive(b"A", 6, 0).continues(&known));
+    let renamed = page(&[(4, b"A"), (24, b"Rebranded"), (77, &[5])]);
+    assert!(Identity::parse(&renamed).continues(&known));
     assert!(!drive(b"B", 5, 0).continues(&known));
     assert!(!drive(b"A", 4, 0).continues(&known));
     assert!(

@@ -108,8 +108,9 @@ impl Identity {
     }
 
     /// Whether this is the drive that `earlier` described, and can still do what was relied on.
+    /// New firmware may give it another model name.
     pub fn continues(&self, earlier: &Self) -> bool {
-        (self.vendor, self.serial, self.model) == (earlier.vendor, earlier.serial, earlier.model)
+        (self.vendor, self.serial) == (earlier.vendor, earlier.serial)
             && self.max_transfer >= earlier.max_transfer
             && (self.descriptors || !earlier.descriptors)
             && (earlier.write_cache || !self.write_cache)
