@@ -106,7 +106,8 @@ outlives_the_new_drive() {
 
 reports_what_only_the_new_drive_had() {
 	set_up
-	replace_until 2 'dm-resume*' 'send_signal TERM'
+	replace_until 2 'dm-resume*' 'send_signal TERM' 2>"$SCRATCH/said"
+	grep "pool replace tank nvmeq" "$SCRATCH/said"
 	put_now db 0
 	break_drive $NEW
 	power_cut

@@ -7,7 +7,7 @@ use crate::{
     claims,
     commands::consent::Loss,
     drive::Drive,
-    host::Host,
+    host::{self, Host},
     output,
     pool::{
         assembly, copy, label,
@@ -177,6 +177,10 @@ pub(super) fn copy(host: &Host, replacement: &mut Replacement) -> Result<()> {
         (None, Some(old)) => format!("{} stays in the pool, and has missed nothing", old.disk),
         (None, None) => "nothing was copied; see `nvme-qos pool list`".into(),
     };
+    // The signal ends this program with the turn, before any error is printed.
+    if host::is_interrupted() {
+        output::warn(&state);
+    }
     Err(anyhow!("{error:#}\n{state}"))
 }
 
