@@ -52,11 +52,12 @@ interrupted_on_a_read_only_drive() {
 
 killed_in_a_pause() {
 	set_up
+	use_drive $OLD
+	set_qos low/max_iops 9000
 	replace_until 3 'dm-load*' 'send_signal KILL'
 	put_now db 0
 	put_now logs 0
-	use_drive $OLD
-	expect policy "$(get_qos policy)" = drr
+	expect "the cap" "$(get_qos low/max_iops)" = 9000
 	# Naming the old drive takes it all back.
 	nvme-qos pool replace tank "$(drive_address $OLD)"
 	is_on $OLD
@@ -101,6 +102,35 @@ outlives_the_new_drive() {
 	# It returns, and still says that it has db.
 	emu $NEW clear
 	is_on $OLD
+	both_hold_their_data
+}
+
+# The mirror holds the flush, forgets its failure, and then writes to the old drive alone.
+fail_a_flush_and_write() {
+	local block
+	emu $NEW fault error on=flush dnr=yes
+	sync /dev/tank/db &
+	flusher=$!
+	wait_for 30 grep -qx 1 "/sys/block/$(drive_disks $NEW)/failed_flushes"
+	for block in 0 1 2; do
+		printf '%4096s' "$SRANDOM" | tee "$SCRATCH/block" |
+			dd of=/dev/tank/db bs=4k seek=$block iflag=fullblock oflag=direct status=none
+		dd if="$SCRATCH/block" of="$SCRATCH/db" bs=4k seek=$block conv=notrunc status=none
+	done
+}
+
+outlives_a_failed_flush() {
+	local flusher
+	set_up
+	replace_until 3 'dm-suspend*' fail_a_flush_and_write
+	ends "$flusher"
+	both_hold_their_data
+}
+
+outlives_a_moment_without_power() {
+	set_up
+	replace_until 2 'dm-load*' "emu $NEW fault power-loss"
+	expect status "$stopped_status" = 0
 	both_hold_their_data
 }
 
@@ -168,6 +198,8 @@ check "kill -9 leaves no volume paused, and the old drive can stay" killed_in_a_
 check "after a power cut the copy goes on where it was" resumes_after_a_power_cut
 check "what was copied outlives the old drive" outlives_the_old_drive
 check "every write outlives the new drive" outlives_the_new_drive
+check "and a flush that it fails" outlives_a_failed_flush
+check "and the loss of its cache" outlives_a_moment_without_power
 check "writes that only a dead new drive had are reported" reports_what_only_the_new_drive_had
 check "giving up a drive can be finished too" gives_up_a_drive_for_a_member
 check "no cap holds up a pause" no_cap_holds_up_a_pause

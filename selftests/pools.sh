@@ -87,21 +87,26 @@ moves_what_is_readable() {
 	reads_in_class db 2 medium
 }
 
+# Without udev, nobody else names the drive.
+plug_and_bind() {
+	plug_drive "$1"
+	DRIVE=$1 wait_for 30 bind
+}
+
 pull_and_replace() {
 	local report status=0 held
 	exec {held}</dev/tank/db
 	unplug_drive 3 &
 	unplug_drive 2
 	wait $!
-	defer plug_drive 2
+	defer plug_and_bind 2
 	DEV=/dev/tank/db expect_error "Input/output error" read_block
 	report=$(nvme-qos --json volume list) || status=$?
 	expect status "$status" = 3
 	jq -e 'map(.state) == ["failed", "ok", "ok"]' <<<"$report"
 	keeps_going one
 
-	plug_drive 3
-	wait_for 30 drive_disks 3
+	plug_and_bind 3
 	expect_error "tank-db is in use" nvme-qos pool replace tank drive3 --yes
 	exec {held}<&-
 	reports '.lost_volumes == ["tank/db"] and (.pool.drives | map(.state)) == ["ok", "ok"]' \

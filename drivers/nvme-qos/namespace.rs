@@ -45,6 +45,7 @@ pub(crate) struct Namespace {
     zeroes_may_unmap: AtomicBool,
     /// The drive no longer has what the disk stands for, so no command may be sent.
     stale: AtomicBool,
+    failed_flushes: AtomicU32,
     pub(crate) volumes: Volumes,
     #[pin]
     description: Mutex<Description>,
@@ -68,6 +69,7 @@ impl Namespace {
             physical_block_size: AtomicU32::new(0),
             zeroes_may_unmap: AtomicBool::new(false),
             stale: AtomicBool::new(true),
+            failed_flushes: AtomicU32::new(0),
             volumes: Volumes::new(),
             description <- new_mutex!(description),
             shows_names,
@@ -112,6 +114,10 @@ impl Namespace {
     #[inline]
     pub(crate) fn is_stale(&self) -> bool {
         self.stale.load(Relaxed)
+    }
+
+    pub(crate) fn count_failed_flush(&self) {
+        self.failed_flushes.fetch_add(1, Relaxed);
     }
 
     pub(crate) fn mark_stale(&self) {
@@ -177,6 +183,7 @@ pub(crate) enum File {
     Nguid,
     Eui,
     Volumes,
+    FailedFlushes,
     /// Its command set or its bytes of metadata: both are 0 for any namespace with a disk.
     Zero,
 }
@@ -218,6 +225,7 @@ impl Namespace {
             (c"nsid", File::Nsid, true),
             (c"wwid", File::Wwid, true),
             (c"volumes", File::Volumes, true),
+            (c"failed_flushes", File::FailedFlushes, true),
             (c"csi", File::Zero, true),
             (c"metadata_bytes", File::Zero, true),
             (
@@ -266,6 +274,7 @@ impl Provider for Namespace {
         match file {
             File::Nsid => write!(out, "{}", self.id),
             File::Volumes => write!(out, "{}", self.volumes.count()),
+            File::FailedFlushes => write!(out, "{}", self.failed_flushes.load(Relaxed)),
             File::Zero => out.write_char('0'),
             File::Wwid => self.write_wwid(out),
             File::Uuid if is_set(&names.uuid) => write_uuid(out, &names.uuid),

@@ -312,6 +312,9 @@ fn forget(request: &mut Request) {
 
 /// Ends a request with an error.
 pub(crate) fn fail(mut request: Request, failure: Failure) {
+    if request.op() == Op::Flush {
+        request.disk().count_failed_flush();
+    }
     forget(&mut request);
     request.fail(failure);
 }

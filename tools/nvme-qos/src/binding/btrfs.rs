@@ -46,7 +46,8 @@ fn for_each_device(host: &Host, drive: &Drive, request: u32) {
     }
 }
 
-/// For a drive whose disks are about to go.
+/// For a drive whose disks are about to go. It waits for every mounted btrfs, so no volume may be
+/// paused.
 pub fn forget(host: &Host, drive: &Drive) {
     for_each_device(host, drive, FORGET_DEV);
 }

@@ -2,7 +2,6 @@
 
 //! The steps of a move on the PCI bus: loading a driver, letting go, binding, and waiting.
 
-use super::btrfs;
 use crate::{
     drive::{Drive, IN_TREE, OURS},
     host::{self, Host},
@@ -126,11 +125,10 @@ pub fn await_neighbours(host: &Host, drive: &Drive) {
     }
 }
 
-pub(super) fn detach(host: &Host, drive: &Drive) -> Result<()> {
+pub(super) fn detach(drive: &Drive) -> Result<()> {
     if drive.driver.is_none() {
         return Ok(());
     }
-    btrfs::forget(host, drive);
     host::write(drive.function.join("driver/unbind"), &drive.address)
 }
 
@@ -139,7 +137,7 @@ pub fn rebind(host: &Host, address: &str, driver: &str, disks: usize) -> Result<
     let drive = Drive::at(host, address);
     // A module that has just been loaded may have taken a drive that had no driver.
     if !drive.is_under(driver) {
-        detach(host, &drive)?;
+        detach(&drive)?;
         let directory = host.path("/sys/bus/pci/drivers").join(driver);
         host::write(directory.join("bind"), address)?;
     }

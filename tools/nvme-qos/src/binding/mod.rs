@@ -130,7 +130,8 @@ pub type Transfer = fn(&Host, &Drive, &str) -> Result<()>;
 /// The [`Transfer`] of a drive that nobody uses. It binds anew one that `driver` has already.
 pub fn transfer_unused(host: &Host, drive: &Drive, driver: &str) -> Result<()> {
     let reservation = usage::reserve(host, drive)?;
-    bus::detach(host, drive)?;
+    btrfs::forget(host, drive);
+    bus::detach(drive)?;
     drop(reservation);
     let (address, disks) = (&drive.address, drive.disks.len().max(1));
     let Err(error) = rebind(host, address, driver, disks) else {
@@ -140,7 +141,7 @@ pub fn transfer_unused(host: &Host, drive: &Drive, driver: &str) -> Result<()> {
     let failure = format!("{driver} did not take {name} ({error:#}), and `dmesg` says why");
     let outcome = match &drive.driver {
         Some(old) => rebind(host, address, old, disks).map(drop),
-        None => bus::detach(host, &Drive::at(host, address)),
+        None => bus::detach(&Drive::at(host, address)),
     };
     outcome.with_context(|| format!("{failure}; nor did it go back"))?;
     bail!("{failure}; {}", whereabouts(&Drive::at(host, address)))
@@ -177,7 +178,7 @@ impl Moved {
         let outcome = match &self.old.driver {
             old if *old == now.driver => return "it stays where it was".into(),
             Some(driver) => (self.transfer)(host, &now, driver),
-            None => usage::reserve(host, &now).and_then(|_held| bus::detach(host, &now)),
+            None => usage::reserve(host, &now).and_then(|_held| bus::detach(&now)),
         };
         match outcome.and_then(|()| self.restore(host)) {
             Ok(drive) => whereabouts(&drive),

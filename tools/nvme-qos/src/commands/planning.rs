@@ -6,14 +6,13 @@ use super::split_drive;
 use crate::{
     drive::Drive,
     host::{self, Host},
-    output,
+    limits, output,
     provision::{
         load::Load,
         model::Limit,
         profile::Profile,
         solver::{Measure, Problem, Verdict},
     },
-    tuning,
     units::{self, show_time, Rate},
 };
 use anyhow::{anyhow, ensure, Context, Result};
@@ -154,7 +153,7 @@ impl Subject {
         );
         Ok(Situation {
             profile: load_profile(self.profile.as_ref().unwrap_or(&own))?,
-            settings: tuning::read(&drive)?,
+            settings: limits::settings(host, &drive)?,
             drive: Some(drive),
             loads,
         })

@@ -6,6 +6,8 @@ use super::{Answer, Context};
 use crate::{
     cgroup, config,
     drive::Drive,
+    host::Host,
+    limits,
     output::{self, say},
     rules, setting,
     tuning::{self, Counters},
@@ -50,7 +52,7 @@ struct Status {
 }
 
 impl Status {
-    fn read(drive: Drive, cgroups: &HashMap<u64, String>) -> Result<Self> {
+    fn read(host: &Host, drive: Drive, cgroups: &HashMap<u64, String>) -> Result<Self> {
         let counters =
             Class::ALL.map(|class| Ok((class.name(), tuning::read_counters(&drive, class)?)));
         let rule = |(id, class): (u64, Class)| Rule {
@@ -62,7 +64,7 @@ impl Status {
             state: drive.attribute("state").unwrap_or_default(),
             health: drive.health().unwrap_or_default(),
             skipped_namespaces: drive.skipped_namespaces(),
-            settings: tuning::read(&drive)?,
+            settings: limits::settings(host, &drive)?,
             window_now_kb: tuning::read_number(&drive, "window_now_kb")?,
             write_cost_now: tuning::read_number(&drive, "write_cost_now")?,
             counters: counters.into_iter().collect::<Result<_>>()?,
@@ -163,7 +165,7 @@ fn report(context: &Context, args: Args, show: impl Fn(&Status)) -> Result<Answe
     let drives = Drive::select(&context.host, args.drive.as_deref())?;
     let statuses = drives
         .into_iter()
-        .map(|drive| Status::read(drive, &cgroups));
+        .map(|drive| Status::read(&context.host, drive, &cgroups));
     context.report(&statuses.collect::<Result<Vec<_>>>()?, |statuses| {
         for (index, status) in statuses.iter().enumerate() {
             if index != 0 {

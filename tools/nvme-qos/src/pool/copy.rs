@@ -12,7 +12,7 @@ use super::{
     lvm::Member,
     medium::{self, Buffer, BLOCK},
     progress::Progress,
-    replacement::Replacement,
+    replacement::{Flushes, Replacement},
     slot::{self, Slot},
 };
 use crate::{
@@ -71,7 +71,9 @@ impl Standby {
     fn spawn(host: &Host, pool: &str) -> Result<Self> {
         let mut command = Command::new("/proc/self/exe");
         command.arg0("nvme-qos").arg("--root").arg(host.path("/"));
-        command.args(["pool", "start", pool]).process_group(0);
+        command
+            .args(["pool", "start", "--standby", pool])
+            .process_group(0);
         command.stdin(Stdio::null()).stdout(Stdio::null());
         let child = command.stderr(Stdio::null()).spawn();
         child.map(Self).context("cannot run a second nvme-qos")
@@ -184,6 +186,7 @@ pub fn forward(
     let _standby = Standby::spawn(host, replacement.pool())?;
     let _residence = Residence::take(host)?;
     replacement.commit(host, |_| {})?;
+    Flushes::record(host, replacement)?;
     let mut copier = Copier {
         host,
         replacement,

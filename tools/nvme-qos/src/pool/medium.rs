@@ -30,7 +30,8 @@ impl Buffer {
     }
 }
 
-/// Opens `/dev/NAME`.
+/// Opens `/dev/NAME`. Each write is durable: a drive that loses power for a moment forgets its cache
+/// without an error, so a later flush would prove nothing.
 pub fn open(host: &Host, name: &str, write: bool) -> Result<File> {
     let node = host.path("/dev").join(name);
     let kind = node.metadata().map(|node| node.file_type());
@@ -38,7 +39,11 @@ pub fn open(host: &Host, name: &str, write: bool) -> Result<File> {
     OpenOptions::new()
         .read(true)
         .write(write)
-        .custom_flags(if is_device { libc::O_DIRECT } else { 0 })
+        .custom_flags(if is_device {
+            libc::O_DIRECT | libc::O_DSYNC
+        } else {
+            0
+        })
         .open(&node)
         .with_context(|| format!("cannot open {}", node.display()))
 }

@@ -6,7 +6,9 @@ use super::{list, Answer, Consent, Context};
 use crate::{
     claims,
     commands::{consent::Loss, volume},
-    contents, live, output,
+    contents,
+    live::{self, residence::Residence},
+    output,
     pool::{
         self, assembly,
         label::{self, Label},
@@ -26,10 +28,14 @@ pub struct Args {
     /// Only with this disk, which has just appeared
     #[arg(long, hide = true)]
     disk: Option<String>,
+    /// Stay in memory while waiting for a replacement, which may die with swap paused
+    #[arg(long, hide = true)]
+    standby: bool,
 }
 
 pub fn start(context: &Context, args: Args) -> Result<Answer> {
     let host = &context.host;
+    let _residence = args.standby.then(|| Residence::take(host));
     let turn = host.take_turn()?;
     live::check_finished(host)?;
     let slots = Slot::all(host);

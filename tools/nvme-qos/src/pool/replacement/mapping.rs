@@ -2,7 +2,7 @@
 
 //! The slot of a member that is being replaced: its table, and the pauses in which that changes.
 
-use super::Replacement;
+use super::{Flushes, Replacement};
 use crate::{
     drive::Drive,
     host::Host,
@@ -71,13 +71,17 @@ impl Replacement {
         let drives: Vec<Drive> = self.places().map(|place| place.drive.clone()).collect();
         // If this fails, the pause is longer, and no more.
         let lifted = limits::lift(host, &drives).ok();
+        let flushes = Flushes::recall(host, self);
         slot.device.suspend()?;
         // Such as "2 259:1 259:0 4/4 1 AD 1 core", with a letter for each drive.
         let status = slot.device.status("mirror")?.unwrap_or_default();
         let health = status.split(' ').nth(5).unwrap_or("AA");
+        let [old, new] = flushes
+            .have_failed(host, self)
+            .map(|failed| failed && !status.is_empty());
         Ok(Pause {
-            new_has_failed: !health.starts_with('A'),
-            old_has_failed: !health.ends_with('A'),
+            new_has_failed: new || !health.starts_with('A'),
+            old_has_failed: old || !health.ends_with('A'),
             _lifted: lifted,
         })
     }
@@ -152,12 +156,13 @@ impl Replacement {
 
     /// Ends the mirror, and resumes the slot whatever else goes wrong.
     pub fn settle(&mut self, host: &Host, slot: &Slot, new_has_failed: bool) -> Result<()> {
+        // Before the pause, as the file may be swapped out to a volume.
+        let classes = extents::recall(host, slot).unwrap_or_default();
         let pause = self.pause(host, slot)?;
         self.probe(host);
         let new_has_failed = new_has_failed || pause.new_has_failed;
         let divided = self.divide(host, new_has_failed);
         let may_mirror = !new_has_failed && !pause.old_has_failed;
-        let classes = extents::recall(host, slot).unwrap_or_default();
         for place in self.places().filter(|_| !self.progress.is_abandoned) {
             // A drive that refuses has failed, and its classes no longer matter.
             let _ = extents::send(host, place, &classes);

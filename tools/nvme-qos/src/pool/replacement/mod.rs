@@ -8,10 +8,13 @@
 //! ```
 //!
 //! The mirror completes no write that either drive has failed: it holds it until the slot is
-//! paused. So either drive can take over the middle, once the [`Progress`] says which. That is
+//! paused, and [`flushes`] covers the one case in which it does not. So either drive can take over the middle, once the [`Progress`] says which. That is
 //! called settling. A mirror must be watched, and so exists only while [`super::copy`] runs.
 
+mod flushes;
 mod mapping;
+
+pub use flushes::Flushes;
 
 use super::{
     assembly, extents,
@@ -41,15 +44,17 @@ impl Replacement {
         let progress = accounts.max_by_key(Progress::rank)?;
 
         let generation = progress.label.generation;
+        let disk = |generation| disks().filter(move |(label, _)| label.generation == generation);
+        let old = disk(progress.old_generation).next();
+        // An attempt that ended before it left any progress has labelled its drive alike.
+        let new = disk(generation).find(|(_, it)| it.drive.identity.serial == progress.new.serial);
         let has_ended = |label: &Label| label.role.is_none() && label.generation >= generation;
+        let latest = progress.label.latest_generation(host);
         let is_over = progress.is_abandoned
             || disks().any(|(label, _)| has_ended(label))
-            || remembered.is_none() && progress.label.latest_generation(host) >= generation;
-        let place = |generation| {
-            let disk = disks().find(|(label, _)| label.generation == generation);
-            disk.map(|(_, place)| place.clone())
-        };
-        let (old, new) = (place(progress.old_generation), place(generation));
+            || remembered.is_none()
+                && (latest > generation || latest == generation && new.is_none());
+        let [old, new] = [old, new].map(|disk| disk.map(|(_, place)| place.clone()));
         let has_data = old.is_some() || new.is_some() && progress.copied.bytes != 0;
         (has_data && !is_over).then_some(Self { progress, old, new })
     }
@@ -170,7 +175,7 @@ impl Replacement {
         let advice = match (&self.old, &self.new) {
             (_, None) => gone(&new, &old),
             (None, _) if !progress.is_complete() => gone(&old, &new),
-            _ => format!("unless it is running, {} finishes it", command(&new)),
+            _ => format!("{} finishes it, unless that is running", command(&new)),
         };
         format!("the replacement of {old} by {new} in {pool} is unfinished: {advice}")
     }

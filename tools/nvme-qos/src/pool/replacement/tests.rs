@@ -93,6 +93,33 @@ fn the_drives_alone_know_what_was_copied() {
 }
 
 #[test]
+fn the_record_of_generations_alone_hides_no_replacement() {
+    let bench = Bench::new();
+    fs::remove_dir_all(bench.host.path("/etc/nvme-qos.replacing")).unwrap();
+    assert!(bench.find(&["old", "new"]).is_some());
+}
+
+#[test]
+fn a_drive_of_an_earlier_attempt_is_not_taken_for_the_new_one() {
+    let bench = Bench::new();
+    let labelled = |disk: &str, serial: &str| {
+        let (mut drive, disk) = (Drive::at(&bench.host, disk), disk.to_string());
+        drive.identity.serial = serial.into();
+        (
+            Label::read(&bench.host, &disk).unwrap().unwrap(),
+            Place { drive, disk },
+        )
+    };
+    let disks = [
+        labelled("old", ""),
+        labelled("new", "earlier"),
+        labelled("new", ""),
+    ];
+    let found = Replacement::among(&bench.host, &disks).pop().unwrap();
+    assert_eq!(found.new.unwrap().drive.identity.serial, "");
+}
+
+#[test]
 fn an_old_drive_that_could_not_note_it_is_still_known_to_be_behind() {
     let mut bench = Bench::new();
     bench.with_read_only("old", Bench::advance);
