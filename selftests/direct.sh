@@ -109,15 +109,16 @@ resets() {
 	busybox dmesg | grep -c 'the controller is back'
 }
 
-a_queue_that_stays_costs_a_reset() {
+# deletion_costs RESETS OPTION: the drive answers the queue's deletion with an error.
+deletion_costs() {
 	local before
 	allow_direct 1
 	start_client
-	emu 1 fault error on=delete-sq
+	emu 1 fault error on=delete-sq "$2"
 	before=$(resets || true)
 	kill -KILL "$client"
 	wait "$client" || true
-	expect resets "$(resets)" = $((before + 1))
+	expect resets "$(resets)" = $((before + $1))
 	direct-verify "$DEV" 4 1
 }
 
@@ -165,7 +166,8 @@ check "and on ssd-emu" moves_data 1
 check "nvme-qos bench reads with and without it" bench_reads
 check "a client killed mid-I/O leaves nothing, though its child lives" dies_mid_io
 check "a client lives through a reset and a fatal status" lives_through_resets
-check "a queue that cannot be deleted is ended by a reset" a_queue_that_stays_costs_a_reset
+check "a queue that cannot be deleted is ended by a reset" deletion_costs 1 dnr=yes
+check "one that can at the second try is not" deletion_costs 0 dnr=no
 check "root can take it back" root_takes_it_back
 check "a format ends it" a_format_ends_it
 check "so does an unbind, without waiting for the client" an_unbind_ends_it
