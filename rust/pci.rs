@@ -144,7 +144,7 @@ impl<T: Hooks> Adapter<T> {
             // SAFETY: By the caller's guarantee. What is found is a PCI device, and is kept until
             // it is put.
             unsafe {
-                let matches = Some(bindings::device_match_name as _);
+                let matches: bindings::device_match_t = Some(bindings::device_match_name);
                 let device =
                     bindings::bus_find_device((*driver).bus, ptr::null_mut(), name.cast(), matches);
                 if device.is_null() {

@@ -99,7 +99,7 @@ impl Command<'_> {
     fn vectors(&self, buffer: &UserBuffer) -> Result<KVec<bindings::iovec>> {
         let vector = |address: usize, bytes: usize| bindings::iovec {
             iov_base: ptr::without_provenance_mut(address),
-            iov_len: bytes as _,
+            iov_len: bytes,
         };
         let count = if buffer.vectored { buffer.length } else { 1 };
         if count > bindings::UIO_MAXIOV as usize {

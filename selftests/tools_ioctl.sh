@@ -82,6 +82,7 @@ pci_reset_waits_out_a_page_fault() {
 	begin 1
 	blockdev --flushbufs "$DEV"
 	inject late-completion on=read delay=100ms count=16
+	# shellcheck disable=SC2094  # One block of the disk is the buffer for a write to another.
 	passthrough-64 io opcode=$WRITE nsid=1 cdw10=$((20 * 2048)) cdw12=127 length=65536 mapped=1 \
 		<"$DEV" 3<>"$DEV" &
 	command=$!
