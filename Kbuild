@@ -12,7 +12,7 @@ $(error this kernel tree lacks its Rust metadata, rust/libkernel.rmeta: distribu
 endif
 
 obj-m := nvme_qos.o
-nvme_qos-y := drivers/nvme-qos/driver.o rust/helpers.o
+nvme_qos-y := drivers/nvme-qos/module.o rust/helpers.o
 
 targets += rust/bindings_generated.rs
 clean-files += rust/bindings_generated.rs
@@ -35,7 +35,7 @@ quiet_cmd_nvme_qos_bindgen = BINDGEN $@
 $(obj)/rust/bindings_generated.rs: $(src)/rust/helpers.c $(src)/rust/bindgen_parameters FORCE
 	$(call if_changed_dep,nvme_qos_bindgen)
 
-$(obj)/drivers/nvme-qos/driver.o: $(obj)/rust/bindings_generated.rs
+$(obj)/drivers/nvme-qos/module.o: $(obj)/rust/bindings_generated.rs
 export NVME_QOS_BINDINGS := $(abspath $(obj))/rust/bindings_generated.rs
 
 # The helpers are declared by bindgen, for Rust alone.

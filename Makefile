@@ -49,7 +49,7 @@ debug-test: debug-kernel tools ## The kselftests on that kernel, with an IOMMU a
 debug-soak: debug-kernel tools ## The soak on that kernel, likewise
 	@$(SOAK) $(DEBUG_MACHINE)
 
-lint: setup ## rustfmt, clippy and shellcheck
+lint: setup ## rustfmt, clippy, shellcheck and the direction of imports
 	@$(IN_ROOT) tools/vm/lint
 
 bench: module tools ## Measure into Documentation/; a part only: PARTS='...' ROWS='...' DRIVERS='...'

@@ -2,9 +2,9 @@
 
 //! Multi-queue block drivers.
 //!
-//! A driver implements [`Operations`], creates a [`TagSet`] and adds a [`Disk`]
-//! for each block device. It owns every [`Request`] that it is given until it
-//! ends or requeues it, both of which consume the request.
+//! A driver names its data in a [`Driver`], implements [`Operations`], creates a [`TagSet`] and
+//! adds a [`Disk`] for each block device. It owns every [`Request`] that it is given until it ends
+//! or requeues it, both of which consume the request.
 //!
 //! C header: `include/linux/blk-mq.h`
 
@@ -21,9 +21,10 @@ pub(crate) mod uring;
 
 pub(crate) use arrivals::Arrivals;
 pub(crate) use bio::BioList;
-pub(crate) use disk::{Disk, DiskRef, Frozen, KeptDisk, Limits, Patience};
+pub(crate) use disk::{Disk, DiskRef, Frozen, Ioctls, KeptDisk, Limits, Patience};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
+pub(crate) use own_request::execute;
 pub(crate) use request::{Batch, Part, Request, RequestRef};
 pub(crate) use tag_set::{Operations, Shape, TagSet};
 
@@ -31,6 +32,15 @@ use super::bindings;
 
 /// The unit of positions and capacities, whatever the block size.
 pub(crate) const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
+
+/// The types of a driver's data. An empty type implements this, so that whoever handles a request
+/// need not know who takes it from the block layer.
+pub(crate) trait Driver: 'static {
+    /// What the driver keeps with each request.
+    type RequestData: Default + Send + Sync;
+    /// What the driver keeps with each disk.
+    type Disk: Send + Sync;
+}
 
 /// Why a request failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,13 +59,13 @@ pub(crate) enum Failure {
 
 /// What a request asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Op {
+pub(crate) enum ReqOp {
     Read,
     Write,
     Flush,
     Discard,
     WriteZeroes,
-    /// The driver's own request, from [`DiskRef::execute`].
+    /// The driver's own request, from [`execute`].
     Driver,
     /// An operation that no [`Limits`] can enable.
     Unsupported,

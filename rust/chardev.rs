@@ -6,9 +6,11 @@
 
 use super::{
     bindings,
+    global::{Global, Installed},
     power::{LatencyTolerance, Sleeper},
     raw_device,
-    sysfs::{DeviceFiles, Provider},
+    sysfs::DeviceFiles,
+    this_module,
 };
 use core::{
     marker::PhantomData,
@@ -51,12 +53,10 @@ pub(crate) struct CommandHooks<T> {
 
 /// What the open files of a member refer to. It outlives the member while a file is open.
 pub(crate) trait Operations: Send + Sync + Sized + 'static {
-    /// The module that an open file keeps loaded.
-    const MODULE: &'static ThisModule;
     const COMMANDS: Option<CommandHooks<Self>> = None;
 
-    /// The one class of this type of device, while it exists.
-    fn class() -> Option<Arc<Class<Self>>>;
+    /// A static for the one class of this type of device.
+    fn class() -> &'static Global<DeviceClass<Self>>;
 
     fn ioctl(&self, ioctl: Ioctl) -> Result<i32>;
 }
@@ -67,7 +67,7 @@ pub(crate) trait Operations: Send + Sync + Sized + 'static {
 ///
 /// `raw` and `major` are registered.
 #[pin_data(PinnedDrop)]
-pub(crate) struct Class<T: Operations> {
+pub(crate) struct DeviceClass<T: Operations> {
     raw: NonNull<bindings::class>,
     name: &'static CStr,
     major: u32,
@@ -77,13 +77,13 @@ pub(crate) struct Class<T: Operations> {
 }
 
 // SAFETY: The driver core serialises access to a class itself, from any thread.
-unsafe impl<T: Operations> Send for Class<T> {}
+unsafe impl<T: Operations> Send for DeviceClass<T> {}
 // SAFETY: As above.
-unsafe impl<T: Operations> Sync for Class<T> {}
+unsafe impl<T: Operations> Sync for DeviceClass<T> {}
 
-impl<T: Operations> Class<T> {
+impl<T: Operations> DeviceClass<T> {
     const FILE_OPERATIONS: bindings::file_operations = bindings::file_operations {
-        owner: T::MODULE.as_ptr(),
+        owner: this_module(),
         open: Some(Self::open),
         release: Some(Self::release),
         unlocked_ioctl: Some(Self::ioctl),
@@ -99,7 +99,7 @@ impl<T: Operations> Class<T> {
         ..pin_init::zeroed()
     };
 
-    pub(crate) fn new(name: &'static CStr) -> Result<Arc<Self>> {
+    pub(crate) fn register(name: &'static CStr) -> Result<Installed<Self>> {
         // SAFETY: The name is static.
         let raw = from_err_ptr(unsafe { bindings::class_create(name.as_char_ptr()) })?;
         // SAFETY: The class was just created, and has no members.
@@ -125,7 +125,7 @@ impl<T: Operations> Class<T> {
         let class = Arc::pin_init(init, GFP_KERNEL)?;
         unregister.dismiss();
         destroy.dismiss();
-        Ok(class)
+        T::class().install(class)
     }
 
     /// # Safety
@@ -135,7 +135,7 @@ impl<T: Operations> Class<T> {
         // SAFETY: The inode is valid.
         let minor = unsafe { (*inode).i_rdev } % MINORS;
         from_result(|| {
-            let class = T::class().ok_or(ENODEV)?;
+            let class = T::class().get()?;
             let member = class.members.lock().get(minor as usize).cloned();
             let member = member.flatten().ok_or(ENODEV)?;
             // SAFETY: The private data of a file is its driver's.
@@ -174,7 +174,7 @@ impl<T: Operations> Class<T> {
 }
 
 #[pinned_drop]
-impl<T: Operations> PinnedDrop for Class<T> {
+impl<T: Operations> PinnedDrop for DeviceClass<T> {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: Both are registered, and no member is left: each holds a reference.
         unsafe {
@@ -186,13 +186,13 @@ impl<T: Operations> PinnedDrop for Class<T> {
 
 /// The lowest free minor number of a class, reserved for one member.
 pub(crate) struct Minor<T: Operations> {
-    class: Arc<Class<T>>,
+    class: Arc<DeviceClass<T>>,
     number: u32,
 }
 
 impl<T: Operations> Minor<T> {
     pub(crate) fn new(member: Arc<T>) -> Result<Self> {
-        let class = T::class().ok_or(ENODEV)?;
+        let class = T::class().get()?;
         let mut members = class.members.lock();
         let free = members.iter().position(Option::is_none);
         let index = free.unwrap_or(members.len());
@@ -225,19 +225,19 @@ impl<T: Operations> Drop for Minor<T> {
 /// # Invariants
 ///
 /// `device` is registered, with `_files`.
-pub(crate) struct Member<T: Operations, P: Provider> {
+pub(crate) struct Member<T: Operations> {
     device: ARef<Device>,
     has_latency_tolerance: bool,
-    _files: DeviceFiles<P>,
-    _class: Arc<Class<T>>,
+    _files: DeviceFiles,
+    _class: Arc<DeviceClass<T>>,
 }
 
-impl<T: Operations, P: Provider> Member<T, P> {
+impl<T: Operations> Member<T> {
     pub(crate) fn new(
         minor: &Minor<T>,
         parent: &Device,
         name: fmt::Arguments<'_>,
-        files: DeviceFiles<P>,
+        files: DeviceFiles,
     ) -> Result<Self> {
         let name = CString::try_from_fmt(name)?;
         // SAFETY: The class and the files outlive the registration. The format takes one string.
@@ -280,7 +280,7 @@ impl<T: Operations, P: Provider> Member<T, P> {
     }
 }
 
-impl<T: Operations, P: Provider> Drop for Member<T, P> {
+impl<T: Operations> Drop for Member<T> {
     fn drop(&mut self) {
         // SAFETY: The device is registered, by the type invariants.
         unsafe { bindings::device_unregister(raw_device(&self.device)) };
@@ -288,7 +288,7 @@ impl<T: Operations, P: Provider> Drop for Member<T, P> {
 }
 
 /// Sends a `change` uevent for `device` with one `NAME=value` variable.
-pub(crate) fn announce(device: &Device, variable: fmt::Arguments<'_>) -> Result {
+pub(crate) fn send_uevent(device: &Device, variable: fmt::Arguments<'_>) -> Result {
     let variable = CString::try_from_fmt(variable)?;
     let mut variables = [variable.as_char_ptr().cast_mut(), ptr::null_mut()];
     // SAFETY: The device is valid, and the null-terminated list is only read.

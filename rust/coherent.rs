@@ -2,7 +2,7 @@
 
 //! Tables in DMA-coherent memory, with one bounds check for each entry.
 
-use super::keepsake::Keepsake;
+use super::preserved::PreservedPages;
 use core::{cell::UnsafeCell, slice};
 use kernel::{
     device::{Bound, Device},
@@ -32,7 +32,7 @@ impl<W: AsBytes + FromBytes + Copy> Word<W> {
 
 enum Memory<W: AsBytes + FromBytes, const N: usize> {
     Own { _memory: Coherent<[[W; N]]> },
-    Kept { _memory: Arc<Keepsake> },
+    Preserved { _memory: Arc<PreservedPages> },
 }
 
 /// Entries of `N` words each.
@@ -65,18 +65,27 @@ impl<W: AsBytes + FromBytes + Copy, const N: usize> Table<W, N> {
         })
     }
 
-    /// The table that is `offset` bytes into `kept`.
-    pub(crate) fn within(kept: &Arc<Keepsake>, offset: usize, count: usize) -> Result<Self> {
-        let room = kept.bytes().checked_sub(offset).ok_or(EINVAL)?;
+    /// The table that is `offset` bytes into `preserved`.
+    pub(crate) fn within(
+        preserved: &Arc<PreservedPages>,
+        offset: usize,
+        count: usize,
+    ) -> Result<Self> {
+        let room = preserved.bytes().checked_sub(offset).ok_or(EINVAL)?;
         if count > room / size_of::<[W; N]>() || offset % align_of::<W>() != 0 {
             return Err(EINVAL);
         }
         Ok(Self {
-            first: kept.place().memory.as_ptr().wrapping_add(offset).cast(),
+            first: preserved
+                .allocation()
+                .memory
+                .as_ptr()
+                .wrapping_add(offset)
+                .cast(),
             count,
-            address: kept.address().wrapping_add(offset as u64),
-            _memory: Memory::Kept {
-                _memory: kept.clone(),
+            address: preserved.address().wrapping_add(offset as u64),
+            _memory: Memory::Preserved {
+                _memory: preserved.clone(),
             },
         })
     }

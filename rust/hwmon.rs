@@ -4,10 +4,7 @@
 //!
 //! C header: `include/linux/hwmon.h`
 
-use super::{
-    bindings, raw_device,
-    sysfs::{DeviceFiles, Provider},
-};
+use super::{bindings, raw_device, sysfs::DeviceFiles};
 use core::ptr;
 use kernel::{device::Device, error::from_err_ptr, prelude::*};
 
@@ -16,16 +13,16 @@ use kernel::{device::Device, error::from_err_ptr, prelude::*};
 /// # Invariants
 ///
 /// `raw` is a registered hwmon device with `_files`, or null if the kernel has no hwmon.
-pub(crate) struct Sensor<P: Provider> {
+pub(crate) struct Sensor {
     raw: *mut bindings::device,
-    _files: DeviceFiles<P>,
+    _files: DeviceFiles,
 }
 
 // SAFETY: Any thread may unregister the device, and the files are `Send`.
-unsafe impl<P: Provider> Send for Sensor<P> {}
+unsafe impl Send for Sensor {}
 
-impl<P: Provider> Sensor<P> {
-    pub(crate) fn new(parent: &Device, name: &'static CStr, files: DeviceFiles<P>) -> Result<Self> {
+impl Sensor {
+    pub(crate) fn new(parent: &Device, name: &'static CStr, files: DeviceFiles) -> Result<Self> {
         let mut raw = ptr::null_mut();
         if cfg!(CONFIG_HWMON) {
             // SAFETY: The parent is valid, and the name and the files outlive the device.
@@ -42,7 +39,7 @@ impl<P: Provider> Sensor<P> {
     }
 }
 
-impl<P: Provider> Drop for Sensor<P> {
+impl Drop for Sensor {
     fn drop(&mut self) {
         if cfg!(CONFIG_HWMON) {
             // SAFETY: The device is registered, by the type invariants.

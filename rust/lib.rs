@@ -12,10 +12,10 @@ pub(crate) mod chardev;
 pub(crate) mod clock;
 pub(crate) mod coherent;
 pub(crate) mod dma;
+pub(crate) mod global;
 pub(crate) mod hwmon;
 pub(crate) mod inline_vec;
 pub(crate) mod irq;
-pub(crate) mod keepsake;
 pub(crate) mod mmio;
 pub(crate) mod numa;
 pub(crate) mod pages;
@@ -23,6 +23,7 @@ pub(crate) mod param;
 pub(crate) mod pci;
 pub(crate) mod pinned;
 pub(crate) mod power;
+pub(crate) mod preserved;
 pub(crate) mod rcu;
 pub(crate) mod sysfs;
 pub(crate) mod task;
@@ -33,7 +34,20 @@ pub(crate) mod user_buffer;
 pub(crate) mod view;
 
 use core::ptr;
-use kernel::device::{Device, DeviceContext};
+use kernel::{
+    device::{Device, DeviceContext},
+    types::Opaque,
+};
+
+/// The module that this code is part of, which its open files keep loaded.
+const fn this_module() -> *mut bindings::module {
+    // Only its address is used.
+    #[allow(improper_ctypes)]
+    extern "C" {
+        static __this_module: Opaque<bindings::module>;
+    }
+    Opaque::cast_into(&raw const __this_module)
+}
 
 /// The C structure behind `device`, which the `kernel` crate keeps to itself.
 fn raw_device<Ctx: DeviceContext>(device: &Device<Ctx>) -> *mut bindings::device {

@@ -39,7 +39,7 @@ pub(super) unsafe fn map_shared(device: &Device, start: u64, bytes: usize) -> Re
 /// Contiguous pages, and where a device last had them. Plain data, with a stable layout.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct Allocation {
     pub(super) memory: NonNull<u8>,
     pub(super) bytes: usize,
     pub(super) address: u64,
@@ -47,7 +47,7 @@ pub(super) struct Place {
     iova: bindings::dma_iova_state,
 }
 
-impl Place {
+impl Allocation {
     pub(super) fn physical(&self) -> u64 {
         // SAFETY: The memory is from the page allocator, and so in the linear map.
         unsafe { bindings::virt_to_phys(self.memory.as_ptr().cast()) }
@@ -62,10 +62,10 @@ impl Place {
 ///
 /// # Invariants
 ///
-/// `place` is an allocation of `alloc_pages_exact` that this owns, mapped for `device`.
+/// `allocation` is an allocation of `alloc_pages_exact` that this owns, mapped for `device`.
 pub(crate) struct Pages {
     device: ARef<Device>,
-    place: Place,
+    allocation: Allocation,
 }
 
 // SAFETY: The pages belong to no thread.
@@ -80,7 +80,7 @@ impl Pages {
         let flags = bindings::GFP_KERNEL | bindings::__GFP_ZERO | bindings::__GFP_NOWARN;
         // SAFETY: The size is not zero, and the callee checks that it is not too large.
         let memory = unsafe { bindings::alloc_pages_exact(bytes.max(PAGE_SIZE), flags) };
-        let place = Place {
+        let allocation = Allocation {
             memory: NonNull::new(memory.cast()).ok_or(ENOMEM)?,
             bytes: bytes.max(PAGE_SIZE),
             address: 0,
@@ -88,27 +88,27 @@ impl Pages {
         };
         // SAFETY: The pages were just allocated, and are still ours if they cannot be mapped.
         unsafe {
-            Self::map(device, place)
-                .inspect_err(|_| bindings::free_pages_exact(memory, place.bytes))
+            Self::map(device, allocation)
+                .inspect_err(|_| bindings::free_pages_exact(memory, allocation.bytes))
         }
     }
 
     /// # Safety
     ///
     /// The caller must own the pages, which must not be mapped, and gives them up on success.
-    unsafe fn map(device: &Device, mut place: Place) -> Result<Self> {
-        let (raw, start, bytes) = (raw_device(device), place.physical(), place.bytes);
-        let iova = &raw mut place.iova;
+    unsafe fn map(device: &Device, mut allocation: Allocation) -> Result<Self> {
+        let (raw, start, bytes) = (raw_device(device), allocation.physical(), allocation.bytes);
+        let iova = &raw mut allocation.iova;
         // SAFETY: The pages are ours until they are unmapped, and `iova` is valid for writes.
         unsafe {
             if !bindings::dma_iova_try_alloc(raw, iova, start, bytes) {
-                place.address = map_shared(device, start, bytes)?;
+                allocation.address = map_shared(device, start, bytes)?;
             } else {
-                place.address = (*iova).addr;
+                allocation.address = (*iova).addr;
                 let link = bindings::dma_iova_link(raw, iova, start, 0, bytes, BOTH_WAYS, 0);
                 to_result(link).inspect_err(|_| bindings::dma_iova_free(raw, iova))?;
                 let synced = to_result(bindings::dma_iova_sync(raw, iova, 0, bytes));
-                let is_shared = !bindings::dma_need_sync(raw, place.address);
+                let is_shared = !bindings::dma_need_sync(raw, allocation.address);
                 synced
                     .and(is_shared.then_some(()).ok_or(ENOTSUPP))
                     .inspect_err(|_| bindings::dma_iova_destroy(raw, iova, bytes, BOTH_WAYS, 0))?;
@@ -116,34 +116,34 @@ impl Pages {
         }
         Ok(Self {
             device: device.into(),
-            place,
+            allocation,
         })
     }
 
     /// Where the device finds the pages.
     pub(crate) fn address(&self) -> u64 {
-        self.place.address
+        self.allocation.address
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.place.bytes
+        self.allocation.bytes
     }
 
-    pub(super) fn place(&self) -> &Place {
-        &self.place
+    pub(super) fn allocation(&self) -> &Allocation {
+        &self.allocation
     }
 
     /// Gives up the pages without freeing them. No mapping may outlast a driver, but an IOMMU's
     /// range stays reserved, as the same address could not be had again.
-    pub(super) fn into_place(self) -> (ARef<Device>, Place) {
+    pub(super) fn into_allocation(self) -> (ARef<Device>, Allocation) {
         let this = ManuallyDrop::new(self);
-        let Place { address, bytes, .. } = this.place;
+        let Allocation { address, bytes, .. } = this.allocation;
         // SAFETY: The pages are mapped by the type invariants, and `this` is not used again.
         unsafe {
-            if !this.place.is_behind_iommu() {
+            if !this.allocation.is_behind_iommu() {
                 bindings::dma_unmap_phys(raw_device(&this.device), address, bytes, BOTH_WAYS, 0);
             }
-            (core::ptr::read(&this.device), this.place)
+            (core::ptr::read(&this.device), this.allocation)
         }
     }
 
@@ -152,37 +152,53 @@ impl Pages {
     ///
     /// # Safety
     ///
-    /// `place` must come from [`Self::into_place`] for a device of this name, and be used once.
-    pub(super) unsafe fn from_place(device: &Device<Bound>, place: Place) -> Result<Self> {
+    /// `allocation` must come from [`Self::into_allocation`] for a device of this name, and be used
+    /// once.
+    pub(super) unsafe fn from_allocation(
+        device: &Device<Bound>,
+        allocation: Allocation,
+    ) -> Result<Self> {
         let raw = raw_device(device);
         // SAFETY: A bound device that uses an IOMMU has a domain, which stays as it is.
         let is_linked = unsafe {
-            place.is_behind_iommu()
+            allocation.is_behind_iommu()
                 && bindings::use_dma_iommu(raw)
-                && bindings::iommu_translate(raw, place.address) == place.physical()
+                && bindings::iommu_translate(raw, allocation.address) == allocation.physical()
         };
         match is_linked {
             true => Ok(Self {
                 device: device.into(),
-                place,
+                allocation,
             }),
             // SAFETY: The pages are the caller's. Any link went with the domain that it was in.
-            false => unsafe { Self::map(device, place) },
+            false => unsafe { Self::map(device, allocation) },
         }
     }
 }
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        let (device, place) = (raw_device(&self.device), &mut self.place);
+        let (device, allocation) = (raw_device(&self.device), &mut self.allocation);
         // SAFETY: By the type invariants.
         unsafe {
-            if place.is_behind_iommu() {
-                bindings::dma_iova_destroy(device, &mut place.iova, place.bytes, BOTH_WAYS, 0);
+            if allocation.is_behind_iommu() {
+                bindings::dma_iova_destroy(
+                    device,
+                    &mut allocation.iova,
+                    allocation.bytes,
+                    BOTH_WAYS,
+                    0,
+                );
             } else {
-                bindings::dma_unmap_phys(device, place.address, place.bytes, BOTH_WAYS, 0);
+                bindings::dma_unmap_phys(
+                    device,
+                    allocation.address,
+                    allocation.bytes,
+                    BOTH_WAYS,
+                    0,
+                );
             }
-            bindings::free_pages_exact(place.memory.as_ptr().cast(), place.bytes);
+            bindings::free_pages_exact(allocation.memory.as_ptr().cast(), allocation.bytes);
         }
     }
 }

@@ -8,6 +8,7 @@ use super::{
     bindings,
     rcu::RcuBox,
     sysfs::{Access, MAX_TEXT},
+    this_module,
 };
 use core::{
     fmt::Write,
@@ -196,11 +197,10 @@ pub(crate) const fn describe<V: Value>(
     value: &'static V,
     name: &'static CStr,
     access: Access,
-    module: &'static ThisModule,
 ) -> KernelParam {
     KernelParam::new(bindings::kernel_param {
         name: as_char_ptr_in_const_context(name),
-        mod_: module.as_ptr(),
+        mod_: this_module(),
         ops: &Callbacks::<V>::TABLE,
         perm: access as u16,
         level: -1,
@@ -211,9 +211,9 @@ pub(crate) const fn describe<V: Value>(
     })
 }
 
-/// Declares a static [`Value`] for each parameter of `$module`. `$kind` is what `modinfo` shows.
+/// Declares a static [`Value`] for each parameter. `$kind` is what `modinfo` shows.
 macro_rules! module_params {
-    ($module:expr; $(
+    ($(
         $variable:ident: $type:ty = $value:expr,
         $name:literal, $kind:literal, $access:ident, $description:literal;
     )*) => {$(
@@ -231,7 +231,6 @@ macro_rules! module_params {
                 &$variable,
                 kernel::c_str!($name),
                 $crate::abstractions::sysfs::Access::$access,
-                $module,
             );
 
             #[link_section = ".modinfo"]

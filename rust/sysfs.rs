@@ -185,25 +185,32 @@ impl<P: Provider> Group<P> {
 }
 
 /// The files of a device, which exist from before its first uevent until it is removed.
-pub(crate) struct DeviceFiles<P: Provider> {
+pub(crate) struct DeviceFiles {
     list: KBox<[*const bindings::attribute_group; 2]>,
-    _group: Group<P>,
+    _group: KBox<dyn Send + Sync>,
 }
 
 // SAFETY: `list` only points to the group, which is `Send`.
-unsafe impl<P: Provider> Send for DeviceFiles<P> {}
+unsafe impl Send for DeviceFiles {}
 // SAFETY: `list` only points to the group, which is `Sync`.
-unsafe impl<P: Provider> Sync for DeviceFiles<P> {}
+unsafe impl Sync for DeviceFiles {}
 
-impl<P: Provider> DeviceFiles<P> {
-    pub(crate) fn new(
+impl DeviceFiles {
+    pub(crate) fn new<P: Provider>(
         provider: &Arc<P>,
         entries: impl IntoIterator<Item = Entry<P>>,
     ) -> Result<Self> {
         let group = Group::new(None, provider, entries, File::<P>::for_device)?;
         Ok(Self {
             list: KBox::new([&raw const *group.raw, ptr::null()], GFP_KERNEL)?,
-            _group: group,
+            _group: KBox::<_>::new(group, GFP_KERNEL)?,
+        })
+    }
+
+    pub(crate) fn none() -> Result<Self> {
+        Ok(Self {
+            list: KBox::new([ptr::null(); 2], GFP_KERNEL)?,
+            _group: KBox::<_>::new((), GFP_KERNEL)?,
         })
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Kernel threads, and events for them to sleep on.
+//! Kernel threads, and what they sleep on.
 //!
 //! C headers: `include/linux/kthread.h`, `include/linux/completion.h`
 
@@ -20,18 +20,18 @@ use kernel::{
 
 /// A flag that one waiter sleeps on. Signals that nobody has waited for yet count as one.
 #[pin_data]
-pub(crate) struct Event {
+pub(crate) struct Wakeup {
     pending: Atomic<u32>,
     #[pin]
     completion: Opaque<bindings::completion>,
 }
 
 // SAFETY: A completion has a lock of its own, and belongs to no thread.
-unsafe impl Send for Event {}
+unsafe impl Send for Wakeup {}
 // SAFETY: As above.
-unsafe impl Sync for Event {}
+unsafe impl Sync for Wakeup {}
 
-impl Event {
+impl Wakeup {
     pub(crate) fn new() -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             pending: Atomic::new(0),
@@ -40,7 +40,7 @@ impl Event {
         })
     }
 
-    /// Allocates `count` events.
+    /// Allocates `count` of them.
     pub(crate) fn several(count: usize) -> Result<Pin<KBox<[Self]>>> {
         KBox::pin_slice(|_| Self::new(), count, GFP_KERNEL)
     }

@@ -7,7 +7,10 @@
 //!
 //! C headers: `include/linux/anon_inodes.h`, `include/linux/mm.h`
 
-use super::{bindings, chardev, keepsake::Keepsake, mmio::Registers, pages::Pages, task::NoIo};
+use super::{
+    bindings, chardev, mmio::Registers, pages::Pages, preserved::PreservedPages, task::NoIo,
+    this_module,
+};
 use core::{marker::PhantomData, ptr};
 use kernel::{
     error::{from_err_ptr, from_result},
@@ -26,7 +29,7 @@ use kernel::{
 /// What keeps a page from being freed.
 enum Owner {
     Pages { _pages: Arc<Pages> },
-    Kept { _kept: Arc<Keepsake> },
+    Preserved { _preserved: Arc<PreservedPages> },
     Device,
 }
 
@@ -75,7 +78,8 @@ impl View {
         })
     }
 
-    /// Appends the page that has the byte at `physical`, and returns that byte's offset in the file.
+    /// Appends the page that has the byte at `physical`, and returns that byte's offset in the
+    /// file.
     fn show(&self, physical: u64, owner: Owner) -> Result<usize> {
         let _no_io = NoIo::enter();
         let mut shown = self.shown.lock();
@@ -91,21 +95,28 @@ impl View {
         let start = self.bytes();
         for offset in (0..pages.bytes() as u64).step_by(PAGE_SIZE) {
             let _pages = pages.clone();
-            self.show(pages.place().physical() + offset, Owner::Pages { _pages })?;
+            self.show(
+                pages.allocation().physical() + offset,
+                Owner::Pages { _pages },
+            )?;
         }
         Ok(start)
     }
 
-    /// Appends the whole page at `offset` of `kept`, and returns its offset in the file.
-    pub(crate) fn show_kept(&self, kept: &Arc<Keepsake>, offset: usize) -> Result<usize> {
+    /// Appends the whole page at `offset` of `preserved`, and returns its offset in the file.
+    pub(crate) fn show_preserved(
+        &self,
+        preserved: &Arc<PreservedPages>,
+        offset: usize,
+    ) -> Result<usize> {
         // What lies before an offset within a page would be shown too.
-        if offset >= kept.bytes() || offset % PAGE_SIZE != 0 {
+        if offset >= preserved.bytes() || offset % PAGE_SIZE != 0 {
             return Err(EINVAL);
         }
-        let _kept = kept.clone();
+        let _preserved = preserved.clone();
         self.show(
-            kept.place().physical() + offset as u64,
-            Owner::Kept { _kept },
+            preserved.allocation().physical() + offset as u64,
+            Owner::Preserved { _preserved },
         )
     }
 
@@ -142,9 +153,6 @@ impl View {
 
 /// What is behind the file of a [`View`].
 pub(crate) trait Operations: Send + Sync + Sized + 'static {
-    /// The module that the file keeps loaded.
-    const MODULE: &'static ThisModule;
-
     fn ioctl(&self, ioctl: chardev::Ioctl) -> Result<i32>;
 
     /// Whether the current process may map the file.
@@ -201,7 +209,7 @@ struct Callbacks<T>(PhantomData<T>);
 #[allow(clippy::missing_safety_doc)]
 impl<T: Operations> Callbacks<T> {
     const FILE: bindings::file_operations = bindings::file_operations {
-        owner: T::MODULE.as_ptr(),
+        owner: this_module(),
         mmap: Some(Self::mmap),
         flush: Some(Self::flush),
         release: Some(Self::release),

@@ -3,7 +3,10 @@
 //! The module's parameters. `Documentation/usage.rst` says when each acts.
 
 use crate::{
-    abstractions::param::{module_params, Number, Switch, Text},
+    abstractions::{
+        clock,
+        param::{module_params, Number, Switch, Text},
+    },
     nvme::spec::{
         controller::Identity,
         quirks::{Malformed, Quirks, Subject},
@@ -13,8 +16,6 @@ use crate::{
 use kernel::{pci, prelude::*};
 
 module_params! {
-    crate::THIS_MODULE;
-
     IO_TIMEOUT: Number<u32> = Number::at_least(1, 30),
     "io_timeout", "u32", ReadWrite, "Seconds that the drive may take for an I/O command (30)";
 
@@ -72,4 +73,9 @@ pub(crate) fn quirks_of(
         identity,
     };
     QUIRKS.with(|text| read_quirks(&subject, text))
+}
+
+/// The block layer's form of the `io_timeout` parameter.
+pub(crate) fn io_timeout_jiffies() -> u32 {
+    clock::ms_to_jiffies(IO_TIMEOUT.value().saturating_mul(1000))
 }

@@ -12,34 +12,40 @@ use crate::{
         pci::{Hooks, Pause},
         power::LatencyTolerance,
         sysfs::{DeviceFiles, Directory},
-        thread::{Event, Thread},
+        thread::{Thread, Wakeup},
         timer::Connected,
     },
-    arbiter::{Drain, Unparker},
-    attributes,
-    controller::{Controller, Facts},
-    direct::{self, Revoked},
-    drive::{Drive, Handle},
-    health::Thermometer,
-    interrupt::Interrupt,
-    lifecycle::{self, State},
+    ctrl::{
+        configuration::Configuration,
+        controller::Controller,
+        direct::{self, Revoked},
+        lifecycle::Lifecycle,
+        watchdog::Watchdog,
+    },
+    disk::{drive::Drive, scanner::Scanner},
+    io::{
+        interrupt::{Interrupt, StormGuard},
+        path::IoPath,
+        queue::TAGS,
+        threads::Unparker,
+    },
     nvme::{
         admin::{Admin, Sender},
+        handover,
         hardware::{Arbitration, Hardware},
+        info::Info,
+        query, setup,
         spec::{controller::Identity, layout::Layout, log::Page, quirks::Quirks},
     },
     parameters,
-    queue::TAGS,
-    scan::Scanner,
-    supervisor::Supervisor,
-    tuning::Tuning,
+    uapi::{controller_files, hwmon, interface::DiskInterface, live::WeakDrive, qos_files},
 };
 use kernel::{
     device::{Bound, Core},
     device_id::IdArray,
     pci,
     prelude::*,
-    sync::{atomic::Relaxed, Arc},
+    sync::Arc,
 };
 
 /// With 4 KiB pages, 1 MiB of scattered memory goes in one request.
@@ -69,7 +75,7 @@ impl pci::Driver for NvmeQos {
 
 impl Hooks for NvmeQos {
     fn pause(this: &Binding<'_>, why: Pause) {
-        let stop = || this.controller().pause(why);
+        let stop = || this.lifecycle().pause(why);
         match why {
             Pause::Sleep | Pause::Reset => this.drive().pause_disks(stop),
             // The requests in the drive cannot finish now.
@@ -78,32 +84,36 @@ impl Hooks for NvmeQos {
     }
 
     fn resume(this: &Binding<'_>) -> Result {
-        let result = this.controller().resume();
+        let result = this.lifecycle().resume();
         this.drive().resume_disks();
         result
     }
 
     fn disconnect(this: &Binding<'_>) {
-        let controller = this.controller();
-        controller.abandon(&mut controller.lifecycle.lock(), "its link has failed");
+        this.lifecycle().mark_dead("its link has failed");
     }
 
     fn shutdown(this: &Binding<'_>) {
-        this.controller().hands_over.store(false, Relaxed);
-        this.drive().pause_disks(|| this.controller().shut_down());
+        this.drive().controller().set_hands_over(false);
+        this.drive().pause_disks(|| this.lifecycle().shut_down());
         // What comes now fails, and so keeps nobody waiting.
         this.drive().resume_disks();
     }
 }
 
 /// Shuts the controller down on drop, which ends every command, and waits for the ioctls.
-struct Running(Arc<Drive>);
+struct Running {
+    drive: Arc<Drive>,
+    weak: Arc<WeakDrive>,
+}
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.controller.shut_down();
-        self.0.handle.close();
-        self.0.controller.end_direct(Revoked::Removal, |_| true);
+        self.drive.lifecycle().shut_down();
+        self.weak.close();
+        self.drive
+            .lifecycle()
+            .end_direct(Revoked::Removal, |_| true);
     }
 }
 
@@ -122,15 +132,15 @@ pub(crate) struct Binding<'a> {
     _scanner: Thread<Scanner>,
     _serving: Serving,
     _unparker: Thread<Unparker>,
-    _supervisor: Thread<Supervisor>,
+    _watchdog: Thread<Watchdog>,
     running: Running,
-    _latency_tolerance: Option<LatencyTolerance<Controller>>,
-    _sensor: Sensor<Thermometer>,
-    _tuning: Directory<Tuning>,
-    _member: Member<Handle, Drive>,
-    _timer: Connected<Controller>,
+    _latency_tolerance: Option<LatencyTolerance<Lifecycle>>,
+    _sensor: Sensor,
+    _qos: Directory<Configuration>,
+    _member: Member<WeakDrive>,
+    _timer: Connected<IoPath>,
     _interrupts: Interrupts<'a, Interrupt>,
-    _minor: Minor<Handle>,
+    _minor: Minor<WeakDrive>,
 }
 
 /// Allocates up to `most` vectors, and gives the first to the admin queue.
@@ -140,7 +150,7 @@ fn admin_interrupts<'a>(
     number: u32,
     most: u16,
 ) -> Result<Interrupts<'a, Interrupt>> {
-    let quirks = admin.hardware.quirks();
+    let quirks = admin.hardware().quirks();
     let most = if quirks.has(Quirks::SINGLE_VECTOR) {
         1
     } else {
@@ -153,7 +163,7 @@ fn admin_interrupts<'a>(
 
 /// Stops the controller, whatever firmware or another driver has left it doing, and starts it.
 fn take_over(admin: &Admin) -> Result {
-    let hardware = &admin.hardware;
+    let hardware = admin.hardware();
     let start = || {
         admin.detach();
         hardware.disable()?;
@@ -161,7 +171,7 @@ fn take_over(admin: &Admin) -> Result {
         admin.enable(Arbitration::RoundRobin)
     };
     start()
-        .or_else(|_| hardware.function.reset().and_then(|()| start()))
+        .or_else(|_| hardware.function().reset().and_then(|()| start()))
         .inspect_err(|_| dev_err!(hardware.device(), "the controller does not become ready\n"))
 }
 
@@ -170,28 +180,28 @@ fn start_controller<'a>(
     device: &'a pci::Device<Core<'_>>,
     quirks: Quirks,
     number: u32,
-) -> Result<(Arc<Controller>, Interrupts<'a, Interrupt>)> {
-    let supervisor = Arc::pin_init(Event::new(), GFP_KERNEL)?;
+) -> Result<(Arc<Lifecycle>, Arc<StormGuard>, Interrupts<'a, Interrupt>)> {
+    let watchdog = Arc::pin_init(Wakeup::new(), GFP_KERNEL)?;
     let timeout_ms = parameters::ADMIN_TIMEOUT.value().saturating_mul(1000);
     let hardware = Hardware::new(device, quirks)?;
-    let admin = Admin::new(device.as_ref(), hardware, supervisor.clone(), timeout_ms)?;
+    let admin = Admin::new(device.as_ref(), hardware, watchdog, timeout_ms)?;
 
     // The vectors are spread over the CPUs as they are allocated, so their number has to be known,
     // and that takes admin commands.
     let first_vector = admin_interrupts(device, &admin, number, 1)?;
-    admin.hardware.function.save_configuration()?;
-    let legacy = admin.inherit();
-    if legacy.is_none() {
+    admin.hardware().function().save_configuration()?;
+    let preserved = handover::restore(&admin);
+    if preserved.is_none() {
         take_over(&admin)?;
     }
-    let identify_data = admin.identify_controller()?;
+    let identify_data = query::identify_controller(&admin)?;
     let identity = Identity::parse(&identify_data);
     let quirks = parameters::quirks_of(device, Some(&identity))?;
-    admin.hardware.set_quirks(quirks);
+    admin.hardware().set_quirks(quirks);
     let cpus = kernel::cpu::nr_cpu_ids().try_into().unwrap_or(u16::MAX);
-    let granted = match legacy {
-        Some(legacy) => legacy.granted,
-        None => admin.request_queues(cpus, direct::queues_wanted())?,
+    let granted = match preserved {
+        Some(preserved) => preserved.granted,
+        None => setup::request_queues(&admin, cpus, direct::queues_wanted())?,
     };
     let for_cpus = |queues: u16| queues.saturating_sub(parameters::DIRECT_QUEUES.value());
     let plan = |vectors| {
@@ -205,53 +215,56 @@ fn start_controller<'a>(
     drop(first_vector);
     let wanted = plan(u16::MAX).interrupt.count.saturating_add(1);
     let mut interrupts = admin_interrupts(device, &admin, number, wanted)?;
-    admin.hardware.function.save_configuration()?;
+    admin.hardware().function().save_configuration()?;
 
     let effects = identity
         .effects_log
-        .then(|| admin.log(Sender::Owner, Page::EFFECTS));
+        .then(|| query::log(&admin, Sender::Owner, Page::EFFECTS));
     let dma_limit = dma::best_mapping_size(device.as_ref())
         .try_into()
         .unwrap_or(u32::MAX);
-    let facts = Facts {
+    let info = Info {
         number,
         cpus,
         identity,
-        range_limits: admin.range_limits()?,
-        effects: effects.transpose()?.flatten().unwrap_or_default(),
+        range_limits: query::range_limits(&admin)?,
+        effects: Arc::new(
+            effects.transpose()?.flatten().unwrap_or_default(),
+            GFP_KERNEL,
+        )?,
         granted,
         layout: plan(interrupts.count().try_into()?),
         max_transfer: identity.max_transfer.min(dma_limit),
     };
     let cpu_of = |vector: u16| interrupts.first_cpu(vector.into());
-    let controller = Controller::new(device.as_ref(), admin, supervisor, facts, cpu_of)?;
-    for (index, queue) in controller.queues.iter().enumerate() {
-        if let Some(vector) = queue.place.vector {
-            let (id, handler) = (
-                queue.place.completion_queue,
-                Interrupt::Queue(controller.clone(), index),
-            );
+    let io = IoPath::new(device.as_ref(), &admin, &info, cpu_of)?;
+    if identity.shadow_doorbells {
+        setup::allocate_shadow_doorbells(device.as_ref(), &admin, &info.layout)?;
+    }
+    let storm_guard = StormGuard::new(admin.clone())?;
+    for (index, place) in info.layout.places().enumerate() {
+        if let Some(vector) = place.vector {
+            let id = place.completion_queue;
+            let handler = Interrupt::Queue(io.clone(), index, storm_guard.clone());
             interrupts.request(vector.into(), fmt!("nvmeq{number}q{id}"), handler)?;
         }
     }
-    controller.start(&identify_data, legacy)?;
-    Ok((controller, interrupts))
+    let lifecycle = Lifecycle::new(device.as_ref(), Controller::new(admin, info, io)?)?;
+    lifecycle.start(&identify_data, preserved)?;
+    Ok((lifecycle, storm_guard, interrupts))
 }
 
-fn tag_set(
-    device: &pci::Device<Bound>,
-    controller: &Arc<Controller>,
-) -> Result<Arc<TagSet<Controller>>> {
-    let layout = &controller.facts.layout;
+fn tag_set(device: &pci::Device<Bound>, controller: &Controller) -> Result<Arc<TagSet<IoPath>>> {
+    let layout = &controller.info().layout;
     let shape = Shape {
         interrupt_queues: layout.interrupt.count.into(),
         first_vector: layout.own_vectors.then_some(1),
         poll_queues: layout.poll.count.into(),
         depth: TAGS.into(),
         max_segments: MAX_SEGMENTS,
-        timeout_jiffies: lifecycle::io_timeout_jiffies(),
+        timeout_jiffies: parameters::io_timeout_jiffies(),
     };
-    TagSet::new(device.as_ref(), controller.clone(), shape)
+    TagSet::new(device.as_ref(), controller.io().clone(), shape)
 }
 
 impl<'a> Binding<'a> {
@@ -264,38 +277,46 @@ impl<'a> Binding<'a> {
             );
             return Err(ENODEV);
         }
-        let handle = Handle::new()?;
-        let minor = Minor::new(handle.clone())?;
+        let weak = WeakDrive::new()?;
+        let minor = Minor::new(weak.clone())?;
         let number = minor.number();
-        let (controller, interrupts) = start_controller(device, quirks, number)?;
-        let timer = Connected::new(controller.clone());
+        let (lifecycle, storm_guard, interrupts) = start_controller(device, quirks, number)?;
+        let controller = lifecycle.controller().clone();
+        let timer = Connected::new(controller.io().clone());
         let tag_set = tag_set(device, &controller)?;
-        let drive = Drive::new(controller.clone(), tag_set.clone(), handle)?;
+        let interface = DiskInterface::new(controller.clone(), weak.clone())?;
+        let drive = Drive::new(lifecycle.clone(), tag_set.clone(), interface)?;
 
-        let files = DeviceFiles::new(&drive, attributes::FILES)?;
+        let files = DeviceFiles::new(&drive, controller_files::FILES)?;
         let mut member = Member::new(&minor, controller.device(), fmt!("nvmeq{number}"), files)?;
-        controller.member.populate(member.device().into());
-        let tuning = Tuning::directory(member.device(), drive.clone())?;
-        let thermometer = Arc::new(Thermometer(controller.clone()), GFP_KERNEL)?;
-        let files = DeviceFiles::new(&thermometer, thermometer.files())?;
-        let sensor = Sensor::new(member.device(), c"nvme", files)?;
-        let latency_tolerance = controller
+        controller.health().announce_on(member.device());
+        let qos = qos_files::directory(member.device(), Configuration::new(lifecycle.clone())?)?;
+        let sensor = hwmon::sensor(member.device(), controller.clone())?;
+        let latency_tolerance = lifecycle
             .latency_tolerance()
-            .map(|initial| member.latency_tolerance(controller.clone(), initial))
+            .map(|initial| member.latency_tolerance(lifecycle.clone(), initial))
             .transpose()?;
 
-        let running = Running(drive.clone());
-        drive.handle.open(drive.clone());
-        let supervisor = Supervisor {
-            controller: controller.clone(),
+        weak.open(drive.clone());
+        let running = Running {
+            drive: drive.clone(),
+            weak,
+        };
+        let watchdog = Watchdog {
+            lifecycle,
+            storm_guard,
             tag_set,
         };
-        let supervisor = Thread::spawn(fmt!("nvmeq{number}-watch"), supervisor)?;
-        let unparker = Thread::spawn(fmt!("nvmeq{number}-unpark"), Unparker(controller.clone()))?;
+        let watchdog = Thread::spawn(fmt!("nvmeq{number}-watch"), watchdog)?;
+        let unparker = Thread::spawn(
+            fmt!("nvmeq{number}-unpark"),
+            Unparker(controller.io().clone()),
+        )?;
         let serving = Serving(drive.clone());
+        drive.open_disks(member.device());
         let scanner = Thread::spawn(fmt!("nvmeq{number}-scan"), Scanner(drive.clone()))?;
 
-        let (identity, layout) = (&controller.facts.identity, &controller.facts.layout);
+        let (identity, layout) = (&controller.info().identity, &controller.info().layout);
         let (model, interrupting, polled) =
             (identity.model, layout.interrupt.count, layout.poll.count);
         dev_info!(
@@ -304,18 +325,18 @@ impl<'a> Binding<'a> {
             format_args!("{model}")
         );
         if drive.scan().is_err() {
-            controller.scanner.signal();
+            controller.scanner().signal();
         }
 
         Ok(Self {
             _scanner: scanner,
             _serving: serving,
             _unparker: unparker,
-            _supervisor: supervisor,
+            _watchdog: watchdog,
             running,
             _latency_tolerance: latency_tolerance,
             _sensor: sensor,
-            _tuning: tuning,
+            _qos: qos,
             _member: member,
             _timer: timer,
             _interrupts: interrupts,
@@ -324,24 +345,17 @@ impl<'a> Binding<'a> {
     }
 
     fn drive(&self) -> &Drive {
-        &self.running.0
+        &self.running.drive
     }
 
-    fn controller(&self) -> &Controller {
-        &self.drive().controller
+    fn lifecycle(&self) -> &Lifecycle {
+        self.drive().lifecycle()
     }
 }
 
 impl Drop for Binding<'_> {
     fn drop(&mut self) {
-        let controller = self.controller();
-        controller.drain(Drain::Removal, true);
-        // What follows waits for I/O, which must fail at once if the drive cannot do it.
-        let mut life = controller.lifecycle.lock();
-        if !controller.hardware().function.is_present() {
-            controller.abandon(&mut life, "it has been removed");
-        } else if controller.state() == State::Suspended {
-            controller.abandon(&mut life, "it was not resumed");
-        }
+        // What follows waits for I/O.
+        self.lifecycle().begin_removal();
     }
 }

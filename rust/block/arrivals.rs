@@ -2,7 +2,7 @@
 
 //! Requests on their way from the block layer.
 
-use super::{Operations, Request, RequestRef};
+use super::{Driver, Request, RequestRef};
 use crate::abstractions::bindings;
 use core::ptr::NonNull;
 
@@ -12,9 +12,9 @@ use core::ptr::NonNull;
 ///
 /// The view is of the first in a null-terminated chain, through `rq_next`, of requests that the
 /// block layer has handed to the driver and that are not started yet.
-pub(crate) struct Arrivals<T: Operations>(Option<RequestRef<T>>);
+pub(crate) struct Arrivals<T: Driver>(Option<RequestRef<T>>);
 
-impl<T: Operations> Arrivals<T> {
+impl<T: Driver> Arrivals<T> {
     /// # Safety
     ///
     /// `first` must be null or start a chain as in the invariants, which nothing else uses.
@@ -30,7 +30,7 @@ impl<T: Operations> Arrivals<T> {
     }
 }
 
-impl<T: Operations> Iterator for Arrivals<T> {
+impl<T: Driver> Iterator for Arrivals<T> {
     type Item = Request<T>;
 
     #[inline(always)]
@@ -47,7 +47,7 @@ impl<T: Operations> Iterator for Arrivals<T> {
     }
 }
 
-impl<T: Operations> Drop for Arrivals<T> {
+impl<T: Driver> Drop for Arrivals<T> {
     #[inline(always)]
     fn drop(&mut self) {
         self.for_each(drop);

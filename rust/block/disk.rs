@@ -4,8 +4,10 @@
 //!
 //! C header: `include/linux/blkdev.h`
 
-use super::{Operations, TagSet, SECTOR_SHIFT};
-use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::DeviceFiles, task::NoIo};
+use super::{Driver, Operations, TagSet, SECTOR_SHIFT};
+use crate::abstractions::{
+    bindings, chardev::Ioctl, raw_device, sysfs::DeviceFiles, task::NoIo, this_module,
+};
 use core::{fmt::Write, marker::PhantomData, ops::Deref};
 use kernel::{
     device::Device,
@@ -59,11 +61,25 @@ impl Limits {
     }
 }
 
+type Data<T> = <<T as Operations>::Driver as Driver>::Disk;
+
+/// Handles the ioctls on a disk that the block layer does not know.
+pub(crate) trait Ioctls<T: Operations>: Send + Sync {
+    fn ioctl(&self, disk: &DiskRef<T>, ioctl: Ioctl) -> Result<i32>;
+}
+
+/// A disk's private data, which is freed with it.
+struct Private<T: Operations> {
+    data: Arc<Data<T>>,
+    ioctls: Arc<dyn Ioctls<T>>,
+}
+
 /// A disk that may have been removed.
 ///
 /// # Invariants
 ///
-/// `raw` is a valid disk made by [`Disk::new`], so its queue's data is a `T::Disk`.
+/// `raw` is a valid disk made by [`Disk::new`], so its private data is a `Private<T>`, and its
+/// queue's data is the `data` of that.
 pub(crate) struct DiskRef<T: Operations> {
     raw: *mut bindings::gendisk,
     _driver: PhantomData<T>,
@@ -80,7 +96,7 @@ impl<T: Operations> DiskRef<T> {
         unsafe { (*self.raw).queue }
     }
 
-    pub(crate) fn data(&self) -> &T::Disk {
+    pub(crate) fn data(&self) -> &Data<T> {
         // SAFETY: By the type invariants; the data is freed with the disk.
         unsafe { &*(*self.queue()).queuedata.cast() }
     }
@@ -118,11 +134,12 @@ impl<T: Operations> Drop for KeptDisk<T> {
 
 /// A disk that is visible to the system until this is dropped.
 ///
-/// Dropping it writes back file systems, which waits for any [`Frozen`], and waits for all requests.
+/// Dropping it writes back file systems, which waits for any [`Frozen`], and waits for all
+/// requests.
 pub(crate) struct Disk<T: Operations> {
     disk: DiskRef<T>,
     tag_set: Arc<TagSet<T>>,
-    _files: DeviceFiles<T::Disk>,
+    _files: DeviceFiles,
 }
 
 impl<T: Operations> Deref for Disk<T> {
@@ -135,7 +152,7 @@ impl<T: Operations> Deref for Disk<T> {
 
 impl<T: Operations> Disk<T> {
     const OPERATIONS: bindings::block_device_operations = bindings::block_device_operations {
-        owner: T::MODULE.as_ptr(),
+        owner: this_module(),
         ioctl: Some(Self::ioctl),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(bindings::blkdev_compat_ptr_ioctl),
@@ -153,13 +170,15 @@ impl<T: Operations> Disk<T> {
         parent: &Device,
         name: fmt::Arguments<'_>,
         limits: &Limits,
-        data: Arc<T::Disk>,
-        files: DeviceFiles<T::Disk>,
+        data: Arc<Data<T>>,
+        ioctls: Arc<dyn Ioctls<T>>,
+        files: DeviceFiles,
     ) -> Result<Self> {
         let mut disk_name = [0; bindings::DISK_NAME_LEN as usize];
         NullTerminatedFormatter::new(&mut disk_name)
             .ok_or(EINVAL)?
             .write_fmt(name)?;
+        let private = Arc::new(Private { data, ioctls }, GFP_KERNEL)?;
         let mut raw_limits = bindings::queue_limits::default();
         limits.apply(&mut raw_limits, tag_set.max_segments());
 
@@ -169,14 +188,14 @@ impl<T: Operations> Disk<T> {
             bindings::__blk_mq_alloc_disk(
                 tag_set.as_raw(),
                 &mut raw_limits,
-                Arc::as_ptr(&data).cast_mut().cast(),
+                Arc::as_ptr(&private.data).cast_mut().cast(),
                 static_lock_class!().as_ptr(),
             )
         })?;
         // SAFETY: The disk is ours alone until it is added. `files` outlives its deletion.
         unsafe {
             (*raw).fops = &Self::OPERATIONS;
-            (*raw).private_data = Arc::as_ptr(&data).cast_mut().cast();
+            (*raw).private_data = Arc::as_ptr(&private).cast_mut().cast();
             (*raw).disk_name = disk_name;
             bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_DISABLE_WBT_DEF, (*raw).queue);
             bindings::set_capacity(raw, limits.sectors);
@@ -189,7 +208,7 @@ impl<T: Operations> Disk<T> {
             .inspect_err(|_| bindings::put_disk(raw))?;
         }
         // The disk was added, so `free` will be called and drop this reference.
-        let _ = Arc::into_raw(data);
+        let _ = Arc::into_raw(private);
         Ok(Self {
             disk: DiskRef {
                 raw,
@@ -275,7 +294,9 @@ impl<T: Operations> Disk<T> {
             open_for_write: mode & bindings::BLK_OPEN_WRITE != 0,
             on_partition,
         };
-        from_result(|| T::ioctl(&disk, ioctl))
+        // SAFETY: The disk is valid, and so is its private data.
+        let private = unsafe { &*(*raw).private_data.cast::<Private<T>>() };
+        from_result(|| private.ioctls.ioctl(&disk, ioctl))
     }
 
     /// Makes up the geometry that partitioning tools ask for, with cylinders of 1 MiB.
@@ -303,7 +324,7 @@ impl<T: Operations> Disk<T> {
     /// `disk` must be one of ours that was added and is being freed.
     unsafe extern "C" fn free(disk: *mut bindings::gendisk) {
         // SAFETY: `new` left this reference to the disk.
-        drop(unsafe { Arc::<T::Disk>::from_raw((*disk).private_data.cast()) });
+        drop(unsafe { Arc::<Private<T>>::from_raw((*disk).private_data.cast()) });
     }
 }
 
@@ -321,8 +342,8 @@ impl<T: Operations> Drop for Disk<T> {
 
 /// How long a freeze is waited for, in milliseconds.
 ///
-/// A freeze may wait for itself: a request of [`DiskRef::execute`] exists while its buffer is faulted
-/// in, maybe from a frozen disk. So one that takes long is given up, and tried again.
+/// A freeze may wait for itself: a request of `execute` exists while its buffer is faulted in,
+/// maybe from a frozen disk. So one that takes long is given up, and tried again.
 pub(crate) struct Patience(u32);
 
 impl Patience {

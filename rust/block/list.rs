@@ -2,7 +2,7 @@
 
 //! A queue of requests that needs no memory of its own.
 
-use super::{Operations, Part, Request, RequestRef};
+use super::{Driver, Part, Request, RequestRef};
 use crate::abstractions::bindings;
 use core::ptr::{self, NonNull};
 
@@ -13,19 +13,19 @@ use core::ptr::{self, NonNull};
 /// `head` starts a null-terminated chain through `rq_next` that ends at `tail`.
 /// The list holds one [`Part`] of each request on it, and only the first
 /// request can have other parts, in which case `front_is_shared` is set.
-pub(crate) struct RequestList<T: Operations> {
+pub(crate) struct RequestList<T: Driver> {
     head: Option<RequestRef<T>>,
     tail: *mut bindings::request,
     front_is_shared: bool,
 }
 
 // SAFETY: The list owns its requests, which are `Send`.
-unsafe impl<T: Operations> Send for RequestList<T> {}
+unsafe impl<T: Driver> Send for RequestList<T> {}
 
 // The requests do not point back at the list.
-impl<T: Operations> Unpin for RequestList<T> {}
+impl<T: Driver> Unpin for RequestList<T> {}
 
-impl<T: Operations> Default for RequestList<T> {
+impl<T: Driver> Default for RequestList<T> {
     #[inline]
     fn default() -> Self {
         Self {
@@ -36,7 +36,7 @@ impl<T: Operations> Default for RequestList<T> {
     }
 }
 
-impl<T: Operations> RequestList<T> {
+impl<T: Driver> RequestList<T> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.head.is_none()
@@ -94,7 +94,7 @@ impl<T: Operations> RequestList<T> {
     }
 }
 
-impl<T: Operations> Drop for RequestList<T> {
+impl<T: Driver> Drop for RequestList<T> {
     #[inline]
     fn drop(&mut self) {
         while self.pop_part().is_some() {}

@@ -2,13 +2,15 @@
 
 //! Requests that a driver makes itself, with a user's data.
 
-use super::{request::Payload, DiskRef, Operations, TagSet};
+use super::{request::Payload, DiskRef, Driver, Operations, TagSet};
 use crate::abstractions::{bindings, user_buffer::UserBuffer};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
 };
+
+pub(super) type RequestData<T> = <<T as Operations>::Driver as Driver>::RequestData;
 
 /// A request that has not been sent. While it exists its disk's limits cannot change.
 ///
@@ -72,12 +74,13 @@ impl<T: Operations> Draft<T> {
     pub(super) fn finish(
         self,
         timeout_jiffies: u32,
-        describe: impl FnOnce(&T, u32) -> Result<T::RequestData>,
+        describe: impl FnOnce(&T, u32) -> Result<RequestData<T>>,
     ) -> Result<*mut bindings::request> {
         // SAFETY: The request is ours, its payload is initialised, and it keeps the tag set alive.
         unsafe {
             let driver = TagSet::<T>::driver_of((*self.raw).q);
-            *(*Payload::<T>::of(self.raw)).data_mut() = describe(driver, (*self.raw).__data_len)?;
+            *(*Payload::<T::Driver>::of(self.raw)).data_mut() =
+                describe(driver, (*self.raw).__data_len)?;
             (*self.raw).timeout = timeout_jiffies;
         }
         Ok(ManuallyDrop::new(self).raw)
@@ -94,27 +97,25 @@ impl<T: Operations> Drop for Draft<T> {
     }
 }
 
-impl<T: Operations> DiskRef<T> {
-    /// Sends a request through the driver's queues and waits for it.
-    ///
-    /// It reaches [`Operations::queue`] with the data from `describe`, which gets the size of the
-    /// buffer in bytes. A `timeout_jiffies` of zero means the disk's.
-    pub(crate) fn execute(
-        &self,
-        buffer: &UserBuffer,
-        timeout_jiffies: u32,
-        describe: impl FnOnce(&T, u32) -> Result<T::RequestData>,
-    ) -> Result {
-        let mut draft = Draft::new(self, buffer.to_device, 0)?;
-        draft.attach(buffer)?;
-        let request = draft.finish(timeout_jiffies, describe)?;
-        // SAFETY: The request is ours again once it is executed, and leaves its bio to be unmapped.
-        unsafe {
-            let bio = (*request).bio;
-            let status = bindings::blk_execute_rq(request, false);
-            let unmapped = to_result(bindings::blk_rq_unmap_user(bio));
-            bindings::blk_mq_free_request(request);
-            to_result(bindings::blk_status_to_errno(status)).and(unmapped)
-        }
+/// Sends a request through the driver's queues and waits for it.
+///
+/// It reaches [`Operations::queue`] with the data from `describe`, which gets the size of the
+/// buffer in bytes. A `timeout_jiffies` of zero means the disk's.
+pub(crate) fn execute<T: Operations>(
+    disk: &DiskRef<T>,
+    buffer: &UserBuffer,
+    timeout_jiffies: u32,
+    describe: impl FnOnce(&T, u32) -> Result<RequestData<T>>,
+) -> Result {
+    let mut draft = Draft::new(disk, buffer.to_device, 0)?;
+    draft.attach(buffer)?;
+    let request = draft.finish(timeout_jiffies, describe)?;
+    // SAFETY: The request is ours again once it is executed, and leaves its bio to be unmapped.
+    unsafe {
+        let bio = (*request).bio;
+        let status = bindings::blk_execute_rq(request, false);
+        let unmapped = to_result(bindings::blk_rq_unmap_user(bio));
+        bindings::blk_mq_free_request(request);
+        to_result(bindings::blk_status_to_errno(status)).and(unmapped)
     }
 }

@@ -3,7 +3,7 @@
 //! Requests, and who owns them.
 
 use super::{
-    mapping::Mapping, parts::Parts, BioList, Failure, MapError, Mapper, Op, Operations, Segment,
+    mapping::Mapping, parts::Parts, BioList, Driver, Failure, MapError, Mapper, ReqOp, Segment,
 };
 use crate::abstractions::{bindings, cgroup::Cgroup};
 use core::{
@@ -19,13 +19,13 @@ use kernel::{
 };
 
 /// What follows each `struct request` of our tag sets in memory.
-pub(super) struct Payload<T: Operations> {
+pub(super) struct Payload<T: Driver> {
     parts: Parts,
     mapping: UnsafeCell<Mapping>,
     data: UnsafeCell<T::RequestData>,
 }
 
-impl<T: Operations> Payload<T> {
+impl<T: Driver> Payload<T> {
     pub(super) fn new() -> Self {
         Self {
             parts: Parts::default(),
@@ -50,18 +50,18 @@ impl<T: Operations> Payload<T> {
 ///
 /// # Invariants
 ///
-/// `raw` is a request of a [`TagSet<T>`](super::TagSet) that the driver has
+/// `raw` is a request of a `TagSet` for `T` that the driver has
 /// been given and has not yet ended or requeued. Its payload is initialised,
 /// and nothing changes its mapping or its data while this view is borrowed.
-pub(crate) struct RequestRef<T: Operations> {
+pub(crate) struct RequestRef<T: Driver> {
     raw: NonNull<bindings::request>,
     _driver: PhantomData<T>,
 }
 
 // SAFETY: Any CPU may end a request, and its data is `Send` and `Sync`.
-unsafe impl<T: Operations> Send for RequestRef<T> {}
+unsafe impl<T: Driver> Send for RequestRef<T> {}
 // SAFETY: Shared access only reads, and the data is `Sync`.
-unsafe impl<T: Operations> Sync for RequestRef<T> {}
+unsafe impl<T: Driver> Sync for RequestRef<T> {}
 
 /// Reads a field that the block layer leaves alone while the driver has the request.
 macro_rules! field {
@@ -72,7 +72,7 @@ macro_rules! field {
     }};
 }
 
-impl<T: Operations> RequestRef<T> {
+impl<T: Driver> RequestRef<T> {
     /// # Safety
     ///
     /// The invariants must hold for as long as the view exists.
@@ -129,7 +129,7 @@ impl<T: Operations> RequestRef<T> {
         unsafe { &*self.payload().mapping.get() }.only_segment()
     }
 
-    /// Whether it is an [`Op::Read`] or an [`Op::Write`].
+    /// Whether it is an [`ReqOp::Read`] or an [`ReqOp::Write`].
     #[inline(always)]
     pub(crate) fn is_transfer(&self) -> bool {
         const { assert!(bindings::req_op_REQ_OP_READ == 0 && bindings::req_op_REQ_OP_WRITE == 1) };
@@ -143,15 +143,15 @@ impl<T: Operations> RequestRef<T> {
     }
 
     #[inline]
-    pub(crate) fn op(&self) -> Op {
+    pub(crate) fn op(&self) -> ReqOp {
         match field!(self, cmd_flags) & bindings::REQ_OP_MASK {
-            bindings::req_op_REQ_OP_READ => Op::Read,
-            bindings::req_op_REQ_OP_WRITE => Op::Write,
-            bindings::req_op_REQ_OP_FLUSH => Op::Flush,
-            bindings::req_op_REQ_OP_DISCARD => Op::Discard,
-            bindings::req_op_REQ_OP_WRITE_ZEROES => Op::WriteZeroes,
-            bindings::req_op_REQ_OP_DRV_IN | bindings::req_op_REQ_OP_DRV_OUT => Op::Driver,
-            _ => Op::Unsupported,
+            bindings::req_op_REQ_OP_READ => ReqOp::Read,
+            bindings::req_op_REQ_OP_WRITE => ReqOp::Write,
+            bindings::req_op_REQ_OP_FLUSH => ReqOp::Flush,
+            bindings::req_op_REQ_OP_DISCARD => ReqOp::Discard,
+            bindings::req_op_REQ_OP_WRITE_ZEROES => ReqOp::WriteZeroes,
+            bindings::req_op_REQ_OP_DRV_IN | bindings::req_op_REQ_OP_DRV_OUT => ReqOp::Driver,
+            _ => ReqOp::Unsupported,
         }
     }
 
@@ -271,9 +271,9 @@ impl<T: Operations> RequestRef<T> {
 /// # Invariants
 ///
 /// The request is started, and no other handle to it exists. Its `parts` are as new.
-pub(crate) struct Request<T: Operations>(RequestRef<T>);
+pub(crate) struct Request<T: Driver>(RequestRef<T>);
 
-impl<T: Operations> Deref for Request<T> {
+impl<T: Driver> Deref for Request<T> {
     type Target = RequestRef<T>;
 
     #[inline]
@@ -282,7 +282,7 @@ impl<T: Operations> Deref for Request<T> {
     }
 }
 
-impl<T: Operations> Request<T> {
+impl<T: Driver> Request<T> {
     /// # Safety
     ///
     /// The invariants of `Request` and of [`RequestRef`] must hold for `raw`.
@@ -305,15 +305,15 @@ impl<T: Operations> Request<T> {
 
     #[inline]
     fn mapper(&self) -> &Mapper {
-        // SAFETY: The request belongs to a `TagSet<T>`, which outlives it.
-        unsafe { super::TagSet::<T>::mapper_of((*(*self.as_raw()).q).tag_set) }
+        // SAFETY: The request's tag set outlives it, and its driver data is its mapper.
+        unsafe { &*(*(*(*self.as_raw()).q).tag_set).driver_data.cast() }
     }
 
     /// Maps the request's data for DMA, until the request leaves the driver.
     #[inline(always)]
     pub(crate) fn map(&mut self) -> Result<(), MapError> {
         // The bios of other operations may have a length, but have no pages.
-        if !self.is_transfer() && self.op() != Op::Driver {
+        if !self.is_transfer() && self.op() != ReqOp::Driver {
             return Ok(());
         }
         // SAFETY: `self` is the only handle, borrowed mutably, and the mapping is this request's.
@@ -387,7 +387,7 @@ impl<T: Operations> Request<T> {
     }
 }
 
-impl<T: Operations> Drop for Request<T> {
+impl<T: Driver> Drop for Request<T> {
     fn drop(&mut self) {
         // SAFETY: `self` is not used again, so this is the only handle.
         unsafe { Self::from_raw(self.0.raw) }.fail(Failure::Io);
@@ -401,9 +401,9 @@ impl<T: Operations> Drop for Request<T> {
 /// # Invariants
 ///
 /// The request is started, and `parts` counts its parts.
-pub(crate) struct Part<T: Operations>(pub(super) RequestRef<T>);
+pub(crate) struct Part<T: Driver>(pub(super) RequestRef<T>);
 
-impl<T: Operations> Deref for Part<T> {
+impl<T: Driver> Deref for Part<T> {
     type Target = RequestRef<T>;
 
     #[inline]
@@ -412,7 +412,7 @@ impl<T: Operations> Deref for Part<T> {
     }
 }
 
-impl<T: Operations> Part<T> {
+impl<T: Driver> Part<T> {
     /// Gives up this part. The last one returns the request and the highest `outcome` of all.
     #[inline]
     pub(crate) fn done(self, outcome: u32) -> Option<(Request<T>, u32)> {
@@ -427,7 +427,7 @@ impl<T: Operations> Part<T> {
     }
 }
 
-impl<T: Operations> Drop for Part<T> {
+impl<T: Driver> Drop for Part<T> {
     fn drop(&mut self) {
         // SAFETY: `self` is not used again, so the copy takes its place in the count.
         drop(Self(unsafe { RequestRef::new(self.0.raw) }).done(u32::MAX));

@@ -2,8 +2,8 @@
 
 //! Tag sets, and the callbacks through which requests reach the driver.
 
-use super::{request::Payload, Arrivals, Batch, DiskRef, Mapper};
-use crate::abstractions::{bindings, chardev::Ioctl, raw_device, sysfs::Provider};
+use super::{request::Payload, Arrivals, Batch, Driver, Mapper};
+use crate::abstractions::{bindings, raw_device};
 use core::{marker::PhantomData, ptr};
 use kernel::{
     container_of,
@@ -14,27 +14,18 @@ use kernel::{
     types::Opaque,
 };
 
-/// A multi-queue block driver.
+/// What takes requests from the block layer.
 pub(crate) trait Operations: Send + Sync + Sized + 'static {
-    /// What the driver keeps with each request.
-    type RequestData: Default + Send + Sync;
-    /// What the driver keeps with each disk.
-    type Disk: Provider;
-
-    /// The module that an open disk keeps loaded.
-    const MODULE: &'static ThisModule;
+    type Driver: Driver;
 
     /// Takes new requests. Must not sleep.
     ///
     /// The block layer's timer never takes a request away: the driver watches
     /// over [`RequestRef::timeout`](super::RequestRef::timeout) itself.
-    fn queue(&self, arrivals: Arrivals<Self>);
+    fn queue(&self, arrivals: Arrivals<Self::Driver>);
 
     /// Reaps a polled hardware queue and returns how many completions it found.
     fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32;
-
-    /// Handles an ioctl that the block layer does not know.
-    fn ioctl(disk: &DiskRef<Self>, ioctl: Ioctl) -> Result<i32>;
 }
 
 /// The dimensions of a tag set.
@@ -54,7 +45,8 @@ pub(crate) struct Shape {
 ///
 /// # Invariants
 ///
-/// `raw` is an allocated tag set with the callbacks of `Callbacks<T>`.
+/// `raw` is an allocated tag set with the callbacks of `Callbacks<T>`, and `mapper` as its driver
+/// data.
 #[pin_data(PinnedDrop)]
 pub(crate) struct TagSet<T: Operations> {
     driver: Arc<T>,
@@ -81,7 +73,7 @@ impl<T: Operations> TagSet<T> {
             },
             nr_hw_queues: shape.interrupt_queues.saturating_add(shape.poll_queues),
             queue_depth: shape.depth,
-            cmd_size: size_of::<Payload<T>>().try_into()?,
+            cmd_size: size_of::<Payload<T::Driver>>().try_into()?,
             numa_node: bindings::NUMA_NO_NODE,
             timeout: shape.timeout_jiffies,
             flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
@@ -97,6 +89,7 @@ impl<T: Operations> TagSet<T> {
                 // callbacks use, are initialised.
                 to_result(unsafe {
                     raw.write(template);
+                    (*raw).driver_data = ptr::from_ref::<Mapper>(&mapper).cast_mut().cast();
                     bindings::blk_mq_alloc_tag_set(raw)
                 })
             }),
@@ -119,15 +112,6 @@ impl<T: Operations> TagSet<T> {
     unsafe fn containing(raw: *mut bindings::blk_mq_tag_set) -> *const Self {
         // SAFETY: By the caller's guarantee.
         unsafe { container_of!(Opaque::cast_from(raw), Self, raw) }
-    }
-
-    /// # Safety
-    ///
-    /// `raw` must be the field of a `TagSet<T>` that outlives `'a`.
-    #[inline]
-    pub(super) unsafe fn mapper_of<'a>(raw: *mut bindings::blk_mq_tag_set) -> &'a Mapper {
-        // SAFETY: By the caller's guarantee.
-        unsafe { &(*Self::containing(raw)).mapper }
     }
 
     /// # Safety
@@ -270,7 +254,7 @@ impl<T: Operations> Callbacks<T> {
         _: c_int,
     ) -> c_int {
         // SAFETY: `cmd_size` made room for a payload behind the request.
-        unsafe { Payload::<T>::of(request).write(Payload::new()) };
+        unsafe { Payload::<T::Driver>::of(request).write(Payload::new()) };
         0
     }
 
@@ -280,7 +264,7 @@ impl<T: Operations> Callbacks<T> {
         _: c_uint,
     ) {
         // SAFETY: `init_request` initialised the payload, and the request is not used again.
-        unsafe { Payload::<T>::of(request).drop_in_place() };
+        unsafe { Payload::<T::Driver>::of(request).drop_in_place() };
     }
 
     unsafe extern "C" fn map_queues(raw: *mut bindings::blk_mq_tag_set) {

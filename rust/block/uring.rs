@@ -4,7 +4,10 @@
 //!
 //! C header: `include/linux/io_uring/cmd.h`
 
-use super::{own_request::Draft, Batch, DiskRef, Operations, TagSet};
+use super::{
+    own_request::{Draft, RequestData},
+    Batch, DiskRef, Operations, TagSet,
+};
 use crate::abstractions::{
     bindings, chardev,
     uring::{device_of, Command, QUEUED},
@@ -19,12 +22,12 @@ use kernel::{
 
 /// A character device that takes commands for a disk.
 pub(crate) trait Commands: chardev::Operations {
-    type Driver: Operations;
+    type Operations: Operations;
     /// Where the driver leaves a command's outcome.
     type Answer: Send + Sync;
 
     /// Always the same one.
-    fn disk(&self) -> &DiskRef<Self::Driver>;
+    fn disk(&self) -> &DiskRef<Self::Operations>;
 
     /// Fails, or returns what [`Call::submit`] gives.
     fn command<'a>(&self, call: Call<'a, Self>) -> Result<Submitted<'a>>;
@@ -80,7 +83,7 @@ impl<A> Pending<A> {
 }
 
 impl<'a, C: Commands> Call<'a, C> {
-    fn draft(&self, buffer: &UserBuffer) -> Result<Draft<C::Driver>> {
+    fn draft(&self, buffer: &UserBuffer) -> Result<Draft<C::Operations>> {
         let mut flags = if self.may_sleep() {
             0
         } else {
@@ -108,13 +111,13 @@ impl<'a, C: Commands> Call<'a, C> {
         Ok(draft)
     }
 
-    /// As [`DiskRef::execute`], but the request's end completes the command.
+    /// As [`execute`](super::execute), but the request's end completes the command.
     pub(crate) fn submit(
         self,
         buffer: &UserBuffer,
         timeout_jiffies: u32,
         answer: &Arc<C::Answer>,
-        describe: impl FnOnce(&C::Driver, u32) -> Result<<C::Driver as Operations>::RequestData>,
+        describe: impl FnOnce(&C::Operations, u32) -> Result<RequestData<C::Operations>>,
     ) -> Result<Submitted<'a>, Refused<'a, C>> {
         let draft = self.draft(buffer);
         let request = match draft.and_then(|draft| draft.finish(timeout_jiffies, describe)) {
@@ -180,7 +183,7 @@ impl<C: Commands> Callbacks<C> {
             if !bindings::percpu_ref_tryget(users) {
                 return 0;
             }
-            let driver = TagSet::<C::Driver>::driver_of(queue);
+            let driver = TagSet::<C::Operations>::driver_of(queue);
             let found = match batch.cast::<Batch>().as_mut() {
                 Some(batch) => driver.poll(index as usize, batch),
                 None => Batch::scope(|batch| driver.poll(index as usize, batch)),

@@ -8,9 +8,9 @@
 
 use super::{
     activation::Activation,
-    handover::{KeptPage, Standstill},
     hardware::{AdminRings, Arbitration, Condition, Hardware},
     pointer::{Length, Pointer, Pools},
+    preserved::Area,
     ring::{CompletionRing, SubmissionRing},
     spec::{
         command::Command,
@@ -21,9 +21,9 @@ use super::{
 use crate::abstractions::{
     clock,
     dma::{Block, Wait},
-    thread::Event,
+    thread::Wakeup,
 };
-use core::{array, mem};
+use core::{array, mem, ops::Deref};
 use kernel::{
     device::{Bound, Device},
     new_spinlock_irq,
@@ -88,15 +88,24 @@ impl Data<'_> {
     }
 }
 
-/// What the queue has to tell the controller's supervisor.
+/// What the queue has to tell the controller's watchdog.
 #[derive(Default)]
-pub(crate) struct News {
+pub(crate) struct Reports {
     /// The completion of the Asynchronous Event Request.
     pub(crate) event: Option<Completion>,
     /// A command was given up on, so the controller needs a reset.
     pub(crate) stuck: bool,
     /// A completion matched no command.
     pub(crate) stray: Option<Completion>,
+}
+
+/// Where an idle admin queue stands.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub(super) tail: u16,
+    pub(super) head: u16,
+    pub(super) phase: bool,
+    pub(super) awaits_event: bool,
 }
 
 #[derive(Default)]
@@ -124,33 +133,37 @@ struct Rings {
     awaits_event: bool,
     admission: Admission,
     activation: Activation,
-    news: News,
+    reports: Reports,
 }
 
 /// The admin queue of a controller.
 #[pin_data]
 pub(crate) struct Admin {
     /// First, so that its drop stops DMA before the rings are freed, however probe has failed.
-    pub(crate) hardware: Hardware,
+    hardware: Hardware,
     #[pin]
     rings: SpinLockIrq<Rings>,
-    finished: Pin<KBox<[Event]>>,
-    /// Signalled when there is [`News`].
-    supervisor: Arc<Event>,
+    finished: Pin<KBox<[Wakeup]>>,
+    /// Signalled when there are [`Reports`].
+    watchdog: Arc<Wakeup>,
     pools: Pools,
-    pub(crate) timeout_ms: u32,
+    timeout_ms: u32,
 }
 
 impl Admin {
     pub(crate) fn new(
         device: &Device<Bound>,
         hardware: Hardware,
-        supervisor: Arc<Event>,
+        watchdog: Arc<Wakeup>,
         timeout_ms: u32,
     ) -> Result<Arc<Self>> {
-        let memory = hardware.kept_table(device, KeptPage::Submissions, ENTRIES.into())?;
+        let memory = hardware
+            .preserved()
+            .table(device, Area::Submissions, ENTRIES.into())?;
         let submissions = SubmissionRing::over(memory, 0)?;
-        let memory = hardware.kept_table(device, KeptPage::Completions, ENTRIES.into())?;
+        let memory = hardware
+            .preserved()
+            .table(device, Area::Completions, ENTRIES.into())?;
         let completions = CompletionRing::over(memory, 0)?;
         let init = try_pin_init!(Self {
             rings <- new_spinlock_irq!(Rings {
@@ -162,10 +175,10 @@ impl Admin {
                 awaits_event: false,
                 admission: Admission::OwnerOnly,
                 activation: Activation::default(),
-                news: News::default(),
+                reports: Reports::default(),
             }),
-            finished: Event::several(SLOTS)?,
-            supervisor,
+            finished: Wakeup::several(SLOTS)?,
+            watchdog,
             pools: Pools::new(device, hardware.quirks(), MAX_TRANSFER)?,
             timeout_ms,
             hardware,
@@ -173,6 +186,21 @@ impl Admin {
         let admin = Arc::pin_init(init, GFP_KERNEL)?;
         admin.allow_activation(0);
         Ok(admin)
+    }
+
+    #[inline(always)]
+    pub(crate) fn hardware(&self) -> &Hardware {
+        &self.hardware
+    }
+
+    /// What wakes the controller's watchdog.
+    pub(crate) fn watchdog(&self) -> &Arc<Wakeup> {
+        &self.watchdog
+    }
+
+    /// How long a command may take by default.
+    pub(super) fn timeout_ms(&self) -> u32 {
+        self.timeout_ms
     }
 
     /// Lets a pause last `ms`, or as long as a command may if that is longer.
@@ -225,12 +253,12 @@ impl Admin {
     }
 
     /// As [`Self::detach`], and says where the queue stands if it has no command.
-    pub(super) fn stand_still(&self) -> Option<Standstill> {
+    pub(super) fn detach_idle(&self) -> Option<Position> {
         self.detach();
         let rings = self.rings.lock();
         let (head, phase) = rings.completions.head();
         let is_idle = rings.slots.iter().all(|slot| matches!(slot, Slot::Free));
-        is_idle.then_some(Standstill {
+        is_idle.then_some(Position {
             tail: rings.submissions.tail(),
             head,
             phase,
@@ -238,8 +266,9 @@ impl Admin {
         })
     }
 
-    /// Goes on from a standstill, if the controller still runs with this queue.
-    pub(super) fn resume(&self, at: Standstill) -> bool {
+    /// Goes on from where [`Self::detach_idle`] stopped, if the controller still runs with this
+    /// queue.
+    pub(super) fn resume(&self, at: Position) -> bool {
         if at.tail.max(at.head) >= ENTRIES || self.hardware.runs_with(&self.location()) != Ok(true)
         {
             return false;
@@ -249,8 +278,8 @@ impl Admin {
         rings.completions.resume(at.head, at.phase);
         (rings.awaits_event, rings.enabled) = (at.awaits_event, true);
         drop(rings);
-        self.hardware.function.start_dma();
-        self.hardware.function.mask_line(false);
+        self.hardware.function().start_dma();
+        self.hardware.function().mask_line(false);
         true
     }
 
@@ -267,7 +296,7 @@ impl Admin {
         rings.completions.rewind();
         rings.enabled = false;
         rings.awaits_event = false;
-        rings.news = News::default();
+        rings.reports = Reports::default();
         rings.activation.end();
         for index in 0..SLOTS {
             self.finish(&mut rings, index, None);
@@ -303,23 +332,23 @@ impl Admin {
                 break;
             };
             if completion.id == EVENT_ID && mem::take(&mut rings.awaits_event) {
-                rings.news.event = Some(completion);
-                self.supervisor.signal();
+                rings.reports.event = Some(completion);
+                self.watchdog.signal();
             } else if !self.finish(
                 &mut rings,
                 usize::from(completion.id as u8),
                 Some(completion),
             ) {
-                rings.news.stray = Some(completion);
-                self.supervisor.signal();
+                rings.reports.stray = Some(completion);
+                self.watchdog.signal();
             }
         }
-        rings.completions.announce(&self.hardware);
+        rings.completions.ring_doorbell(self.hardware.doorbells());
         true
     }
 
-    pub(crate) fn take_news(&self) -> News {
-        mem::take(&mut self.rings.lock().news)
+    pub(crate) fn take_reports(&self) -> Reports {
+        mem::take(&mut self.rings.lock().reports)
     }
 
     /// Asks for the next asynchronous event, unless that has been done.
@@ -327,7 +356,7 @@ impl Admin {
         let mut rings = self.rings.lock();
         if rings.enabled && !mem::replace(&mut rings.awaits_event, true) {
             rings.submissions.push(&Command::async_event(), EVENT_ID);
-            rings.submissions.announce(&self.hardware);
+            rings.submissions.ring_doorbell(self.hardware.doorbells());
         }
     }
 
@@ -370,7 +399,7 @@ impl Admin {
                 let id = u16::from_le_bytes([index as u8, generation]);
                 *slot = Slot::Sent(id, buffer);
                 rings.submissions.push(command, id);
-                rings.submissions.announce(&self.hardware);
+                rings.submissions.ring_doorbell(self.hardware.doorbells());
                 return Ok(index);
             }
             drop(rings);
@@ -402,8 +431,8 @@ impl Admin {
                 }
                 Slot::Sent(id, buffer) if hopeless => {
                     *slot = Slot::Abandoned(id, buffer);
-                    rings.news.stuck = true;
-                    self.supervisor.signal();
+                    rings.reports.stuck = true;
+                    self.watchdog.signal();
                     return Err(ETIMEDOUT);
                 }
                 unfinished => *slot = unfinished,
@@ -411,7 +440,7 @@ impl Admin {
             drop(rings);
             let condition = enabled.then(|| self.condition());
             if condition == Some(Condition::Paused) {
-                self.supervisor.signal();
+                self.watchdog.signal();
             }
             let waited = clock::jiffies().wrapping_sub(start);
             hopeless = waited.min(self.time_since_pause()) > timeout
@@ -498,5 +527,30 @@ impl Admin {
             return Err(EIO);
         }
         Ok(completion.result as u32)
+    }
+}
+
+/// A reference to the admin queue that stops DMA on drop. As a first field it keeps the memory of
+/// the others from being freed under a running controller, however probe has failed.
+pub(crate) struct DmaFence(Arc<Admin>);
+
+impl DmaFence {
+    pub(crate) fn new(admin: Arc<Admin>) -> Self {
+        Self(admin)
+    }
+}
+
+impl Deref for DmaFence {
+    type Target = Admin;
+
+    #[inline(always)]
+    fn deref(&self) -> &Admin {
+        &self.0
+    }
+}
+
+impl Drop for DmaFence {
+    fn drop(&mut self) {
+        self.0.hardware.function().stop_dma();
     }
 }

@@ -3,19 +3,18 @@
 //! The controller as its registers show it: enabling, disabling and shutting it down.
 
 use super::{
-    doorbell::Shadow,
-    handover::{self, Legacy},
+    doorbell::Doorbells,
+    preserved::Preserved,
     regs::{self, *},
     spec::{quirks::Quirks, PAGE_SIZE},
 };
-use crate::abstractions::{keepsake::Keepsake, mmio, pci::Function};
-use core::sync::atomic::AtomicBool;
+use crate::abstractions::{mmio, pci::Function};
 use kernel::{
     device::{Core, Device},
     io::{poll::read_poll_timeout, Io},
     pci::{self, Bar, DevresBar},
     prelude::*,
-    sync::{Arc, SetOnce},
+    sync::SetOnce,
     time::{delay::fsleep, Delta},
 };
 
@@ -66,17 +65,10 @@ impl AdminRings {
 /// A controller's PCI function and registers.
 pub(crate) struct Hardware {
     /// First, so that its drop stops DMA before the shadows are freed.
-    pub(crate) function: Function,
-    pub(super) kept: Option<Arc<Keepsake>>,
-    /// What the module before this one has left.
-    pub(super) legacy: Option<Legacy>,
-    pub(super) shadow: SetOnce<Shadow>,
-    pub(super) shadow_in_use: AtomicBool,
+    function: Function,
+    preserved: Preserved,
+    doorbells: Doorbells,
     bar: DevresBar<{ regs::DOORBELLS }>,
-    /// Only running queues write these, and all are stopped before the device is unbound.
-    pub(super) doorbells: mmio::Registers,
-    /// Doorbells are 2 to this power registers apart.
-    pub(super) stride_shift: u32,
     cap_low: CAP_LOW,
     cap_high: CAP_HIGH,
     version: VS,
@@ -114,14 +106,11 @@ impl Hardware {
             return Err(ENODEV);
         }
 
-        let (kept, legacy) = handover::open(device.as_ref())?;
+        let preserved = Preserved::open(device.as_ref())?;
+        let registers = mmio::Registers::new(device, 0, regs::DOORBELLS)?;
         Ok(Self {
-            kept,
-            legacy,
-            shadow: SetOnce::new(),
-            shadow_in_use: AtomicBool::new(false),
-            doorbells: mmio::Registers::new(device, 0, regs::DOORBELLS)?,
-            stride_shift: cap_high.stride_shift().get(),
+            preserved,
+            doorbells: Doorbells::new(registers, cap_high.stride_shift().get()),
             cap_low,
             cap_high,
             version: bar.read(VS),
@@ -130,6 +119,19 @@ impl Hardware {
             quirks: SetOnce::new(),
             function,
         })
+    }
+
+    pub(crate) fn function(&self) -> &Function {
+        &self.function
+    }
+
+    #[inline(always)]
+    pub(crate) fn doorbells(&self) -> &Doorbells {
+        &self.doorbells
+    }
+
+    pub(super) fn preserved(&self) -> &Preserved {
+        &self.preserved
     }
 
     pub(crate) fn device(&self) -> &Device {
@@ -161,12 +163,6 @@ impl Hardware {
             true => 2,
             false => (self.cap_low.last_entry().get() as u16).saturating_add(1),
         }
-    }
-
-    /// The most I/O queues whose doorbells lie within the registers.
-    pub(super) fn max_queues(&self) -> u16 {
-        let pairs = self.doorbells.count().div_ceil(1 << self.stride_shift) / 2;
-        pairs.saturating_sub(1).try_into().unwrap_or(u16::MAX)
     }
 
     pub(crate) fn offers(&self, arbitration: Arbitration) -> bool {
@@ -231,7 +227,7 @@ impl Hardware {
             fsleep(READY_DELAY);
         }
         self.wait_for(timeout, |status| !status.ready())?;
-        self.use_shadow_doorbells(false);
+        self.doorbells.use_shadows(false);
         Ok(())
     }
 
@@ -300,7 +296,7 @@ impl Drop for Hardware {
     /// A probe that fails leaves a controller running that knows of memory which is about to be
     /// freed. The next driver may allow DMA before it resets the controller.
     fn drop(&mut self) {
-        let is_handed_over = self.kept.as_ref().is_some_and(|kept| kept.is_left());
+        let is_handed_over = self.preserved.pages().is_ok_and(|pages| pages.is_left());
         let is_running = self
             .access(|bar| bar.read(CC))
             .is_ok_and(|config| config.enable() && config.shutdown().get() == 0)

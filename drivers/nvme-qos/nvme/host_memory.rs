@@ -97,7 +97,7 @@ impl HostMemory {
         self.was_lent = admin.attempt(Sender::Owner, command, Data::None)?.is_some();
         if !self.was_lent {
             dev_warn!(
-                admin.hardware.device(),
+                admin.hardware().device(),
                 "the drive refused its host memory\n"
             );
         }

@@ -4,11 +4,13 @@
 
 mod activation;
 pub(crate) mod admin;
-mod doorbell;
+pub(crate) mod doorbell;
 pub(crate) mod handover;
 pub(crate) mod hardware;
 pub(crate) mod host_memory;
+pub(crate) mod info;
 pub(crate) mod pointer;
+mod preserved;
 pub(crate) mod private_queue;
 pub(crate) mod query;
 pub(crate) mod queue_set;

@@ -26,7 +26,7 @@ pub(crate) struct PrivateRings {
 impl PrivateRings {
     /// Rings of up to `wanted` entries.
     pub(crate) fn new(admin: &Admin, wanted: u16) -> Result<Self> {
-        let hardware = &admin.hardware;
+        let hardware = admin.hardware();
         let entries = wanted.min(MOST_ENTRIES).min(hardware.max_entries());
         let ring = |entry_bytes: usize| -> Result<_> {
             let pages = Pages::new(hardware.device(), usize::from(entries) * entry_bytes)?;
@@ -42,15 +42,19 @@ impl PrivateRings {
     /// Adds all that the queues at `place` need to `view`. Returns the offsets of the two rings,
     /// their doorbells and those doorbells' shadows, which are 0 if there are none.
     pub(crate) fn show(&self, admin: &Admin, place: Place, view: &View) -> Result<[usize; 6]> {
-        let hardware = &admin.hardware;
+        let (doorbells, preserved) = (admin.hardware().doorbells(), admin.hardware().preserved());
         let (submissions, completions) = (
             view.show_pages(&self.submissions)?,
             view.show_pages(&self.completions)?,
         );
         let (tail, tail_shadow) =
-            hardware.show_doorbell(view, place.first_lane, Doorbell::SubmissionTail)?;
-        let (head, head_shadow) =
-            hardware.show_doorbell(view, place.completion_queue, Doorbell::CompletionHead)?;
+            doorbells.show(view, preserved, place.first_lane, Doorbell::SubmissionTail)?;
+        let (head, head_shadow) = doorbells.show(
+            view,
+            preserved,
+            place.completion_queue,
+            Doorbell::CompletionHead,
+        )?;
         Ok([
             submissions,
             completions,
@@ -61,20 +65,14 @@ impl PrivateRings {
         ])
     }
 
-    /// The commands that create the queues.
-    pub(crate) fn creation(&self, place: Place, priority: Priority) -> [Command; 2] {
+    /// Creates the queues. After an error, the drive may have either until it is reset.
+    pub(crate) fn create(&self, admin: &Admin, place: Place, priority: Priority) -> Result {
         let (id, ring) = (place.completion_queue, self.submissions.address());
-        [
+        let commands = [
             Command::create_completion_queue(id, self.completions.address(), self.entries, None),
             Command::create_submission_queue(place.first_lane, ring, self.entries, id, priority),
-        ]
-    }
-}
-
-impl Admin {
-    /// After an error, the drive may have either queue until it is reset.
-    pub(crate) fn create_queues(&self, commands: impl IntoIterator<Item = Command>) -> Result {
-        let mut commands = commands.into_iter();
-        commands.try_for_each(|command| self.require(Sender::Owner, command, Data::None).map(drop))
+        ];
+        let create = |command| admin.require(Sender::Owner, command, Data::None).map(drop);
+        commands.into_iter().try_for_each(create)
     }
 }

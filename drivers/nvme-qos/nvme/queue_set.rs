@@ -10,8 +10,9 @@
 //! repeated matches nothing.
 
 use super::{
+    doorbell::Doorbells,
     hardware::Hardware,
-    ring::{CompletionRing, Lookout, Mark, SubmissionRing},
+    ring::{CompletionPeek, CompletionRing, Mark, SubmissionRing},
     spec::{
         command::{Command, Priority},
         layout::{Place, LANES},
@@ -32,9 +33,9 @@ const SLOT_MASK: u16 = (1 << SLOT_BITS) - 1;
 /// The end of a list of slots. No slot has this index.
 const NONE: u16 = SLOT_MASK;
 
-/// Deep enough to saturate a drive from one CPU, while four lanes take no more memory than the one
+/// Deep enough to saturate a drive from one CPU, while four take no more memory than the one
 /// queue of 1,024 entries that is usual.
-const LANE_ENTRIES: u16 = 256;
+const RING_ENTRIES: u16 = 256;
 
 /// One page, for a priority that is meant for little work and is unused by default.
 const URGENT_ENTRIES: u16 = 64;
@@ -58,13 +59,13 @@ struct Slot<P> {
     since: u32,
     /// The identifier of the slot's latest command.
     id: u16,
-    /// The next slot in the free list or in a lane's waiting list.
+    /// The next slot in the free list or in a submission queue's waiting list.
     next: u16,
-    lane: u8,
+    sq: u8,
     stage: Stage,
 }
 
-struct Lane {
+struct SubmissionQueue {
     ring: SubmissionRing,
     /// How many more commands the ring takes.
     room: u16,
@@ -72,7 +73,7 @@ struct Lane {
     last_waiting: u16,
 }
 
-impl Lane {
+impl SubmissionQueue {
     /// Writes the command of a slot to the ring, which must have room.
     #[inline(always)]
     fn issue<P>(&mut self, slot: &mut Slot<P>, command: &Command) {
@@ -86,7 +87,7 @@ impl Lane {
 
 /// Whether commands go to the drive.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Flow {
+pub(crate) enum SetState {
     Running,
     /// They wait, and the drive's registers are left alone.
     Stopped,
@@ -131,21 +132,21 @@ pub(crate) type Commands = [Option<Command>; 1 + LANES as usize];
 
 /// A completion queue, its submission queues and their commands.
 pub(crate) struct QueueSet<P> {
-    /// With only the lanes that the drive has created, and at least one.
+    /// With only the submission queues that the drive has created, and at least one.
     place: Place,
     completions: CompletionRing,
-    lanes: KVVec<Lane>,
+    sqs: KVVec<SubmissionQueue>,
     /// In whole pages, where `kmalloc` would round up to a power of two.
     slots: VVec<Slot<P>>,
     first_free: u16,
     /// How many more commands the completion ring has room for.
     room: u16,
     waiting: u16,
-    /// A bit for each lane with commands that the drive has not been told of.
-    unannounced: u32,
-    /// The lane whose waiting command goes next, so that none starves.
+    /// A bit for each submission queue with commands that the drive has not been told of.
+    unrung: u32,
+    /// The submission queue whose waiting command goes next, so that none starves.
     turn: usize,
-    flow: Flow,
+    state: SetState,
 }
 
 impl<P: Payload> QueueSet<P> {
@@ -157,21 +158,21 @@ impl<P: Payload> QueueSet<P> {
         capacity: u16,
         node: NumaNode,
     ) -> Result<Self> {
-        let mut lanes = numa::vec_on(node, place.lanes.into())?;
-        for lane in 0..place.lanes {
-            let entries = match lane < place.lane(Priority::High) {
+        let mut sqs = numa::vec_on(node, place.lanes.into())?;
+        for sq in 0..place.lanes {
+            let entries = match sq < place.lane(Priority::High) {
                 true => URGENT_ENTRIES,
-                // One lane alone has to carry what four would.
-                false => LANE_ENTRIES * LANES / place.lanes.max(1),
+                // One submission queue alone has to carry what four would.
+                false => RING_ENTRIES * LANES / place.lanes.max(1),
             };
             let entries = entries.min(hardware.max_entries());
-            let lane = Lane {
-                ring: SubmissionRing::new(device, place.first_lane.saturating_add(lane), entries)?,
+            let sq = SubmissionQueue {
+                ring: SubmissionRing::new(device, place.first_lane.saturating_add(sq), entries)?,
                 room: entries.saturating_sub(1),
                 first_waiting: NONE,
                 last_waiting: NONE,
             };
-            lanes.push(lane, GFP_KERNEL)?;
+            sqs.push(sq, GFP_KERNEL)?;
         }
 
         let capacity = capacity.min(NONE);
@@ -186,36 +187,36 @@ impl<P: Payload> QueueSet<P> {
                 } else {
                     NONE
                 },
-                lane: 0,
+                sq: 0,
                 stage: Stage::Waiting,
             };
             slots.push(slot, GFP_KERNEL)?;
         }
 
-        let entries = (LANE_ENTRIES * LANES).min(hardware.max_entries());
+        let entries = (RING_ENTRIES * LANES).min(hardware.max_entries());
         Ok(Self {
             place,
             completions: CompletionRing::new(device, place.completion_queue, entries)?,
-            lanes,
+            sqs,
             slots,
             first_free: 0,
             room: entries.saturating_sub(1),
             waiting: 0,
-            unannounced: 0,
+            unrung: 0,
             turn: 0,
-            flow: Flow::Stopped,
+            state: SetState::Stopped,
         })
     }
 
     #[inline]
-    pub(crate) fn flow(&self) -> Flow {
-        self.flow
+    pub(crate) fn state(&self) -> SetState {
+        self.state
     }
 
-    /// Sets the flow. A closed set stays closed.
-    pub(crate) fn set_flow(&mut self, flow: Flow) {
-        if self.flow != Flow::Closed {
-            self.flow = flow;
+    /// A closed set stays closed.
+    pub(crate) fn set_state(&mut self, state: SetState) {
+        if self.state != SetState::Closed {
+            self.state = state;
         }
     }
 
@@ -233,17 +234,17 @@ impl<P: Payload> QueueSet<P> {
         self.completions.is_pending()
     }
 
-    pub(crate) fn lookout(&self) -> Lookout {
-        self.completions.lookout()
+    pub(crate) fn peek(&self) -> CompletionPeek {
+        self.completions.peek()
     }
 
-    /// For [`Lookout::follow`].
+    /// For [`CompletionPeek::follow`].
     #[inline(always)]
     pub(crate) fn mark(&self) -> Mark {
         self.completions.mark()
     }
 
-    /// How many completions can be taken before [`Self::announce`] is due.
+    /// How many completions can be taken before [`Self::ring_doorbells`] is due.
     #[inline]
     pub(crate) fn completion_room(&self) -> u16 {
         self.completions.entries.wrapping_sub(1)
@@ -255,7 +256,7 @@ impl<P: Payload> QueueSet<P> {
     }
 
     /// Writes `command` straight to its ring and keeps its `payload`, unless it would have to wait.
-    /// [`Self::announce`] must follow.
+    /// [`Self::ring_doorbells`] must follow.
     #[inline(always)]
     pub(crate) fn send(
         &mut self,
@@ -263,70 +264,69 @@ impl<P: Payload> QueueSet<P> {
         command: &Command,
         payload: impl FnOnce() -> Option<P>,
     ) -> Option<()> {
-        if self.flow != Flow::Running || self.waiting != 0 || self.room == 0 {
+        if self.state != SetState::Running || self.waiting != 0 || self.room == 0 {
             return None;
         }
         let number = self.place.lane(priority);
-        let lane = self
-            .lanes
+        let sq = self
+            .sqs
             .get_mut(usize::from(number))
-            .filter(|lane| lane.room != 0)?;
+            .filter(|sq| sq.room != 0)?;
         let slot = self.slots.get_mut(usize::from(self.first_free))?;
         // A free slot has no payload to drop.
         mem::forget(slot.payload.replace(payload()?));
-        slot.lane = number as u8;
+        slot.sq = number as u8;
         self.first_free = slot.next;
         self.room -= 1;
-        self.unannounced |= 1u32.wrapping_shl(number.into());
-        lane.issue(slot, command);
+        self.unrung |= 1u32.wrapping_shl(number.into());
+        sq.issue(slot, command);
         Some(())
     }
 
-    /// Takes a command, for which there must be a free slot. [`Self::announce`] must follow.
+    /// Takes a command, for which there must be a free slot. [`Self::ring_doorbells`] must follow.
     #[inline(always)]
     pub(crate) fn submit(&mut self, priority: Priority, payload: P) {
         let index = self.first_free;
-        let lane = self.place.lane(priority);
+        let sq = self.place.lane(priority);
         let Some(slot) = self.slots.get_mut(usize::from(index)) else {
             return;
         };
         self.first_free = slot.next;
-        slot.lane = lane as u8;
+        slot.sq = sq as u8;
         // A free slot has no payload to drop.
         mem::forget(slot.payload.replace(payload));
 
-        let overtakes = self.waiting != 0 && self.first_waiting(lane.into()) != NONE;
+        let overtakes = self.waiting != 0 && self.first_waiting(sq.into()) != NONE;
         if overtakes || !self.try_issue(index) {
             self.enqueue(index);
         }
     }
 
-    fn first_waiting(&self, lane: usize) -> u16 {
-        self.lanes.get(lane).map_or(NONE, |lane| lane.first_waiting)
+    fn first_waiting(&self, sq: usize) -> u16 {
+        self.sqs.get(sq).map_or(NONE, |sq| sq.first_waiting)
     }
 
     /// Writes a slot's command to its ring, if the set runs and there is room.
     fn try_issue(&mut self, index: u16) -> bool {
-        let room = self.flow == Flow::Running && self.room != 0;
+        let room = self.state == SetState::Running && self.room != 0;
         let Some(slot) = self.slots.get_mut(usize::from(index)).filter(|_| room) else {
             return false;
         };
-        let (Some(lane), Some(payload)) =
-            (self.lanes.get_mut(usize::from(slot.lane)), &slot.payload)
+        let (Some(sq), Some(payload)) = (self.sqs.get_mut(usize::from(slot.sq)), &slot.payload)
         else {
             return false;
         };
-        if lane.room == 0 {
+        if sq.room == 0 {
             return false;
         }
         let command = payload.command();
         self.room -= 1;
-        self.unannounced |= 1u32.wrapping_shl(slot.lane.into());
-        lane.issue(slot, &command);
+        self.unrung |= 1u32.wrapping_shl(slot.sq.into());
+        sq.issue(slot, &command);
         true
     }
 
-    /// Appends a slot to its lane's waiting list.
+    /// Appends a slot to its submission queue's waiting list.
     #[inline(never)]
     fn enqueue(&mut self, index: u16) {
         let Some(slot) = self.slots.get_mut(usize::from(index)) else {
@@ -334,68 +334,64 @@ impl<P: Payload> QueueSet<P> {
         };
         slot.stage = Stage::Waiting;
         slot.next = NONE;
-        let Some(lane) = self.lanes.get_mut(usize::from(slot.lane)) else {
+        let Some(sq) = self.sqs.get_mut(usize::from(slot.sq)) else {
             return;
         };
-        let last = mem::replace(&mut lane.last_waiting, index);
+        let last = mem::replace(&mut sq.last_waiting, index);
         match self.slots.get_mut(usize::from(last)) {
-            Some(last) if lane.first_waiting != NONE => last.next = index,
-            _ => lane.first_waiting = index,
+            Some(last) if sq.first_waiting != NONE => last.next = index,
+            _ => sq.first_waiting = index,
         }
         self.waiting += 1;
     }
 
-    /// Issues waiting commands, one lane after the other, until none fits.
+    /// Issues waiting commands, one submission queue after the other, until none fits.
     #[inline(never)]
     fn issue_waiting(&mut self) {
         let mut stuck = 0;
-        let mut lane = self.turn;
-        while self.waiting != 0 && stuck < self.lanes.len() {
-            let index = self.first_waiting(lane);
-            let following = if lane + 1 < self.lanes.len() {
-                lane + 1
-            } else {
-                0
-            };
+        let mut sq = self.turn;
+        while self.waiting != 0 && stuck < self.sqs.len() {
+            let index = self.first_waiting(sq);
+            let following = if sq + 1 < self.sqs.len() { sq + 1 } else { 0 };
             stuck += 1;
             if self.try_issue(index) {
                 let next = self
                     .slots
                     .get(usize::from(index))
                     .map_or(NONE, |slot| slot.next);
-                if let Some(lane) = self.lanes.get_mut(lane) {
-                    lane.first_waiting = next;
+                if let Some(sq) = self.sqs.get_mut(sq) {
+                    sq.first_waiting = next;
                 }
                 self.waiting -= 1;
                 self.turn = following;
                 stuck = 0;
             }
-            lane = following;
+            sq = following;
         }
     }
 
     /// Tells the drive of the completions taken and the commands submitted since the last call.
     #[inline(always)]
-    pub(crate) fn announce(&mut self, hardware: &Hardware) {
-        if self.flow != Flow::Running {
+    pub(crate) fn ring_doorbells(&mut self, doorbells: &Doorbells) {
+        if self.state != SetState::Running {
             return;
         }
-        self.completions.announce(hardware);
+        self.completions.ring_doorbell(doorbells);
         if self.waiting != 0 {
             self.issue_waiting();
         }
-        self.announce_sent(hardware);
+        self.ring_sent(doorbells);
     }
 
-    /// Does for [`Self::announce`] after nothing but calls of [`Self::send`].
+    /// Does for [`Self::ring_doorbells`] after nothing but calls of [`Self::send`].
     #[inline(always)]
-    pub(crate) fn announce_sent(&mut self, hardware: &Hardware) {
-        let mut lanes = mem::take(&mut self.unannounced);
-        while lanes != 0 {
-            if let Some(lane) = self.lanes.get_mut(lanes.trailing_zeros() as usize) {
-                lane.ring.announce(hardware);
+    pub(crate) fn ring_sent(&mut self, doorbells: &Doorbells) {
+        let mut sqs = mem::take(&mut self.unrung);
+        while sqs != 0 {
+            if let Some(sq) = self.sqs.get_mut(sqs.trailing_zeros() as usize) {
+                sq.ring.ring_doorbell(doorbells);
             }
-            lanes &= lanes - 1;
+            sqs &= sqs - 1;
         }
     }
 
@@ -410,15 +406,15 @@ impl<P: Payload> QueueSet<P> {
     fn claim(&mut self, completion: &Completion) -> Option<Claimed<'_, P>> {
         let index = completion.id & SLOT_MASK;
         let slot = self.slots.get_mut(usize::from(index))?;
-        let lane = self.lanes.get_mut(usize::from(slot.lane))?;
-        if (slot.id, lane.ring.id) != (completion.id, completion.queue)
+        let sq = self.sqs.get_mut(usize::from(slot.sq))?;
+        if (slot.id, sq.ring.id) != (completion.id, completion.queue)
             || slot.stage == Stage::Waiting
         {
             return None;
         }
         slot.stage = Stage::Waiting;
         slot.next = mem::replace(&mut self.first_free, index);
-        lane.room = lane.room.wrapping_add(1);
+        sq.room = sq.room.wrapping_add(1);
         self.room = self.room.wrapping_add(1);
         Some(Claimed(&mut slot.payload))
     }
@@ -442,7 +438,7 @@ impl<P: Payload> QueueSet<P> {
             if !is_late(payload, now.wrapping_sub(slot.since)) {
                 continue;
             }
-            let queue = self.place.first_lane.saturating_add(slot.lane.into());
+            let queue = self.place.first_lane.saturating_add(slot.sq.into());
             let overdue = match mem::replace(&mut slot.stage, Stage::Aborting) {
                 Stage::Aborting => Overdue::Lost,
                 _ => Overdue::Abort(Command::abort(queue, slot.id)),
@@ -456,10 +452,10 @@ impl<P: Payload> QueueSet<P> {
     /// the drive. The set must not be running, and the controller must be unable to do DMA.
     pub(crate) fn rewind(&mut self, mut visit: impl FnMut(&mut P)) {
         self.completions.rewind();
-        (self.room, self.unannounced) = (self.completion_room(), 0);
-        for lane in &mut self.lanes {
-            lane.ring.rewind();
-            lane.room = lane.ring.entries.saturating_sub(1);
+        (self.room, self.unrung) = (self.completion_room(), 0);
+        for sq in &mut self.sqs {
+            sq.ring.rewind();
+            sq.room = sq.ring.entries.saturating_sub(1);
         }
         for index in 0..NONE {
             let slot = self.slots.get_mut(usize::from(index));
@@ -481,8 +477,8 @@ impl<P: Payload> QueueSet<P> {
     ) -> bool {
         let mut count = 0;
         self.waiting = 0;
-        for lane in 0..self.lanes.len() {
-            let mut index = self.take_waiting(lane);
+        for sq in 0..self.sqs.len() {
+            let mut index = self.take_waiting(sq);
             while let Some(slot) = self.slots.get_mut(usize::from(index)) {
                 let next = slot.next;
                 match slot
@@ -502,16 +498,16 @@ impl<P: Payload> QueueSet<P> {
         count == most
     }
 
-    /// Makes do with the first `lanes`, which the drive has created. The set must be stopped and
-    /// have no command in the drive.
-    pub(crate) fn use_lanes(&mut self, lanes: u16) {
-        self.place.lanes = lanes.max(1);
+    /// Makes do with the first `count` submission queues, which the drive has created. The set must
+    /// be stopped and have no command in the drive.
+    pub(crate) fn use_first(&mut self, count: u16) {
+        self.place.lanes = count.max(1);
         let last = self.place.lanes.saturating_sub(1) as u8;
-        for lane in usize::from(self.place.lanes)..self.lanes.len() {
-            let mut index = self.take_waiting(lane);
+        for sq in usize::from(self.place.lanes)..self.sqs.len() {
+            let mut index = self.take_waiting(sq);
             while let Some(slot) = self.slots.get_mut(usize::from(index)) {
                 let next = slot.next;
-                slot.lane = last;
+                slot.sq = last;
                 self.waiting = self.waiting.saturating_sub(1);
                 self.enqueue(index);
                 index = next;
@@ -519,14 +515,14 @@ impl<P: Payload> QueueSet<P> {
         }
     }
 
-    /// Empties the waiting list of a lane, and returns its first slot.
-    fn take_waiting(&mut self, lane: usize) -> u16 {
-        let take = |lane: &mut Lane| mem::replace(&mut lane.first_waiting, NONE);
-        self.lanes.get_mut(lane).map_or(NONE, take)
+    /// Empties the waiting list of a submission queue, and returns its first slot.
+    fn take_waiting(&mut self, sq: usize) -> u16 {
+        let take = |sq: &mut SubmissionQueue| mem::replace(&mut sq.first_waiting, NONE);
+        self.sqs.get_mut(sq).map_or(NONE, take)
     }
 
-    /// The commands that create the set. Unless `weighted`, all lanes get the medium priority, as
-    /// some drives weigh queues even under round robin.
+    /// The commands that create the set. Unless `weighted`, all get the medium priority, as some
+    /// drives weigh queues even under round robin.
     pub(crate) fn creation(&self, interrupts: bool, weighted: bool) -> Commands {
         use Priority::*;
         let ring = &self.completions;
@@ -539,15 +535,15 @@ impl<P: Payload> QueueSet<P> {
             ring.entries,
             vector,
         ));
-        for ((command, lane), priority) in rest
+        for ((command, sq), priority) in rest
             .iter_mut()
-            .zip(&self.lanes)
+            .zip(&self.sqs)
             .zip([Urgent, High, Medium, Low])
         {
             *command = Some(Command::create_submission_queue(
-                lane.ring.id,
-                lane.ring.address(),
-                lane.ring.entries,
+                sq.ring.id,
+                sq.ring.address(),
+                sq.ring.entries,
                 ring.id,
                 if weighted { priority } else { Medium },
             ));

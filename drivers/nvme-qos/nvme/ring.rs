@@ -3,8 +3,7 @@
 //! The rings in memory through which commands and completions pass.
 
 use super::{
-    doorbell::Doorbell,
-    hardware::Hardware,
+    doorbell::{Doorbell, Doorbells},
     spec::{
         command::Command,
         status::{Completion, Status},
@@ -25,14 +24,14 @@ use kernel::{
 #[derive(Default)]
 struct Cursor {
     position: u16,
-    announced: u16,
+    rung: u16,
 }
 
 impl Cursor {
     fn at(position: u16) -> Self {
         Self {
             position,
-            announced: position,
+            rung: position,
         }
     }
 
@@ -45,10 +44,10 @@ impl Cursor {
     }
 
     #[inline(always)]
-    fn announce(&mut self, hardware: &Hardware, queue: u16, doorbell: Doorbell) {
-        if self.position != self.announced {
-            self.announced = self.position;
-            hardware.ring(queue, doorbell, self.position);
+    fn ring_doorbell(&mut self, doorbells: &Doorbells, queue: u16, doorbell: Doorbell) {
+        if self.position != self.rung {
+            self.rung = self.position;
+            doorbells.ring(queue, doorbell, self.position);
         }
     }
 }
@@ -104,9 +103,9 @@ impl SubmissionRing {
 
     /// Tells the controller of the commands pushed since the last call.
     #[inline(always)]
-    pub(super) fn announce(&mut self, hardware: &Hardware) {
+    pub(super) fn ring_doorbell(&mut self, doorbells: &Doorbells) {
         self.tail
-            .announce(hardware, self.id, Doorbell::SubmissionTail);
+            .ring_doorbell(doorbells, self.id, Doorbell::SubmissionTail);
     }
 
     /// Returns to the state of a new queue.
@@ -115,7 +114,7 @@ impl SubmissionRing {
     }
 }
 
-/// A completion queue. Its user announces the head before it consumes a whole lap.
+/// A completion queue. Its user rings the doorbell before it consumes a whole lap.
 pub(super) struct CompletionRing {
     pub(super) id: u16,
     pub(super) entries: u16,
@@ -182,8 +181,8 @@ impl CompletionRing {
         })
     }
 
-    pub(super) fn lookout(&self) -> Lookout {
-        Lookout {
+    pub(super) fn peek(&self) -> CompletionPeek {
+        CompletionPeek {
             memory: self.memory.clone(),
             head: AtomicU32::new(self.mark().0),
         }
@@ -196,9 +195,9 @@ impl CompletionRing {
 
     /// Tells the controller of the entries consumed since the last call.
     #[inline(always)]
-    pub(super) fn announce(&mut self, hardware: &Hardware) {
+    pub(super) fn ring_doorbell(&mut self, doorbells: &Doorbells) {
         self.head
-            .announce(hardware, self.id, Doorbell::CompletionHead);
+            .ring_doorbell(doorbells, self.id, Doorbell::CompletionHead);
     }
 
     /// Returns to the state of a new queue. The controller must be disabled.
@@ -225,12 +224,12 @@ impl CompletionRing {
 pub(crate) struct Mark(u32);
 
 /// Sees whether a completion waits, without the lock of its ring.
-pub(crate) struct Lookout {
+pub(crate) struct CompletionPeek {
     memory: Arc<Table<u32, 4>>,
     head: AtomicU32,
 }
 
-impl Lookout {
+impl CompletionPeek {
     /// To be called under the ring's lock, whenever its head has moved.
     #[inline(always)]
     pub(crate) fn follow(&self, mark: Mark) {
@@ -239,7 +238,7 @@ impl Lookout {
 
     /// May be out of date while another CPU reaps.
     #[inline(always)]
-    pub(crate) fn sees_completion(&self) -> bool {
+    pub(crate) fn is_pending(&self) -> bool {
         let head = self.head.load(Relaxed);
         let entry = self.memory.entries().get(usize::from(head as u16));
         entry.is_some_and(|[.., last]| {

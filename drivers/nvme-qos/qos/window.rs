@@ -180,7 +180,8 @@ impl Window {
         }
     }
 
-    /// What is left of a lease's `room` if the window has narrowed by more than the usual overshoot.
+    /// What is left of a lease's `room` if the window has narrowed by more than the usual
+    /// overshoot.
     pub(super) fn fitted(&self, room: u32) -> u32 {
         match self.load / 3 > self.bytes() / 2 {
             true => narrow(scale(room.into(), self.bytes(), self.load)),
@@ -315,7 +316,8 @@ impl Window {
         let queueing = epoch.latency / 2 > epoch.unloaded_latency && epoch.stolen <= busy / 8;
         self.is_queueing = queueing;
         if starved && queueing {
-            // Leases would take the room of such tenants between a completion and their next request.
+            // Leases would take the room of such tenants between a completion and their next
+            // request.
             self.demand.pause_leases(now);
         }
         if self.unloaded.least() != 0 {

@@ -2,11 +2,8 @@
 
 //! The rings, and the slots whose commands go through them.
 
-use crate::{
-    grant::{self, Description},
-    mapping::Mapping,
-    Error, Revoked,
-};
+use crate::{grant, mapping::Mapping, Error, Revoked};
+use nvme_abi::DirectInfo;
 use nvme_spec::command::{nvm, Command, DataPointer};
 use std::{
     os::fd::{AsFd, OwnedFd},
@@ -109,7 +106,7 @@ pub struct Queue {
     grant: Option<OwnedFd>,
     _view: Mapping,
     _memory: Mapping,
-    description: Description,
+    description: DirectInfo,
     status: *const u32,
     submissions: *mut [u64; 8],
     completions: *const [u32; 4],
@@ -180,7 +177,7 @@ impl Queue {
         let entries = description.entries as usize;
         let view = Mapping::new(Some(grant.as_fd()), description.bytes as usize)?;
         let (memory, slots) = make_slots(&grant, slots.min(entries - 1), buffer_bytes)?;
-        let Description {
+        let DirectInfo {
             doorbells, shadows, ..
         } = description;
         Ok(Self {

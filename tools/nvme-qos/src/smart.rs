@@ -7,6 +7,7 @@ use crate::{
     host::{checked, Host},
 };
 use anyhow::{ensure, Context, Result};
+use nvme_abi::UserCommand;
 use serde::Serialize;
 use std::{fs::File, os::fd::AsRawFd};
 
@@ -31,21 +32,6 @@ const WARNINGS: [(&str, &str); 6] = [
     ),
 ];
 const READ_ONLY: &str = "it has become read-only";
-
-/// `struct nvme_passthru_cmd`.
-#[repr(C)]
-#[derive(Default)]
-struct AdminCommand {
-    opcode: u32,
-    namespace: u32,
-    unused: [u64; 2],
-    address: u64,
-    metadata_length: u32,
-    length: u32,
-    dwords: [u32; 6],
-    timeout_ms: u32,
-    result: u32,
-}
 
 /// The SMART log.
 #[derive(Serialize)]
@@ -86,7 +72,7 @@ impl Smart {
     }
 
     pub fn read(host: &Host, drive: &Drive) -> Result<Self> {
-        const GET_LOG_PAGE: u32 = 2;
+        const GET_LOG_PAGE: u8 = 2;
         const SMART_PAGE: u32 = 2;
         /// Leaves a pending event to the driver.
         const RETAIN_EVENT: u32 = 1 << 15;
@@ -94,7 +80,7 @@ impl Smart {
         let file = File::open(&node).with_context(|| format!("cannot open {}", node.display()))?;
         let mut log = [0; LOG_BYTES];
         let mut fetch = |flags: u32| {
-            let mut command = AdminCommand {
+            let mut command = UserCommand {
                 opcode: GET_LOG_PAGE,
                 namespace: u32::MAX,
                 address: log.as_mut_ptr() as u64,
@@ -107,11 +93,10 @@ impl Smart {
                     0,
                     0,
                 ],
-                ..AdminCommand::default()
+                ..UserCommand::default()
             };
-            let number = libc::_IOWR::<AdminCommand>(b'N'.into(), 0x41);
             // SAFETY: The command has the kernel's layout, and names a buffer of `length` bytes.
-            let status = unsafe { libc::ioctl(file.as_raw_fd(), number, &mut command) };
+            let status = unsafe { libc::ioctl(file.as_raw_fd(), nvme_abi::ADMIN, &mut command) };
             checked(status.into()).context("cannot read the SMART log")
         };
         // Drives from before NVMe 1.3 may refuse the flag.

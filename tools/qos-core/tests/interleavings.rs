@@ -4,8 +4,8 @@
 
 #[path = "../../../rust/block/parts.rs"]
 mod parts;
-#[path = "../../../drivers/nvme-qos/pollers/roster.rs"]
-mod roster;
+#[path = "../../../drivers/nvme-qos/io/thread_pool.rs"]
+mod thread_pool;
 
 use loom::{
     cell::UnsafeCell,
@@ -13,7 +13,7 @@ use loom::{
     thread,
 };
 use parts::Parts;
-use roster::{Roster, Waker};
+use thread_pool::{ThreadPool, Waker};
 
 /// Without a bound this takes minutes.
 fn explore(model: impl Fn() + Send + Sync + 'static) {
@@ -73,7 +73,7 @@ impl Waker for Event {
 }
 
 struct Pollers {
-    roster: Roster,
+    pool: ThreadPool,
     events: [Event; 2],
     /// Whether each queue has a command to reap.
     queues: [Mutex<bool>; 2],
@@ -82,12 +82,12 @@ struct Pollers {
 impl Pollers {
     fn run_until_asleep(&self, thread: usize) {
         while std::mem::take(&mut *self.events[thread].0.lock().unwrap()) {
-            for queue in self.roster.queues_of(thread) {
+            for queue in self.pool.queues_of(thread) {
                 if std::mem::take(&mut *self.queues[queue].lock().unwrap()) {
-                    self.roster.rally(thread, &self.events);
+                    self.pool.wake_others(thread, &self.events);
                 }
             }
-            self.roster.note_sleeper(thread);
+            self.pool.note_sleeper(thread);
         }
     }
 }
@@ -97,18 +97,18 @@ fn no_command_is_left_behind_as_the_number_of_threads_changes() {
     for (before, after) in [(1, 2), (2, 1)] {
         explore(move || {
             let pollers = Arc::new(Pollers {
-                roster: Roster::new(0..2),
+                pool: ThreadPool::new(0..2),
                 events: Default::default(),
                 queues: Default::default(),
             });
-            pollers.roster.resize(before, &pollers.events);
+            pollers.pool.resize(before, &pollers.events);
             let resizer = pollers.clone();
-            let resizer = thread::spawn(move || resizer.roster.resize(after, &resizer.events));
+            let resizer = thread::spawn(move || resizer.pool.resize(after, &resizer.events));
             let heir = pollers.clone();
             let heir = thread::spawn(move || heir.run_until_asleep(after - 1));
 
             *pollers.queues[1].lock().unwrap() = true;
-            pollers.roster.wake_for(1, &pollers.events);
+            pollers.pool.wake_for(1, &pollers.events);
 
             resizer.join().unwrap();
             heir.join().unwrap();
@@ -121,21 +121,21 @@ fn no_command_is_left_behind_as_the_number_of_threads_changes() {
 #[test]
 fn a_thread_that_finds_work_wakes_the_other_active_ones() {
     explore(|| {
-        let (roster, events) = (Roster::new(4..7), <[Event; 3]>::default());
+        let (pool, events) = (ThreadPool::new(4..7), <[Event; 3]>::default());
         let woken = || {
             events
                 .each_ref()
                 .map(|event| std::mem::take(&mut *event.0.lock().unwrap()))
         };
-        roster.resize(2, &events);
+        pool.resize(2, &events);
         woken();
-        roster.note_sleeper(2);
-        roster.rally(0, &events);
+        pool.note_sleeper(2);
+        pool.wake_others(0, &events);
         assert_eq!(woken(), [false; 3]);
-        roster.note_sleeper(1);
-        roster.rally(0, &events);
+        pool.note_sleeper(1);
+        pool.wake_others(0, &events);
         assert_eq!(woken(), [false, true, false]);
-        assert!(roster.queues_of(1).eq([5, 6, 4]));
-        assert_eq!(roster.queues_of(2).count(), 0);
+        assert!(pool.queues_of(1).eq([5, 6, 4]));
+        assert_eq!(pool.queues_of(2).count(), 0);
     });
 }

@@ -48,8 +48,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
     }
 
     /// Settles with a desk. The requests that waited for a lease which ends go to `hand_back`, to
-    /// be submitted to the scheduler, with how many commands it leaves in the drive. Returns true if
-    /// [`Self::release`] must be called.
+    /// be submitted to the scheduler, with how many commands it leaves in the drive. Returns true
+    /// if [`Self::release`] must be called.
     pub fn renew(
         &mut self,
         now: u64,
@@ -232,7 +232,8 @@ impl<Q: Fifo, S: DerefMut<Target = [Seat<Q>]>> Scheduler<Q, S> {
         self.correct(lease, room.saturating_mul(TURNOVERS), 0)
     }
 
-    /// Sets what a lease has left against its advance. Its commands are the scheduler's from now on.
+    /// Sets what a lease has left against its advance. Its commands are the scheduler's from now
+    /// on.
     fn end(&mut self, lease: &Lease<Q>) -> Option<()> {
         let id = lease.seat?;
         let seat = self.seats.get_mut(usize::from(id))?;

@@ -14,13 +14,10 @@ use crate::{
     binding::Tunables,
     drive::Drive,
     host::{self, Host},
-    pool::{
-        extents::{self, Extent},
-        label::Label,
-        slot::Slot,
-    },
+    pool::{extents, label::Label, slot::Slot},
 };
 use anyhow::{Context, Result};
+use nvme_abi::VolumeExtent;
 use serde::{Deserialize, Serialize};
 
 const JOURNAL: &str = "/run/nvme-qos/journal";
@@ -50,7 +47,7 @@ pub struct Saved {
     pub settings: Settings,
     #[serde(default)]
     pub tunables: Tunables,
-    pub members: Vec<(Label, Vec<Extent>)>,
+    pub members: Vec<(Label, Vec<VolumeExtent>)>,
 }
 
 impl Saved {

@@ -3,8 +3,7 @@
 //! A pool as LVM sees it: a volume group, whose logical volumes have their class in a tag.
 
 use super::{
-    erasure,
-    extents::{self, Extent},
+    erasure, extents,
     label::RESERVED,
     medium,
     replacement::Replacement,
@@ -15,6 +14,7 @@ use crate::{
     live, setting,
 };
 use anyhow::{bail, ensure, Context, Result};
+use nvme_abi::VolumeExtent;
 use qos_core::Class;
 use serde::Deserialize;
 use std::{collections::HashMap, ops::Range, path::PathBuf};
@@ -255,10 +255,10 @@ impl Pool {
         })
     }
 
-    fn extents(&self, member: &Member) -> Vec<Extent> {
+    fn extents(&self, member: &Member) -> Vec<VolumeExtent> {
         let extent = |(name, stretch): &(String, Range<u64>)| {
             let volume = self.volume(name).ok()?;
-            Some(Extent {
+            Some(VolumeExtent {
                 first_sector: (RESERVED + stretch.start) / 512,
                 sectors: (stretch.end - stretch.start) / 512,
                 volume: volume.minor?,
@@ -300,7 +300,7 @@ mod tests {
         let report = serde_json::json!({"report": [{"pvseg": rows.map(row)}]});
         let pool = Pool::parse("tank", &report.to_string(), &[]).unwrap();
 
-        let extent = |first_sector, sectors| Extent {
+        let extent = |first_sector, sectors| VolumeExtent {
             first_sector,
             sectors,
             volume: 7,

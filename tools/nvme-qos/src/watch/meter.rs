@@ -7,6 +7,7 @@ use crate::{
     host::{checked, Host},
 };
 use anyhow::{Context, Result};
+use nvme_abi::{MeterQuery, READ_METER};
 use qos_core::{
     meter::{bucket_range, Row, BUCKETS, METER_ROWS},
     Class, PerClass, Tenant,
@@ -106,14 +107,6 @@ impl Interval {
     }
 }
 
-/// The argument of the ioctl, as in `Documentation/ABI/testing/dev-nvmeq`.
-#[repr(C)]
-struct Question {
-    address: u64,
-    room: u32,
-    lease_ms: u32,
-}
-
 pub struct Meter {
     file: File,
     name: String,
@@ -138,14 +131,13 @@ impl Meter {
         let mut count = self.latest.1.len();
         loop {
             records.resize(count + METER_ROWS, [0; 1 + Row::WORDS]);
-            let question = Question {
+            let query = MeterQuery {
                 address: records.as_mut_ptr() as u64,
                 room: records.len() as u32,
                 lease_ms: self.lease.as_millis() as u32,
             };
-            let number = libc::_IOW::<Question>(b'N'.into(), 0xc0);
             // SAFETY: The driver writes at most `room` records, for which there is room.
-            let result = unsafe { libc::ioctl(self.file.as_raw_fd(), number, &question) };
+            let result = unsafe { libc::ioctl(self.file.as_raw_fd(), READ_METER, &query) };
             count = checked(result.into())? as usize;
             if let Some(filled) = records.get(..count) {
                 return Ok(filled

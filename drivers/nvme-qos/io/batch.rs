@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What ended commands leave to be done once their queue is unlocked.
+
+use super::{
+    request::{Outcome, Part, RequestList},
+    slice::{Slice, BATCH},
+};
+use crate::{abstractions::inline_vec::InlineVec, qos::Ticket};
+
+/// A scheduled command that has ended.
+pub(super) struct Receipt {
+    pub(super) ticket: Ticket,
+    /// Whether its latency tells how the drive performs.
+    pub(super) measured: bool,
+    /// Whose tag its request has.
+    pub(super) hardware_queue: usize,
+}
+
+pub(super) type Receipts = InlineVec<Receipt, BATCH>;
+
+pub(super) struct CompletionBatch {
+    /// Requests whose commands have all ended.
+    pub(super) requests: RequestList,
+    pub(super) receipts: Receipts,
+    /// Some of them are a desk's.
+    pub(super) has_leased: bool,
+    /// How many of the commands had bypassed the scheduler.
+    pub(super) bypassed: u32,
+}
+
+impl CompletionBatch {
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self {
+            requests: RequestList::default(),
+            receipts: Receipts::new(),
+            has_leased: false,
+            bypassed: 0,
+        }
+    }
+
+    /// Notes that a slice has ended. There must be room for its receipt.
+    #[inline(always)]
+    pub(super) fn note(&mut self, slice: &Slice, measured: bool) {
+        let Some(ticket) = slice.ticket else {
+            self.bypassed = self.bypassed.wrapping_add(1);
+            return;
+        };
+        self.has_leased |= ticket.is_leased();
+        let added = self.receipts.push(Receipt {
+            ticket,
+            measured,
+            hardware_queue: slice.part.hardware_queue(),
+        });
+        kernel::warn_on!(added.is_err());
+    }
+
+    /// Gives up the part of a slice that has been noted.
+    #[inline(always)]
+    pub(super) fn collect(&mut self, part: Part, outcome: Outcome) {
+        if let Some((mut request, outcome)) = part.done(outcome.pack()) {
+            request.data_mut().outcome = outcome;
+            self.requests.push(request);
+        }
+    }
+
+    /// Ends a slice that was never sent.
+    #[cold]
+    pub(super) fn reject(&mut self, slice: Slice, outcome: Outcome) {
+        self.note(&slice, false);
+        self.collect(slice.part, outcome);
+    }
+}

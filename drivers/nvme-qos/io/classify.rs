@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which tenant a request belongs to.
+
+use super::request::RequestRef;
+use crate::{
+    abstractions::{
+        block::ReqOp,
+        cgroup::Cgroup,
+        rcu::RcuBox,
+        sysfs::MAX_TEXT,
+        task::{self, Context},
+    },
+    qos::{self, parse_cgroup_rules, Class, Io, Owner, Tenant},
+};
+use core::{
+    fmt::Write,
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
+};
+use kernel::{prelude::*, str::Formatter, sync::rcu};
+
+/// Cgroup ids with their classes, sorted by id.
+#[derive(Default)]
+struct Rules(KVec<(u64, Class)>);
+
+impl Rules {
+    fn position(&self, id: u64) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&id, |&(id, _)| id)
+    }
+
+    /// The class of the nearest of `cgroup` and its ancestors that has one.
+    fn class_of(&self, cgroup: Cgroup<'_>) -> Option<Class> {
+        let rule = cgroup
+            .lineage()
+            .find_map(|group| self.position(group.id()).ok())?;
+        self.0.get(rule).map(|&(_, class)| class)
+    }
+
+    fn set(&mut self, id: u64, class: Option<Class>) -> Result {
+        self.0.retain(|&mut (known, _)| known != id);
+        if let (Some(class), Err(index)) = (class, self.position(id)) {
+            self.0.reserve(1, GFP_KERNEL)?;
+            self.0.insert_within_capacity(index, (id, class))?;
+        }
+        Ok(())
+    }
+
+    fn show(&self, out: &mut dyn Write) -> Result {
+        let mut rules = self.0.iter();
+        Ok(rules.try_for_each(|(id, class)| writeln!(out, "{id} {}", class.name()))?)
+    }
+}
+
+/// The settings that classification reads, without a lock.
+pub(crate) struct Classifier {
+    urgent_levels: AtomicU8,
+    rules: RcuBox<Rules>,
+}
+
+impl Classifier {
+    pub(super) fn new() -> Self {
+        Self {
+            urgent_levels: AtomicU8::new(0),
+            rules: RcuBox::empty(),
+        }
+    }
+
+    pub(super) fn set_urgent_levels(&self, levels: u8) {
+        self.urgent_levels.store(levels, Relaxed);
+    }
+
+    /// The class that a rule gives to I/O that is charged to `charged`.
+    #[cold]
+    fn class_by_rule(&self, charged: Option<Cgroup<'_>>, context: Context) -> Option<Class> {
+        let rcu = rcu::read_lock();
+        // I/O is charged to the nearest group with the io controller, which may be above the
+        // process's own. It is charged elsewhere if the process writes back another's pages.
+        let own = matches!(context, Context::Process(_)).then(|| Cgroup::current(&rcu));
+        let own = own.filter(|own| charged.is_none_or(|charged| own.is_within(charged)));
+        self.rules.read(&rcu)?.class_of(own.or(charged)?)
+    }
+
+    #[inline(always)]
+    fn tenant<'a>(
+        &self,
+        priority: u16,
+        context: Context,
+        cgroup: impl Fn() -> Option<Cgroup<'a>>,
+    ) -> Tenant {
+        let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
+        if !self.rules.is_empty() {
+            class = self.class_by_rule(cgroup(), context).unwrap_or(class);
+        }
+        let owner = match context {
+            Context::Process(id) => Owner::Process(id),
+            _ => Owner::Cgroup(cgroup().map_or(0, Cgroup::id)),
+        };
+        Tenant::new(class, level, owner)
+    }
+
+    /// The tenant of all requests of one `priority` that are submitted in `context`, unless that
+    /// depends on their cgroups.
+    #[inline(always)]
+    pub(super) fn common_tenant(&self, priority: u16, context: Context) -> Option<Tenant> {
+        let Context::Process(id) = context else {
+            return None;
+        };
+        let (class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
+        self.rules
+            .is_empty()
+            .then(|| Tenant::new(class, level, Owner::Process(id)))
+    }
+
+    /// The tenant that the calling process is.
+    pub(crate) fn caller(&self) -> Tenant {
+        self.tenant(task::io_priority(), Context::current(), || None)
+    }
+
+    /// Describes a request that was submitted in `context`.
+    #[inline(always)]
+    pub(super) fn describe(&self, request: &RequestRef, context: Context) -> Io {
+        let block_size = 1u32.wrapping_shl(request.disk().block_shift());
+        let (op, granule) = match request.op() {
+            ReqOp::Read => (qos::Op::Read, block_size),
+            // Slices smaller than a physical block would make the drive read before it writes.
+            ReqOp::Write => (qos::Op::Write, request.disk().physical_block_size()),
+            ReqOp::Discard => (qos::Op::Discard, request.disk().physical_block_size()),
+            ReqOp::WriteZeroes => (qos::Op::WriteZeroes, request.disk().physical_block_size()),
+            ReqOp::Flush | ReqOp::Driver | ReqOp::Unsupported => (qos::Op::Flush, 0),
+        };
+        let volumes = request.disk().volumes();
+        let volume = match volumes.is_empty() || op == qos::Op::Flush {
+            true => None,
+            false => volumes.tenant_at(request.sector()),
+        };
+        let tenant = match volume {
+            Some(tenant) => tenant,
+            None => self.tenant(request.priority(), context, || request.cgroup()),
+        };
+        Io {
+            tenant,
+            op,
+            bytes: request.bytes(),
+            prompt: op == qos::Op::Flush || request.blocks_others(),
+            granule,
+            arrived: 0,
+        }
+    }
+
+    /// Describes a request whose tenant is known.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn describe_again(&self, request: &RequestRef, context: Context) -> Io {
+        let (known, seen) = (request.data().io, self.describe(request, context));
+        match request.data().passthrough {
+            None => Io {
+                tenant: known.tenant,
+                ..seen
+            },
+            Some(_) => Io {
+                bytes: seen.bytes,
+                ..known
+            },
+        }
+    }
+
+    pub(crate) fn show_rules(&self, out: &mut dyn Write) -> Result {
+        let rcu = rcu::read_lock();
+        self.rules
+            .read(&rcu)
+            .map_or(Ok(()), |rules| rules.show(out))
+    }
+
+    /// Applies all lines of `text` or none. Callers take turns.
+    pub(crate) fn change_rules(&self, text: &str) -> Result {
+        // No rule is shorter than "1 low\n", and all must fit the file.
+        let mut rules = Rules(KVec::with_capacity(MAX_TEXT / 6, GFP_KERNEL)?);
+        if let Some(old) = self.rules.read(&rcu::read_lock()) {
+            old.0
+                .iter()
+                .try_for_each(|&rule| rules.0.push_within_capacity(rule))?;
+        }
+        for line in parse_cgroup_rules(text) {
+            let (id, class) = line.map_err(|_| EINVAL)?;
+            rules.set(id, class)?;
+        }
+
+        let mut page = KVec::from_elem(0, MAX_TEXT, GFP_KERNEL)?;
+        rules
+            .show(&mut Formatter::new(&mut page))
+            .map_err(|_| ENOSPC)?;
+        let rules = (!rules.0.is_empty()).then(|| KBox::new(rules, GFP_KERNEL));
+        self.rules.replace(rules.transpose()?);
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Interrupt handlers.
+
+use super::path::IoPath;
+use crate::{abstractions::clock, nvme::admin::Admin};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use kernel::{
+    irq::{self, IrqReturn},
+    prelude::*,
+    sync::Arc,
+};
+
+/// Far fewer than make the kernel disable a line for good, and for all who share it.
+const STORM: u32 = 1024;
+
+/// No drive raises so many in vain within this time, but a busy neighbour on its line may.
+const STORM_MS: u32 = 100;
+
+/// Keeps a drive that has hung with its interrupt line up from taking a CPU.
+pub(crate) struct StormGuard {
+    admin: Arc<Admin>,
+    /// Interrupts that brought nothing, since the jiffy in `since`.
+    in_vain: AtomicU32,
+    since: AtomicU32,
+    masked: AtomicBool,
+}
+
+impl StormGuard {
+    pub(crate) fn new(admin: Arc<Admin>) -> Result<Arc<Self>> {
+        let guard = Self {
+            admin,
+            in_vain: AtomicU32::new(0),
+            since: AtomicU32::new(0),
+            masked: AtomicBool::new(false),
+        };
+        Ok(Arc::new(guard, GFP_KERNEL)?)
+    }
+
+    #[cold]
+    fn note_vain_interrupt(&self) {
+        if self.in_vain.fetch_add(1, Relaxed) % STORM != STORM - 1 {
+            return;
+        }
+        let now = clock::jiffies();
+        let took = now.wrapping_sub(self.since.swap(now, Relaxed));
+        if took <= clock::ms_to_jiffies(STORM_MS)
+            && self.admin.hardware().function().mask_line_if_asserted()
+        {
+            self.masked.store(true, Relaxed);
+            self.admin.watchdog().signal();
+        }
+    }
+
+    /// Gives the line of a live controller another chance, if it was masked for a storm.
+    pub(crate) fn unmask(&self) {
+        if self.masked.swap(false, Relaxed) {
+            self.admin.hardware().function().mask_line(false);
+        }
+    }
+
+    pub(crate) fn is_masked(&self) -> bool {
+        self.masked.load(Relaxed)
+    }
+}
+
+/// The handler of one interrupt.
+pub(crate) enum Interrupt {
+    Admin(Arc<Admin>),
+    Queue(Arc<IoPath>, usize, Arc<StormGuard>),
+}
+
+impl irq::Handler for Interrupt {
+    fn handle(&self) -> IrqReturn {
+        match self {
+            Self::Admin(admin) if admin.reap() => IrqReturn::Handled,
+            Self::Admin(_) => IrqReturn::None,
+            Self::Queue(io, index, _) if io.reap_now(*index) != 0 => IrqReturn::Handled,
+            Self::Queue(_, _, guard) => {
+                guard.note_vain_interrupt();
+                IrqReturn::None
+            }
+        }
+    }
+}

@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The I/O path: classify, schedule, submit, complete and poll.
+//!
+//! Nothing here sleeps while it has a request, and nothing calls up. What needs the controller's
+//! attention is noted, and its watchdog is woken.
+
+pub(crate) mod arbiter;
+mod batch;
+pub(crate) mod classify;
+pub(crate) mod errors;
+pub(crate) mod interrupt;
+mod leasing;
+mod meter;
+pub(crate) mod namespace;
+pub(crate) mod passthrough;
+pub(crate) mod path;
+pub(crate) mod pollers;
+pub(crate) mod queue;
+pub(crate) mod queues;
+pub(crate) mod request;
+mod slice;
+pub(crate) mod stats;
+mod thread_pool;
+pub(crate) mod threads;
+pub(crate) mod volumes;

@@ -1,0 +1,408 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The way of a request, from the block layer to the drive and back.
+//!
+//! No lock is held together with a queue's.
+
+use super::{
+    arbiter::{Arbiter, Drain},
+    batch::CompletionBatch,
+    classify::Classifier,
+    errors::Errors,
+    leasing::Desks,
+    queue::Queue,
+    queues::Queues,
+    request::{self, Arrivals, Nvme, Request, RequestList},
+    slice::Released,
+};
+use crate::{
+    abstractions::{
+        block::{self, Batch, Failure, MapError, ReqOp},
+        numa,
+        task::Context,
+        thread::Wakeup,
+        timer::{Alarm, Timer},
+    },
+    nvme::{admin::Admin, info::Info, queue_set::SetState},
+    qos::{Bypass, Class, ClassStats, Completion, Settings},
+};
+use core::mem;
+use kernel::{
+    alloc::NumaNode,
+    device::{Bound, Device},
+    prelude::*,
+    sync::Arc,
+};
+
+/// All that a controller's requests need.
+#[pin_data]
+pub(crate) struct IoPath {
+    #[pin]
+    queues: Queues,
+    classifier: Classifier,
+    #[pin]
+    arbiter: Arbiter,
+    desks: Desks,
+    errors: Errors,
+    #[pin]
+    timer: Timer<Self>,
+    watchdog: Arc<Wakeup>,
+}
+
+impl block::Operations for IoPath {
+    type Driver = Nvme;
+
+    #[inline(never)]
+    fn queue(&self, mut arrivals: Arrivals) {
+        let context = Context::current();
+        let mut requests = RequestList::default();
+        self.take_lone(&mut arrivals, context, &mut requests);
+        self.queues.send_usual(&mut requests);
+        if !requests.is_empty() || arrivals.peek().is_some() {
+            self.queue_any(mem::take(&mut requests), arrivals, context);
+        }
+    }
+
+    #[inline(always)]
+    fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32 {
+        let Some(queue) = self.queues.get(hardware_queue) else {
+            return 0;
+        };
+        queue.note_poll();
+        match queue.has_completion() {
+            true => self.reap(hardware_queue, batch),
+            false => 0,
+        }
+    }
+}
+
+impl Alarm for IoPath {
+    fn timer(&self) -> &Timer<Self> {
+        &self.timer
+    }
+
+    fn ring(&self) {
+        let (awaits_polling, audits) = self.arbiter.note_alarm();
+        if awaits_polling {
+            self.reap_neglected();
+        }
+        if audits {
+            let dispatch = |arrivals: &mut _, ended: &mut _| self.dispatch_and_end(arrivals, ended);
+            self.desks.audit(&self.arbiter, &self.queues, dispatch);
+        }
+        self.release_due();
+    }
+}
+
+impl IoPath {
+    /// A stopped path. `cpu_of` names a CPU that an interrupt vector goes to.
+    pub(crate) fn new(
+        device: &Device<Bound>,
+        admin: &Arc<Admin>,
+        info: &Info,
+        cpu_of: impl Fn(u16) -> Option<u32>,
+    ) -> Result<Arc<Self>> {
+        let mut nodes = KVec::new();
+        for index in 0..info.layout.places().count() {
+            let cpu = info.layout.vector_near(index).and_then(&cpu_of);
+            nodes.push(cpu.map_or(NumaNode::NO_NODE, numa::node_of), GFP_KERNEL)?;
+        }
+        let nodes = nodes.as_slice();
+        let init = try_pin_init!(Self {
+            queues <- Queues::new(device, admin, info, nodes),
+            classifier: Classifier::new(),
+            arbiter <- Arbiter::new(info.layout, admin.watchdog().clone()),
+            desks: Desks::new(nodes)?,
+            errors: Errors::new(admin.watchdog().clone()),
+            timer <- Timer::new(),
+            watchdog: admin.watchdog().clone(),
+        });
+        Arc::pin_init(init, GFP_KERNEL)
+    }
+
+    pub(crate) fn queues(&self) -> &Queues {
+        &self.queues
+    }
+
+    pub(crate) fn classifier(&self) -> &Classifier {
+        &self.classifier
+    }
+
+    pub(crate) fn arbiter(&self) -> &Arbiter {
+        &self.arbiter
+    }
+
+    pub(crate) fn errors(&self) -> &Errors {
+        &self.errors
+    }
+
+    /// Takes the first `arrivals` while they are reads and writes of a process that may bypass the
+    /// scheduler, and maps them. Whatever goes wrong here is left to [`Self::queue_any`].
+    #[inline(always)]
+    fn take_lone(&self, arrivals: &mut Arrivals, context: Context, taken: &mut RequestList) {
+        let first = arrivals
+            .peek()
+            .filter(|request| request.disk().volumes().is_empty());
+        let Some(priority) = first.map(|request| request.priority()) else {
+            return;
+        };
+        let tenant = self.classifier.common_tenant(priority, context);
+        let Some(tenant) = tenant.filter(|&tenant| self.arbiter.bypass().admits(tenant)) else {
+            return;
+        };
+        if self.queues.pollers().are_enabled() || self.errors.refuses_writes() {
+            return;
+        }
+        while arrivals.peek().is_some_and(|request| {
+            request.is_transfer()
+                && request.priority() == priority
+                && !request.data().classified
+                && request::is_aligned(request)
+        }) {
+            let Some(mut request) = arrivals.next() else {
+                return;
+            };
+            request.data_mut().io.tenant = tenant;
+            let _ = request.map();
+            taken.push(request);
+        }
+    }
+
+    /// Takes requests of any kind and tenant: those `begun`, and then the `arrivals`.
+    #[inline(never)]
+    fn queue_any(&self, mut begun: RequestList, mut arrivals: Arrivals, context: Context) {
+        let returning = self.arbiter.is_unparker(context);
+        let bypass = if returning {
+            Bypass::NOBODY
+        } else {
+            self.arbiter.bypass()
+        };
+
+        let (mut direct, mut contended) = (RequestList::default(), RequestList::default());
+        while let Some(request) = begun.pop().or_else(|| arrivals.next()) {
+            match self.accept(request, context) {
+                Some(request) if bypass.admits(request.data().io.tenant) => direct.push(request),
+                Some(request) => contended.push(request),
+                None => {}
+            }
+        }
+
+        let mut ended = CompletionBatch::new();
+        self.queues.issue(&mut direct, &mut ended);
+        if !contended.is_empty() {
+            self.schedule(&mut contended, returning, &mut ended);
+        }
+        if !ended.requests.is_empty() {
+            Batch::scope(|batch| self.end_requests(&mut ended, batch));
+        }
+    }
+
+    /// Classifies and maps a request, or disposes of it.
+    #[inline(always)]
+    fn accept(&self, mut request: Request, context: Context) -> Option<Request> {
+        let refusal = match request.op() {
+            ReqOp::Read | ReqOp::Write | ReqOp::Discard | ReqOp::WriteZeroes
+                if !request::is_aligned(&request) =>
+            {
+                Some(Failure::Io)
+            }
+            ReqOp::Read | ReqOp::Flush => None,
+            ReqOp::Write | ReqOp::Discard | ReqOp::WriteZeroes => {
+                self.errors.refuses_writes().then_some(Failure::Io)
+            }
+            ReqOp::Driver if request.data().passthrough.is_some() => None,
+            ReqOp::Driver | ReqOp::Unsupported => Some(Failure::NotSupported),
+        };
+        if let Some(failure) = refusal {
+            request::fail(request, failure);
+            return None;
+        }
+
+        if request.data().classified {
+            if request.data().is_early() || self.errors.awaits_reset() {
+                request::requeue(request);
+                return None;
+            }
+            request.data_mut().io = self.classifier.describe_again(&request, context);
+        } else {
+            request.data_mut().io = self.classifier.describe(&request, context);
+        }
+        match request.map() {
+            Ok(()) => return Some(request),
+            Err(MapError::Busy) => request::requeue(request),
+            Err(MapError::Unreachable) => request::fail(request, Failure::Io),
+        }
+        None
+    }
+
+    /// Has the desks and the scheduler take all `arrivals` and receipts.
+    #[inline(always)]
+    fn schedule(&self, arrivals: &mut RequestList, returning: bool, ended: &mut CompletionBatch) {
+        let meets_desks =
+            ended.has_leased || !returning && !arrivals.is_empty() && self.arbiter.is_leasing();
+        if !meets_desks
+            || self
+                .desks
+                .serve(&self.arbiter, &self.queues, arrivals, ended)
+        {
+            self.dispatch(arrivals, returning, ended);
+        }
+    }
+
+    /// Runs the scheduler until it has taken all `arrivals` and receipts and releases no more.
+    #[inline(never)]
+    fn dispatch(&self, arrivals: &mut RequestList, returning: bool, ended: &mut CompletionBatch) {
+        loop {
+            let mut released = Released::new();
+            self.arbiter
+                .run(arrivals, returning, ended, &mut released, |when| {
+                    self.timer.set(when)
+                });
+            let may_have_more = released.is_full();
+            self.queues.issue(&mut released, ended);
+            // A command that could not be sent has left a receipt.
+            if !may_have_more && ended.receipts.is_empty() {
+                return;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn end_requests(&self, ended: &mut CompletionBatch, batch: &mut Batch) {
+        while let Some(request) = ended.requests.pop() {
+            self.errors.end_request(request, batch);
+        }
+    }
+
+    /// Refills the drive, and then ends the requests in `ended`.
+    #[inline(always)]
+    fn finish(&self, ended: &mut CompletionBatch, batch: &mut Batch) {
+        if !ended.receipts.is_empty()
+            || ended.bypassed != 0 && self.arbiter.bypass() == Bypass::NOBODY
+        {
+            self.schedule(&mut RequestList::default(), false, ended);
+        }
+        ended.bypassed = 0;
+        self.end_requests(ended, batch);
+    }
+
+    /// Sends what the scheduler releases because time has passed or a setting has changed.
+    fn release_due(&self) {
+        self.dispatch_and_end(&mut RequestList::default(), &mut CompletionBatch::new());
+    }
+
+    fn dispatch_and_end(&self, arrivals: &mut RequestList, ended: &mut CompletionBatch) {
+        self.dispatch(arrivals, false, ended);
+        Batch::scope(|batch| self.end_requests(ended, batch));
+    }
+
+    /// Handles the completions on a queue, and returns how many there were.
+    fn reap(&self, index: usize, batch: &mut Batch) -> u32 {
+        let Some(queue) = self.queues.get(index) else {
+            return 0;
+        };
+        let mut ended = CompletionBatch::new();
+        let mut total: u32 = 0;
+        while let Some(reaped) = queue.reap(&mut ended, self.queues.doorbells()) {
+            total = total.wrapping_add(reaped.count);
+            // What was there at the start is taken; what came since raises an interrupt of its own.
+            // The bound keeps a drive that answers at once from holding this CPU for ever.
+            let has_more = ended.receipts.is_full() && total < reaped.capacity;
+            if reaped.has_stray {
+                self.watchdog.signal();
+            }
+            self.finish(&mut ended, batch);
+            if !has_more {
+                break;
+            }
+        }
+        total
+    }
+
+    /// As [`Self::reap`], for callers without a batch.
+    #[inline]
+    pub(crate) fn reap_now(&self, index: usize) -> u32 {
+        Batch::scope(|batch| self.reap(index, batch))
+    }
+
+    /// Reaps the polled queues that nobody polls, whose commands would keep the window shut.
+    fn reap_neglected(&self) {
+        for (index, queue) in self.queues.iter().enumerate() {
+            if self.queues.is_polled(index) && !queue.take_poll() {
+                self.reap_now(index);
+            }
+        }
+    }
+
+    /// Puts the part of `settings` in force that needs nothing of the drive.
+    pub(crate) fn configure(&self, settings: Settings) {
+        self.classifier.set_urgent_levels(settings.urgent_levels);
+        let polls = settings.completion == Completion::Poll;
+        self.queues.pollers().configure(polls, settings.pollers);
+        self.arbiter.configure(settings);
+        self.release_due();
+    }
+
+    /// Starts or ends one reason to hold nothing.
+    pub(crate) fn drain(&self, reason: Drain, applies: bool) {
+        if self.arbiter.drain(reason, applies) {
+            self.release_due();
+        }
+    }
+
+    /// The scheduler's counters.
+    pub(crate) fn class_stats(&self, class: Class) -> ClassStats {
+        self.desks.add_stats(class, self.arbiter.stats(class))
+    }
+
+    /// Sends the waiting commands to queues that have just been created.
+    pub(crate) fn start(&self) {
+        self.queues
+            .set_state(SetState::Diverted, |queue| !queue.is_usable());
+        self.evict();
+        self.queues.set_state(SetState::Running, Queue::is_usable);
+        self.queues.pollers().wake_all();
+    }
+
+    /// Has new commands wait in their slots.
+    pub(crate) fn stop(&self) {
+        self.queues.set_state(SetState::Stopped, |_| true);
+    }
+
+    /// Fails the waiting commands, and all that come.
+    pub(crate) fn close(&self) {
+        self.queues.set_state(SetState::Closed, |_| true);
+        self.evict();
+        self.drain(Drain::Removal, true);
+    }
+
+    /// Fails the waiting commands that may not go to the drive any more.
+    fn evict(&self) {
+        for queue in self.queues.iter() {
+            let mut ended = CompletionBatch::new();
+            let mut more = true;
+            while more {
+                more = queue.evict(&mut ended);
+                Batch::scope(|batch| self.finish(&mut ended, batch));
+            }
+        }
+    }
+
+    /// Takes every command back from a drive that can do no DMA, after those that it has finished.
+    pub(crate) fn take_back(&self, is_fault: bool) {
+        for (index, queue) in self.queues.iter().enumerate() {
+            self.reap_now(index);
+            queue.rewind(is_fault);
+        }
+    }
+
+    /// Reaps all queues, and returns whether none has a command left.
+    pub(crate) fn reap_all(&self) -> bool {
+        let mut is_idle = true;
+        for (index, queue) in self.queues.iter().enumerate() {
+            self.reap_now(index);
+            is_idle &= queue.is_empty();
+        }
+        is_idle
+    }
+}
