@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# As pool_interrupted.sh, at every step and in every way.
+# As pool_interrupted.sh, at every step and in every way. Arguments choose among the jobs.
 #
 # machines: replace
 # long: replace
@@ -11,6 +11,7 @@
 
 for job in create add volume upgrade; do
 	check "the pool is ready for $job" prepare $job
+	[[ $# == 0 || " $* " == *" $job "* ]] || continue
 	for way in signal kill power death0 death1; do
 		check "$job is finished after $way at every step" sweep $job $way
 	done
