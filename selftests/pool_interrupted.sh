@@ -80,6 +80,7 @@ check "pool add loses power with its drive labelled" trial add power 'dm-create 
 check "a drive is added" prepare volume
 check "volume create loses power as it erases" trial volume power 'erase *'
 check "volume create is killed with half a mapping" trial volume kill 'dm-load*'
+check "volume create is interrupted as LVM releases the volume" trial volume signal 'write /dev/mapper/*#7'
 check "volume create loses its drive, which returns" trial volume death1 'erase *'
 check "upgrade loses a drive between the modules" trial upgrade death1 'insmod*'
 check "no cap holds up a pause, and caps return after a kill" pause_ignores_caps

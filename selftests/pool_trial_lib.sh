@@ -235,6 +235,8 @@ sweep() {
 	local job job_command index steps count=0
 	need_our_driver
 	choose_job "$1"
+	# The first upgrade of a boot has a step that no trial would meet again.
+	[ "$job" != upgrade ] || nvme-qos "${job_command[@]}"
 	stop_at none : nvme-qos "${job_command[@]}"
 	expect status "$stopped_status" = 0
 	steps=("${steps_taken[@]}")

@@ -50,8 +50,13 @@ pub fn run(host: &Host, pool: &str, command: &str, arguments: &[&str]) -> Result
     if command == "pvs" {
         return run();
     }
+    let was_unpublished = is_unpublished(host, pool);
     host::replace(&unpublished(host, pool), "")?;
-    let output = run().inspect_err(|_| drop(host::remove(&unpublished(host, pool))));
+    let output = run();
+    // A refusal changes nothing, but a signal stops LVM between its metadata and its devices.
+    if output.is_err() && !was_unpublished && !host::is_interrupted() {
+        let _ = host::remove(&unpublished(host, pool));
+    }
     // LVM leaves its metadata in the drives' volatile caches. A drive that cannot flush has failed,
     // which must not undo a change that the others have.
     for slot in &slots {
