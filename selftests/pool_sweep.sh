@@ -1,7 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# As pool_interrupted.sh, at every step and in every way. Arguments choose among the jobs.
+# As pool_interrupted.sh, at every step and in every way. Arguments such as `volume` or
+# `upgrade:power` choose among them.
 #
 # machines: replace
 # long: replace
@@ -11,8 +12,8 @@
 
 for job in create add volume upgrade; do
 	check "the pool is ready for $job" prepare $job
-	[[ $# == 0 || " $* " == *" $job "* ]] || continue
 	for way in signal kill power death0 death1; do
+		[[ $# == 0 || " $* " == *" $job"?(:"$way")" "* ]] || continue
 		check "$job is finished after $way at every step" sweep $job $way
 	done
 done

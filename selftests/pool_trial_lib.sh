@@ -181,10 +181,10 @@ look() {
 	[[ $listing != $wanted || $listing == *nvme-qos:* ]] || is_done=true
 }
 
-# One command: the one that the listing names, or else the job's own again.
+# One command: the one that the listing names, or the job's own again if it has made nothing yet.
 finish() {
 	local words=("${job_command[@]}") named=$'run `nvme-qos ([^`]*)`'
-	if [[ $listing =~ $named ]]; then
+	if [[ $listing =~ $named && ($job != volume || $listing == *'"tank/new"'*) ]]; then
 		read -ra words <<<"${BASH_REMATCH[1]}"
 		[ "${words[1]:-}" != add ] || words+=(--yes)
 	fi

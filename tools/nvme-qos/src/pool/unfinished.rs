@@ -46,7 +46,8 @@ pub fn advice(host: &Host, pool: &Pool) -> Vec<String> {
     }
     if lvm::is_unpublished(host, name) {
         lines.push(format!(
-            "a change of {name} is not finished; if it was cut short, run `nvme-qos pool start {name}`"
+            "a change of {name} is not finished; if it was cut short, run `nvme-qos pool start {name}`, \
+             or the same command again if nothing of it shows"
         ));
     }
     lines
