@@ -20,6 +20,8 @@ mod lane;
 mod lease;
 mod math;
 pub mod meter;
+#[cfg(not(MODULE))]
+pub mod next;
 mod parking;
 mod pollers;
 mod reach;

@@ -19,8 +19,8 @@ pub(crate) enum Event {
     Wake(u32),
     /// This process has prepared this many requests.
     Submit(u32, u32),
-    /// The thread that resubmits parked bios runs.
-    Refill,
+    /// The thread that resubmits parked bios runs for this CPU.
+    Refill(u32),
     /// The desks are due to be audited.
     Audit,
 }

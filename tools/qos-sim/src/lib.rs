@@ -24,6 +24,7 @@ mod host;
 mod job;
 mod lock;
 mod polling;
+pub mod promise;
 mod report;
 pub mod rows;
 mod scale;

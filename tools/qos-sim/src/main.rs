@@ -4,7 +4,8 @@
 
 use clap::Parser;
 use qos_sim::{
-    rows::{Bench, SHARE_ROWS, TAIL_ROWS},
+    promise::{Kept, KEEP_ROWS, UNTUNED_ROWS},
+    rows::{Bench, Core, SHARE_ROWS, TAIL_ROWS},
     Class, Device, Host, Job, Pollers, Scale, Sim, MICROSECOND, POLL_QUEUES, SECOND,
 };
 use ssd_model::Profile;
@@ -30,6 +31,9 @@ struct Arguments {
     /// Make the CPUs as slow and unpunctual as an emulated guest's
     #[arg(long)]
     noisy: bool,
+    /// Run the core that is to replace the module's; `scale`, `speed` and `pollers` ignore this
+    #[arg(long)]
+    next_core: bool,
     /// Fixes every random choice
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -64,15 +68,20 @@ fn parse_device(text: &str) -> Result<Device, String> {
 const NOTHING_ENDED: &str = "no request ended";
 
 /// Prints the rows that are `wanted`, and returns how many those were.
-fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
-    if SHARE_ROWS.iter().any(|row| wanted(row.name)) || TAIL_ROWS.iter().any(|row| wanted(row.name))
+fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+    let names = SHARE_ROWS.iter().map(|row| row.name);
+    let names = names.chain(TAIL_ROWS.iter().map(|row| row.name));
+    let names = names.chain(KEEP_ROWS.iter().map(|row| row.name));
+    if names
+        .chain(UNTUNED_ROWS.iter().map(|row| row.name))
+        .any(&wanted)
     {
         bench = bench.bounded().map_err(io::Error::other)?;
     }
     let mut out = io::stdout();
     let mut count = 0;
     for row in SHARE_ROWS.iter().filter(|row| wanted(row.name)) {
-        let result = bench.shares(row.policy, row.jobs);
+        let result = bench.shares_under(core, row.policy, row.jobs);
         count += 1;
         if result.shares.iter().any(|share| share.is_nan()) {
             writeln!(out, "{:14} {NOTHING_ENDED}", row.name)?;
@@ -91,7 +100,7 @@ fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usi
     }
     for row in TAIL_ROWS.iter().filter(|row| wanted(row.name)) {
         let tail = |policy, target| {
-            let tail = bench.tail(policy, row.background, target);
+            let tail = bench.tail_under(core, policy, row.background, target);
             match tail.p99.is_finite() {
                 true => format!("{:.1}x, {:.0}% busy", tail.p99, tail.busy * 100.0),
                 false => NOTHING_ENDED.into(),
@@ -108,6 +117,7 @@ fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usi
         )?;
         count += 1;
     }
+    count += print_promise(&bench, core, &wanted)?;
     if wanted("speed") {
         writeln!(
             out,
@@ -152,6 +162,46 @@ fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usi
     Ok(count)
 }
 
+/// As [`print_rows`], for the rows of the promise.
+fn print_promise(bench: &Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+    let verdict = |holds| if holds { "holds" } else { "MISSES" };
+    let kept = KEEP_ROWS.iter().filter(|row| wanted(row.name)).map(|row| {
+        let kept = Kept::measure(bench, core, row.jobs);
+        let percent =
+            |&(kept, due): &(f64, f64)| format!("{:.0}% of {:.0}%", kept * 100.0, due * 100.0);
+        let parts: Vec<String> = kept.0.iter().map(percent).collect();
+        let text = format!("{}: {}", verdict(kept.holds()), parts.join(", "));
+        (
+            row.name,
+            kept.0
+                .iter()
+                .all(|(kept, _)| kept.is_finite())
+                .then_some(text),
+        )
+    });
+    let tails = UNTUNED_ROWS
+        .iter()
+        .filter(|row| wanted(row.name))
+        .map(|row| {
+            let tail = row.measure(bench, core);
+            let text = format!(
+                "{}: {:.1}x, {:.0}% busy",
+                verdict(row.holds(&tail)),
+                tail.p99,
+                tail.busy * 100.0
+            );
+            (row.name, tail.p99.is_finite().then_some(text))
+        });
+    kept.chain(tails).try_fold(0, |count, (name, text)| {
+        writeln!(
+            io::stdout(),
+            "{name:20} {}",
+            text.as_deref().unwrap_or(NOTHING_ENDED)
+        )?;
+        Ok(count + 1)
+    })
+}
+
 /// Simulated requests for each second of real time, with two classes competing.
 fn speed(bench: &Bench) -> f64 {
     let mut sim = Sim::new(
@@ -171,6 +221,7 @@ fn main() -> ExitCode {
         drive,
         cpus,
         noisy,
+        next_core,
         seed,
     } = Arguments::parse();
     let host = if noisy {
@@ -187,7 +238,8 @@ fn main() -> ExitCode {
         seed,
     );
     let wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| name.starts_with(row));
-    match print_rows(bench, wanted) {
+    let core = if next_core { Core::Next } else { Core::Current };
+    match print_rows(bench, core, wanted) {
         Ok(0) => eprintln!("qos-sim: no such row; name none to run them all"),
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => eprintln!("qos-sim: {error}"),
         _ => return ExitCode::SUCCESS,

@@ -2,8 +2,8 @@
 
 //! The threads of `completion=poll`, sized by the driver's own source.
 //!
-//! Completions are posted at random times. As in the driver, a free thread takes the next queue that
-//! has some and no other thread, and ends them all as one batch.
+//! Completions are posted at random times. As in the driver, a free thread takes the next queue
+//! that has some and no other thread, and ends them all as one batch.
 
 use crate::{MICROSECOND, SECOND};
 use qos_core::PollLoad;
@@ -53,8 +53,8 @@ pub struct Pollers {
 /// The figures of one [`Pollers::run`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Polled {
-    /// The mean time from the posting of a completion to the end of its batch. The drive's own time,
-    /// which would flatter any ratio, is not in it.
+    /// The mean time from the posting of a completion to the end of its batch. The drive's own
+    /// time, which would flatter any ratio, is not in it.
     pub latency_ns: f64,
     /// The mean number of threads that polled.
     pub threads: f64,

@@ -128,6 +128,27 @@ pub struct Tail {
     pub busy: f64,
 }
 
+impl Tail {
+    pub(crate) fn of(report: &Report, job: JobId, unloaded: f64) -> Self {
+        Self {
+            p99: match report.percentile(job, 99.0) {
+                u64::MAX => f64::INFINITY,
+                p99 => p99 as f64 / unloaded,
+            },
+            busy: report.busy,
+        }
+    }
+}
+
+/// Which scheduler runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Core {
+    /// The module's.
+    Current,
+    /// The one that is to replace it.
+    Next,
+}
+
 impl Bench {
     /// Measures for 6 s, or on a fast drive for 20,000 unloaded latencies.
     pub fn new(device: Device, host: Host, seed: u64) -> Self {
@@ -166,7 +187,16 @@ impl Bench {
 
     /// An idle simulation.
     pub fn sim(&self) -> Sim {
-        let mut sim = Sim::new(self.device.clone(), self.host, self.seed);
+        self.sim_under(Core::Current)
+    }
+
+    /// The same under a `core`.
+    pub fn sim_under(&self, core: Core) -> Sim {
+        let new = match core {
+            Core::Current => Sim::new,
+            Core::Next => Sim::with_next_core,
+        };
+        let mut sim = new(self.device.clone(), self.host, self.seed);
         sim.lease_from(self.lease_iops);
         sim
     }
@@ -184,7 +214,12 @@ impl Bench {
 
     /// Runs jobs, each with the parts of the bytes that are its due, under `policy`.
     pub fn shares(&self, policy: &str, jobs: &[(Job, u32)]) -> Shares {
-        let mut sim = self.sim();
+        self.shares_under(Core::Current, policy, jobs)
+    }
+
+    /// The same under a `core`.
+    pub fn shares_under(&self, core: Core, policy: &str, jobs: &[(Job, u32)]) -> Shares {
+        let mut sim = self.sim_under(core);
         sim.set(Knob::Policy, policy);
         let (jobs, parts): (Vec<Job>, Vec<u32>) = jobs.iter().copied().unzip();
         let (ids, report) = self.measure(&mut sim, &jobs);
@@ -201,19 +236,18 @@ impl Bench {
 
     /// Runs [`DATABASE`] beside `background`, with a target in unloaded latencies or 0 for none.
     pub fn tail(&self, policy: &str, background: Job, target: f64) -> Tail {
+        self.tail_under(Core::Current, policy, background, target)
+    }
+
+    /// The same under a `core`.
+    pub fn tail_under(&self, core: Core, policy: &str, background: Job, target: f64) -> Tail {
         let unloaded = unloaded_latency(&self.device) as f64;
-        let mut sim = self.sim();
+        let mut sim = self.sim_under(core);
         sim.set(Knob::Policy, policy);
         let target_us = (target * unloaded) as u64 / MICROSECOND;
         sim.set(Knob::LatencyTarget(Class::High), target_us);
         let (ids, report) = self.measure(&mut sim, &[background, DATABASE]);
-        Tail {
-            p99: match report.percentile(ids[1], 99.0) {
-                u64::MAX => f64::INFINITY,
-                p99 => p99 as f64 / unloaded,
-            },
-            busy: report.busy,
-        }
+        Tail::of(&report, ids[1], unloaded)
     }
 }
 

@@ -4,7 +4,7 @@
 
 use crate::{
     device::{Timing, PAGE},
-    driver::{Driver, Request},
+    driver::{current::Current, next::Next, Driver, Request},
     events::Event,
     host::Cpu,
     report::Tally,
@@ -27,7 +27,7 @@ struct Process {
 pub struct Sim {
     host: Host,
     cpus: Vec<Cpu>,
-    driver: Driver,
+    driver: Box<dyn Driver + Send>,
     /// `None` once stopped.
     jobs: Vec<Option<Job>>,
     tallies: Vec<Tally>,
@@ -41,10 +41,21 @@ pub struct Sim {
 impl Sim {
     /// An idle drive under the default settings.
     pub fn new(device: Device, host: Host, seed: u64) -> Self {
+        let driver = Current::new(Timing::new(&device), host.cpus, host.refill_ns);
+        Self::with_driver(Box::new(driver), host, seed)
+    }
+
+    /// The same under the core that is to replace the module's, whose policy is `time`.
+    pub fn with_next_core(device: Device, host: Host, seed: u64) -> Self {
+        let driver = Next::new(Timing::new(&device), host.cpus, host.refill_ns);
+        Self::with_driver(Box::new(driver), host, seed)
+    }
+
+    fn with_driver(driver: Box<dyn Driver + Send>, host: Host, seed: u64) -> Self {
         Self {
             host,
             cpus: (0..host.cpus).map(|_| Cpu::default()).collect(),
-            driver: Driver::new(Timing::new(&device), host.cpus, host.refill_ns),
+            driver,
             jobs: Vec::new(),
             tallies: Vec::new(),
             processes: Vec::new(),
@@ -60,29 +71,28 @@ impl Sim {
     ///
     /// If the value is invalid.
     pub fn set(&mut self, knob: Knob, text: impl ToString) {
-        let mut settings = *self.driver.scheduler.settings();
+        let mut settings = self.driver.settings();
         settings
             .store(knob, &text.to_string())
             .expect("a valid setting");
-        self.driver
-            .scheduler
-            .configure(self.driver.events.now, settings);
-        self.driver.consult(0);
+        self.driver.configure(settings);
     }
 
     /// Sets the module parameter `lease_iops`.
     pub fn lease_from(&mut self, iops: u32) {
-        self.driver.scheduler.lease_from(iops);
+        self.driver.lease_from(iops);
     }
 
     /// Chooses what reports tell of the scheduler's lock.
     pub fn gauge_lock(&mut self, gauge: Gauge) {
-        self.driver.lock.gauge = gauge;
+        if let Some(lock) = self.driver.lock() {
+            lock.gauge = gauge;
+        }
     }
 
     /// Makes the drive behave like another from now on. Its busy time starts afresh.
     pub fn change_device(&mut self, device: &Device) {
-        self.driver.drive = Timing::new(device);
+        *self.driver.drive() = Timing::new(device);
     }
 
     /// Starts the processes of `job`.
@@ -116,17 +126,21 @@ impl Sim {
 
     /// Runs for `duration`, and reports on that time.
     pub fn run(&mut self, duration: u64) -> Report {
-        let start = self.driver.events.now;
-        let busy_before = self.driver.drive.busy_ns(start);
-        while let Some(event) = self.driver.events.next_before(start + duration) {
+        let start = self.driver.events().now;
+        let busy_before = self.driver.drive().busy_ns(start);
+        while let Some(event) = self.driver.events().next_before(start + duration) {
             self.handle(event);
         }
-        let busy = self.driver.drive.busy_ns(start + duration) - busy_before;
+        let busy = self.driver.drive().busy_ns(start + duration) - busy_before;
         Report {
             jobs: self.tallies.iter_mut().map(std::mem::take).collect(),
             duration,
             busy: busy as f64 / duration as f64,
-            lock: std::mem::take(&mut self.driver.lock.usage),
+            lock: self
+                .driver
+                .lock()
+                .map(|lock| std::mem::take(&mut lock.usage))
+                .unwrap_or_default(),
         }
     }
 
@@ -137,41 +151,45 @@ impl Sim {
 
     /// The scheduler's window.
     pub fn window_bytes(&self) -> u64 {
-        self.driver.scheduler.window_bytes()
+        self.driver.window_bytes()
     }
 
     /// The scheduler's cost of a written byte.
     pub fn write_cost_percent(&self) -> u32 {
-        self.driver.scheduler.write_cost_percent()
+        self.driver.write_cost_percent()
     }
 
     fn handle(&mut self, event: Event) {
-        let now = self.driver.events.now;
+        let now = self.driver.events().now;
         match event {
             Event::Done(command) => {
                 if let Some(cpu) = self.driver.post(command) {
                     let at = self.cpus[cpu].interrupt(&self.host, &mut self.random, now);
-                    self.driver.events.at(at, Event::Interrupt(cpu as u32));
+                    self.driver.events().at(at, Event::Interrupt(cpu as u32));
                 }
             }
             Event::Interrupt(cpu) => self.interrupt(cpu as usize),
-            Event::Timer => self.driver.consult(0),
             Event::Thought(process) => self.want(process, 1),
             Event::Wake(id) => {
                 let process = &mut self.processes[id as usize];
+                let job = self.jobs[process.job].filter(|job| job.prompt);
+                let tenant =
+                    job.map(|job| Tenant::new(job.class, job.level, Owner::Process(process.pid)));
+                if let Some(debt @ 1..) = tenant.map(|tenant| self.driver.debt(tenant)) {
+                    return self.driver.events().at(now + debt, Event::Wake(id));
+                }
                 let count = std::mem::take(&mut process.wanted);
                 let at = self.cpus[process.cpu].task(&self.host, &mut self.random, now, count);
-                self.driver.events.at(at, Event::Submit(id, count));
+                self.driver.events().at(at, Event::Submit(id, count));
             }
             Event::Submit(process, count) => self.submit(process, count),
-            Event::Audit => self.driver.audit(),
-            Event::Refill => self.driver.refill(),
+            Event::Timer | Event::Audit | Event::Refill(_) => self.driver.handle(event),
         }
     }
 
     fn interrupt(&mut self, cpu: usize) {
-        let now = self.driver.events.now;
-        self.driver.reap(cpu, |request, bytes, ended| {
+        let now = self.driver.events().now;
+        self.driver.reap(cpu, &mut |request, bytes, ended| {
             let tally = &mut self.tallies[self.processes[request.process as usize].job];
             tally.bytes += u64::from(bytes);
             if ended {
@@ -185,7 +203,7 @@ impl Sim {
                 Some(Job { think_ns: 0, .. }) => self.want(process, 1),
                 Some(job) => self
                     .driver
-                    .events
+                    .events()
                     .at(now + job.think_ns, Event::Thought(process)),
             }
         }
@@ -195,9 +213,8 @@ impl Sim {
         let process = &mut self.processes[id as usize];
         process.wanted += requests;
         if process.wanted != 0 && !std::mem::replace(&mut process.running, true) {
-            self.driver
-                .events
-                .at(self.driver.events.now, Event::Wake(id));
+            let events = self.driver.events();
+            events.at(events.now, Event::Wake(id));
         }
     }
 
@@ -217,7 +234,7 @@ impl Sim {
     fn random_offset(&mut self, bytes: u32) -> u64 {
         let alignment = PAGE.max(bytes.into());
         self.random
-            .u64(..self.driver.drive.capacity().div_ceil(alignment))
+            .u64(..self.driver.drive().capacity().div_ceil(alignment))
             * alignment
     }
 
@@ -247,7 +264,7 @@ impl Sim {
             offset,
             process: id,
             cpu: process.cpu,
-            born: self.driver.events.now,
+            born: self.driver.events().now,
             returning: false,
         }
     }

@@ -7,6 +7,7 @@ mod floods;
 mod latency;
 mod leases;
 mod limits;
+mod next_core;
 mod pollers;
 mod program;
 mod shares;

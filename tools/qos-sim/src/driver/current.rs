@@ -1,32 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! blk-mq's tags, and the driver's side of the scheduler's contract.
+//! The scheduler that the module has.
 
+use super::{Driver, Request, Slab, TAGS};
 use crate::{
     device::Timing,
     events::{Event, Events},
     lock::Lock,
 };
 use qos_core::{
-    Bypass, Class, ClassStats, Desk, Fifo, Grant, Io, Scheduler, Seat, Tags, Ticket, Verdict,
-    AUDIT_INTERVAL, SEATS,
+    Bypass, Class, ClassStats, Desk, Fifo, Grant, Io, Scheduler, Seat, Settings, Tags, Ticket,
+    Verdict, AUDIT_INTERVAL, SEATS,
 };
 use std::collections::VecDeque;
-
-/// The tags of one hardware context.
-const TAGS: u32 = 1024;
-
-/// A request, with or without a tag.
-#[derive(Clone, Copy)]
-pub(crate) struct Request {
-    pub(crate) io: Io,
-    pub(crate) offset: u64,
-    pub(crate) process: u32,
-    pub(crate) cpu: usize,
-    /// When the process submitted it.
-    pub(crate) born: u64,
-    pub(crate) returning: bool,
-}
 
 /// A request that has a tag.
 struct Tagged {
@@ -80,35 +66,11 @@ struct Context {
     desk: Desk<Queue>,
 }
 
-/// Values by small number.
-struct Slab<T> {
-    slots: Vec<T>,
-    free: Vec<u32>,
-}
-
-impl<T> Slab<T> {
-    fn new() -> Self {
-        Self {
-            slots: Vec::new(),
-            free: Vec::new(),
-        }
-    }
-
-    fn insert(&mut self, value: T) -> u32 {
-        if let Some(id) = self.free.pop() {
-            self.slots[id as usize] = value;
-            return id;
-        }
-        self.slots.push(value);
-        self.slots.len() as u32 - 1
-    }
-}
-
-pub(crate) struct Driver {
-    pub(crate) scheduler: Scheduler<Queue, Vec<Seat<Queue>>>,
-    pub(crate) drive: Timing,
-    pub(crate) events: Events,
-    pub(crate) lock: Lock,
+pub(crate) struct Current {
+    scheduler: Scheduler<Queue, Vec<Seat<Queue>>>,
+    drive: Timing,
+    events: Events,
+    lock: Lock,
     bypass: Bypass,
     leasing: bool,
     auditing: bool,
@@ -127,7 +89,7 @@ pub(crate) struct Driver {
     refilling: bool,
 }
 
-impl Driver {
+impl Current {
     pub(crate) fn new(drive: Timing, cpus: usize, refill_ns: u64) -> Self {
         let seats: Vec<_> = (0..SEATS).map(|_| Seat::default()).collect();
         Self {
@@ -152,33 +114,6 @@ impl Driver {
         }
     }
 
-    /// Adds a request to the current batch. Returns false if it has to wait for a tag.
-    pub(crate) fn submit(&mut self, mut request: Request) -> bool {
-        let context = &mut self.contexts[request.cpu];
-        if context.tags_used == TAGS {
-            context.waiting_for_tag.push_back(request);
-            return false;
-        }
-        context.tags_used += 1;
-        request.io.arrived = self.events.now;
-        let io = request.io;
-        let id = self.tagged.insert(Tagged {
-            request,
-            remaining: io.bytes,
-            held: false,
-        });
-        if self.bypass.admits(io.tenant) {
-            self.issue(id, 0, io.bytes, None);
-            return true;
-        }
-        let arrival = match self.leasing && !request.returning {
-            true => context.desk.submit((id, io), TAGS / 4).err(),
-            false => Some((id, io)),
-        };
-        self.arrivals.extend(arrival);
-        true
-    }
-
     fn issue(&mut self, tagged: u32, offset: u32, bytes: u32, ticket: Option<Ticket>) {
         let request = &self.tagged.slots[tagged as usize].request;
         let offset = request.offset + u64::from(offset);
@@ -193,30 +128,8 @@ impl Driver {
         self.events.at(done, Event::Done(command));
     }
 
-    /// Ends a batch of submissions or completions on `cpu`.
-    pub(crate) fn end_batch(&mut self, cpu: usize) {
-        let now = self.events.now;
-        let desk = &mut self.contexts[cpu].desk;
-        let mut has_news = false;
-        if desk.is_due(self.leasing) {
-            let hold = self.lock.take(&self.scheduler);
-            let hand_back = |waiting: Queue, _| self.arrivals.extend(waiting.0);
-            has_news = self.scheduler.renew(now, desk, hand_back);
-            self.lock.release(hold, &self.scheduler, 0);
-            if !std::mem::replace(&mut self.auditing, true) {
-                self.events.at(now + AUDIT_INTERVAL, Event::Audit);
-            }
-        }
-        while let Some(grant) = self.contexts[cpu].desk.release(now) {
-            self.issue(grant.part, 0, grant.bytes, Some(grant.ticket));
-        }
-        if has_news || self.bypassed != 0 || self.arrivals.len() + self.receipts.len() != 0 {
-            self.consult(cpu);
-        }
-    }
-
     /// Renews the desks that have not been lately.
-    pub(crate) fn audit(&mut self) {
+    fn audit(&mut self) {
         self.auditing = self.scheduler.leases() != 0;
         if self.auditing {
             self.events
@@ -260,7 +173,7 @@ impl Driver {
     }
 
     /// Runs the scheduler on `cpu`, under its lock.
-    pub(crate) fn consult(&mut self, cpu: usize) {
+    fn consult(&mut self, cpu: usize) {
         let now = self.events.now;
         let hold = self.lock.take(&self.scheduler);
         for ticket in self.receipts.drain(..) {
@@ -301,12 +214,12 @@ impl Driver {
         }
         if !self.refilling && self.scheduler.wants_refill() {
             self.refilling = true;
-            self.events.at(now + self.refill_ns, Event::Refill);
+            self.events.at(now + self.refill_ns, Event::Refill(0));
         }
     }
 
     /// The refill thread, which runs on the first CPU.
-    pub(crate) fn refill(&mut self) {
+    fn refill(&mut self) {
         while let Some((seat, tenant)) = self.scheduler.refill() {
             let mut request = self.parked[seat].pop_front().expect("a parked bio");
             if self.parked[seat].is_empty() {
@@ -325,16 +238,117 @@ impl Driver {
         self.refilling = false;
     }
 
-    /// Posts a completion. Returns the CPU to interrupt, unless an interrupt is pending there.
-    pub(crate) fn post(&mut self, command: u32) -> Option<usize> {
+    fn hand_out_tags(&mut self, cpu: usize) {
+        while self.contexts[cpu].tags_used < TAGS {
+            let Some(request) = self.contexts[cpu].waiting_for_tag.pop_front() else {
+                return;
+            };
+            if request.returning {
+                self.events.at(self.events.now, Event::Refill(0));
+            }
+            self.submit(request);
+            self.end_batch(cpu);
+        }
+    }
+}
+
+impl Driver for Current {
+    fn events(&mut self) -> &mut Events {
+        &mut self.events
+    }
+
+    fn drive(&mut self) -> &mut Timing {
+        &mut self.drive
+    }
+
+    fn lock(&mut self) -> Option<&mut Lock> {
+        Some(&mut self.lock)
+    }
+
+    fn lease_from(&mut self, iops: u32) {
+        self.scheduler.lease_from(iops);
+    }
+
+    fn settings(&self) -> Settings {
+        *self.scheduler.settings()
+    }
+
+    fn configure(&mut self, settings: Settings) {
+        self.scheduler.configure(self.events.now, settings);
+        self.consult(0);
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Audit => self.audit(),
+            Event::Refill(_) => self.refill(),
+            _ => self.consult(0),
+        }
+    }
+
+    fn window_bytes(&self) -> u64 {
+        self.scheduler.window_bytes()
+    }
+
+    fn write_cost_percent(&self) -> u32 {
+        self.scheduler.write_cost_percent()
+    }
+
+    fn submit(&mut self, mut request: Request) -> bool {
+        let context = &mut self.contexts[request.cpu];
+        if context.tags_used == TAGS {
+            context.waiting_for_tag.push_back(request);
+            return false;
+        }
+        context.tags_used += 1;
+        request.io.arrived = self.events.now;
+        let io = request.io;
+        let id = self.tagged.insert(Tagged {
+            request,
+            remaining: io.bytes,
+            held: false,
+        });
+        if self.bypass.admits(io.tenant) {
+            self.issue(id, 0, io.bytes, None);
+            return true;
+        }
+        let arrival = match self.leasing && !request.returning {
+            true => context.desk.submit((id, io), TAGS / 4).err(),
+            false => Some((id, io)),
+        };
+        self.arrivals.extend(arrival);
+        true
+    }
+
+    fn end_batch(&mut self, cpu: usize) {
+        let now = self.events.now;
+        let desk = &mut self.contexts[cpu].desk;
+        let mut has_news = false;
+        if desk.is_due(self.leasing) {
+            let hold = self.lock.take(&self.scheduler);
+            let hand_back = |waiting: Queue, _| self.arrivals.extend(waiting.0);
+            has_news = self.scheduler.renew(now, desk, hand_back);
+            self.lock.release(hold, &self.scheduler, 0);
+            if !std::mem::replace(&mut self.auditing, true) {
+                self.events.at(now + AUDIT_INTERVAL, Event::Audit);
+            }
+        }
+        while let Some(grant) = self.contexts[cpu].desk.release(now) {
+            self.issue(grant.part, 0, grant.bytes, Some(grant.ticket));
+        }
+        if has_news || self.bypassed != 0 || self.arrivals.len() + self.receipts.len() != 0 {
+            self.consult(cpu);
+        }
+    }
+
+    fn post(&mut self, command: u32) -> Option<usize> {
         let tagged = self.commands.slots[command as usize].tagged;
         let cpu = self.tagged.slots[tagged as usize].request.cpu;
         self.contexts[cpu].completed.push(command);
         (self.contexts[cpu].completed.len() == 1).then_some(cpu)
     }
 
-    /// Reaps the completions of `cpu`, telling `done` the bytes of each and if its request ended.
-    pub(crate) fn reap(&mut self, cpu: usize, mut done: impl FnMut(&Request, u32, bool)) {
+    fn reap(&mut self, cpu: usize, done: &mut dyn FnMut(&Request, u32, bool)) {
         let now = self.events.now;
         let context = &mut self.contexts[cpu];
         for id in context.completed.drain(..) {
@@ -357,20 +371,7 @@ impl Driver {
         self.hand_out_tags(cpu);
     }
 
-    fn hand_out_tags(&mut self, cpu: usize) {
-        while self.contexts[cpu].tags_used < TAGS {
-            let Some(request) = self.contexts[cpu].waiting_for_tag.pop_front() else {
-                return;
-            };
-            if request.returning {
-                self.events.at(self.events.now, Event::Refill);
-            }
-            self.submit(request);
-            self.end_batch(cpu);
-        }
-    }
-
-    pub(crate) fn stats(&self, class: Class) -> ClassStats {
+    fn stats(&self, class: Class) -> ClassStats {
         let desks = self.contexts.iter().map(|context| &context.desk);
         desks.fold(self.scheduler.stats(class), |sum, desk| {
             sum.plus(desk.stats(class))

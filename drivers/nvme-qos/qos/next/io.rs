@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What passes between the driver and the scheduler.
+
+pub(super) use super::super::io::{ClassStats, Op};
+use super::{class::Class, tenant::Tenant};
+use core::ops::DerefMut;
+
+/// Who, besides its own tenant, may be waiting for a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Urgency {
+    /// Nobody.
+    #[default]
+    Normal,
+    /// It keeps pages locked that others may want. It takes its turn, but no cap holds it.
+    Locking,
+    /// A journal commit or reclaim may wait for it. It goes at once, and is charged afterwards.
+    Prompt,
+}
+
+/// All that the scheduler knows of a request.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Io {
+    /// Who pays.
+    pub tenant: Tenant,
+    /// The operation.
+    pub op: Op,
+    /// Who else waits.
+    pub urgency: Urgency,
+    /// The low bits of its position on the drive, in bytes.
+    pub start: u32,
+    /// The length of its range.
+    pub bytes: u32,
+    /// It may be cut only at multiples of this power of two. 0 if it cannot be cut.
+    pub granule: u32,
+    /// When it reached the driver, in nanoseconds.
+    pub arrived: u64,
+}
+
+/// A queue of held requests that needs no allocation.
+pub trait Fifo: Default {
+    /// A request that has not been issued.
+    type Request;
+    /// The right to issue a request, or one slice of it.
+    type Part;
+
+    /// Describes `request`.
+    fn io(request: &Self::Request) -> Io;
+    /// Adds `request` at the back.
+    fn push(&mut self, request: Self::Request);
+    /// Describes the request at the front.
+    fn front(&self) -> Option<Io>;
+    /// Returns a handle for one slice of the request at the front, which stays there.
+    fn share_front(&mut self) -> Option<Self::Part>;
+    /// Removes the request at the front, to be issued whole or as its last slice.
+    fn pop(&mut self) -> Option<Self::Part>;
+}
+
+/// The types that the kernel and the simulator each bring.
+pub trait Platform {
+    /// Holds requests.
+    type Fifo: Fifo;
+    /// A slice on the heap.
+    type Table<T>: DerefMut<Target = [T]>;
+
+    /// Allocates `length` default values. Only constructors call it.
+    fn table<T: Default>(length: usize) -> Option<Self::Table<T>>;
+}
+
+/// A held request, or a slice of one, to send to the drive now.
+#[derive(Debug)]
+pub struct Grant<P> {
+    /// The request.
+    pub part: P,
+    /// Where in it this command starts.
+    pub offset: u32,
+    /// How much of it this command covers.
+    pub bytes: u32,
+    /// To hand back on completion.
+    pub ticket: Ticket,
+}
+
+/// The scheduler's record of one command in the drive. It must be handed back exactly once.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    pub(super) issued: u64,
+    /// Microseconds from the request's arrival to the issue of this command.
+    pub(super) waited_us: u32,
+    /// How many bytes it counts as.
+    pub(super) load: u32,
+    /// Its base latency, as far as that was known.
+    pub(super) base: u32,
+    pub(super) flow: u8,
+    pub(super) class: Class,
+    pub(super) op: Op,
+    pub(super) flags: u8,
+}
+
+impl Ticket {
+    /// It went past the window.
+    pub(super) const EXPRESS: u8 = 1;
+    /// It is a slice, and not the last.
+    pub(super) const SLICE: u8 = 2;
+    /// It went into an empty drive during a probe.
+    pub(super) const SAMPLE: u8 = 4;
+
+    #[inline(always)]
+    pub(super) fn is(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+}

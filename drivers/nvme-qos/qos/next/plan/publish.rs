@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Putting a decision where the queues read it.
+
+use super::{
+    super::{
+        device::{Device, UNLIMITED},
+        group::{self, Group, PRICE_SHIFT},
+        io::Platform,
+        math::{ahead, scale, MILLISECOND, ONE, PAGE, SECOND},
+        settings::{Policy, Settings},
+    },
+    decision::Decision,
+    model::Model,
+    tree::{Node, Tree, MEMORY_TURNS, WHOLE},
+    window::{FIRST_WINDOW, NO_LIMIT},
+};
+
+/// An unused share is saved for this long, or for [`MEMORY_TURNS`] if that is longer.
+const CREDIT: u64 = 100 * MILLISECOND;
+
+/// Publishes what holds for the whole drive. All are charged `rate` a second, on so many `queues`.
+pub(super) fn plan<P: Platform>(
+    device: &Device<P>,
+    decision: &Decision,
+    settings: &Settings,
+    model: &Model,
+    rate: u64,
+    queues: u64,
+) {
+    let plan = &device.plan;
+    let write_cost = settings.write_cost.map_or_else(
+        || model.write_cost(),
+        |percent| scale(percent.into(), ONE, 100),
+    );
+    let page = u64::from(PAGE);
+    let (rates, charges) = match settings.policy {
+        Policy::Time => ([ONE, write_cost], [page, u64::MAX]),
+        Policy::Wrr => ([ONE, ONE], [page, page]),
+        Policy::Drr | Policy::None => ([ONE, ONE], [1, u64::MAX]),
+    };
+    for (word, value) in plan
+        .rates
+        .iter()
+        .zip(rates)
+        .chain(plan.charges.iter().zip(charges))
+    {
+        word.set(value);
+    }
+    let charge_for = |bytes| match settings.policy {
+        Policy::Wrr => scale(bytes, page, model.size.max(page)),
+        _ => bytes,
+    };
+    let capacity = charge_for(model.read_rate());
+    let slack = charge_for(decision.window / 2)
+        .min(scale(capacity, model.turn(), SECOND).max(FIRST_WINDOW));
+    let credit = scale(
+        rate.min(capacity),
+        CREDIT.max(MEMORY_TURNS * model.turn()),
+        SECOND,
+    );
+    plan.window.set(decision.window);
+    plan.slice.set(decision.slice);
+    plan.load_step.set(scale(decision.window, 1, 16 * queues));
+    plan.is_paused.set(decision.is_paused.into());
+    plan.slack.set(slack);
+    plan.credit.set(credit.max(8 * slack));
+    plan.capacity.set(capacity);
+    let owed = ahead(device.write_room.0.get(), 0).min(0);
+    device.write_room.0.set(match decision.write_room {
+        Some(0) => 0,
+        Some(room) => room.wrapping_add_signed(owed),
+        None => UNLIMITED,
+    });
+}
+
+/// Then what holds for each group.
+pub(super) fn groups<P: Platform>(
+    device: &Device<P>,
+    decision: &Decision,
+    tree: &Tree<P>,
+    now: u64,
+    queues: u64,
+) {
+    for (slot, node) in tree.iter() {
+        let Some(group) = device.groups.get(slot) else {
+            continue;
+        };
+        let capped_by = device.groups.get(node.parent).map_or(0, |above| {
+            match above.bytes.rate() | above.requests.rate() {
+                0 => above.capped_by.get(),
+                _ => node.parent as u64 + 1,
+            }
+        });
+        group.capped_by.set(capped_by);
+        if !node.is_leaf {
+            continue;
+        }
+        let (share, is_light) = (node.share.max(WHOLE >> 20), node.light_until > now);
+        let price = match decision.window {
+            NO_LIMIT => 0,
+            _ => scale(WHOLE, 1 << PRICE_SHIFT, share),
+        };
+        bound_vtime(device, group, node, price, is_light);
+        group.price.set(price);
+        group.batch.set(match capped_by {
+            0 => scale(device.plan.slack.get(), share, 2 * WHOLE * queues),
+            _ => 0,
+        });
+        group.express.set(match node.keeps_up {
+            true => 0,
+            false => scale(decision.window, node.due, WHOLE).max(1),
+        });
+        group
+            .held_back
+            .set(match (decision.is_paused && node.keeps_up, is_light) {
+                (true, _) => group::PAUSED,
+                (false, false) => group::PACED,
+                (false, true) => 0,
+            });
+    }
+}
+
+/// Bounds what a leaf has saved, and what it owes as it gets a new `price`.
+fn bound_vtime<P: Platform>(
+    device: &Device<P>,
+    group: &Group,
+    node: &Node,
+    price: u64,
+    is_light: bool,
+) {
+    let (clock, credit) = (device.clock.0.get(), device.plan.credit.get());
+    let forgive = |amount: u64| group.vtime.add(amount.wrapping_neg());
+    // A newcomer has saved nothing, but lags until it shows that it is not light.
+    let saved = if node.tenant.is_some() {
+        credit
+    } else {
+        4 * device.plan.slack.get()
+    };
+    let lead = ahead(group.vtime.advance(clock.wrapping_sub(saved)), clock);
+    // What it owes stays the same in bytes when its share leaps.
+    let old_price = group.price.get();
+    if lead > 0 && price < old_price / 4 {
+        forgive(scale(lead.unsigned_abs(), old_price - price, old_price));
+    }
+    // Nobody's saved share may keep a light group waiting.
+    let owed = ahead(group.vtime.get(), clock.wrapping_sub(credit - credit / 2));
+    if is_light && node.used < node.share / 2 && owed > 0 {
+        forgive(owed.unsigned_abs());
+    }
+}

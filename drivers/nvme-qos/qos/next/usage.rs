@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the queues count for the planner, over one period. Times are in nanoseconds.
+
+use super::{
+    class::PerClass,
+    device::{kind_of, Plan},
+    io::{Op, Ticket},
+    math::{add, MICROSECOND},
+};
+
+/// Adds the fields of `$other` to those of `$this`.
+macro_rules! add_fields {
+    ($this:expr, $other:expr, $($field:ident),+) => {
+        $($this.$field = $this.$field.saturating_add($other.$field);)+
+    };
+}
+
+/// What one group has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct GroupUsage {
+    /// Bytes read and bytes written.
+    pub(super) read: u64,
+    pub(super) written: u64,
+    /// The time that its commands without data took.
+    pub(super) dataless: u64,
+    /// What it was charged.
+    pub(super) charged: u64,
+    pub(super) requests: u64,
+    /// The sum of their base latencies.
+    pub(super) base: u64,
+    /// For how long it had a request.
+    pub(super) busy: u64,
+    /// The integral of the number of its requests over time.
+    pub(super) area: u64,
+    /// How many of its requests were held.
+    pub(super) held: u64,
+    /// How often it has met a cap.
+    pub(super) capped: u64,
+}
+
+impl GroupUsage {
+    pub(super) fn add(&mut self, other: &Self) {
+        add_fields!(
+            self, other, read, written, dataless, charged, requests, base, busy, area, held, capped
+        );
+    }
+}
+
+/// Commands that have moved data.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) commands: u64,
+    pub(super) bytes: u64,
+    /// The sum of their bytes times their base latencies.
+    pub(super) service: u64,
+    /// The sum of their bytes times their latencies in the drive.
+    pub(super) presence: u64,
+}
+
+impl Traffic {
+    pub(super) fn plus(mut self, other: Self) -> Self {
+        add_fields!(self, other, commands, bytes, service, presence);
+        self
+    }
+}
+
+/// What one class has seen.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ClassUsage {
+    /// Of its reads and flushes: their bytes, base latencies and latencies.
+    pub(super) read: u64,
+    pub(super) base: u64,
+    pub(super) latency: u64,
+    /// Of its requests under a target: how many there were, came near it and missed it.
+    pub(super) judged: u64,
+    pub(super) near: u64,
+    pub(super) missed: u64,
+}
+
+impl ClassUsage {
+    pub(super) fn add(&mut self, other: &Self) {
+        add_fields!(self, other, read, base, latency, judged, near, missed);
+    }
+}
+
+/// What the drive has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    /// The reads and the writes that went through the window.
+    pub(super) gated: [Traffic; 2],
+    /// Those that went past it.
+    pub(super) express: [Traffic; 2],
+    pub(super) classes: PerClass<ClassUsage>,
+    /// A bit for the [`kind_of`] each command.
+    pub(super) kinds: u32,
+    /// For how long the window was not empty, summed over the queues.
+    pub(super) busy: u64,
+    /// How often a request found the window full.
+    pub(super) full: u64,
+    /// The latency of the fastest read that was no cache hit, or 0.
+    pub(super) fastest: u64,
+    /// The longest that a command was in the drive.
+    pub(super) slowest: u64,
+    /// Writes that were faster than any read can be.
+    pub(super) absorbed: u64,
+    /// Commands that had bypassed the scheduler.
+    pub(super) bypassed: u64,
+    /// Queues that did anything.
+    pub(super) queues: u64,
+}
+
+impl Usage {
+    /// Counts a command that has been in the drive for `latency`.
+    #[inline(always)]
+    pub(super) fn count(&mut self, ticket: &Ticket, latency: u64, plan: &Plan) {
+        let (load, base) = (u64::from(ticket.load), u64::from(ticket.base));
+        if matches!(ticket.op, Op::Read | Op::Flush) {
+            let class = &mut self.classes[ticket.class];
+            add(&mut class.read, load);
+            add(&mut class.base, base);
+            add(
+                &mut class.latency,
+                latency.wrapping_add(u64::from(ticket.waited_us) * MICROSECOND),
+            );
+        }
+        let [reads, writes] = match ticket.is(Ticket::EXPRESS) {
+            true => &mut self.express,
+            false => &mut self.gated,
+        };
+        let traffic = match ticket.op {
+            Op::Read => {
+                if latency <= self.fastest.wrapping_sub(1) && latency > plan.flash_latency.get() {
+                    self.fastest = latency;
+                }
+                reads
+            }
+            Op::Write => {
+                add(&mut self.absorbed, (latency < plan.bases[0].get()).into());
+                writes
+            }
+            _ => return,
+        };
+        add(&mut traffic.commands, 1);
+        self.slowest = self.slowest.max(latency);
+        add(&mut traffic.bytes, load);
+        add(&mut traffic.service, load * base.min(latency));
+        add(&mut traffic.presence, load.wrapping_mul(latency));
+        self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.load) as u32);
+    }
+
+    pub(super) fn add(&mut self, other: &Self) {
+        let ours = self.gated.iter_mut().chain(&mut self.express);
+        for (ours, theirs) in ours.zip(other.gated.iter().chain(&other.express)) {
+            *ours = ours.plus(*theirs);
+        }
+        for (ours, theirs) in self.classes.0.iter_mut().zip(&other.classes.0) {
+            ours.add(theirs);
+        }
+        self.kinds |= other.kinds;
+        self.slowest = self.slowest.max(other.slowest);
+        self.fastest = self
+            .fastest
+            .wrapping_sub(1)
+            .min(other.fastest.wrapping_sub(1))
+            .wrapping_add(1);
+        add_fields!(self, other, busy, full, absorbed, bypassed, queues);
+    }
+
+    /// All reads and all writes.
+    pub(super) fn traffic(&self) -> [Traffic; 2] {
+        let ([reads, writes], [express_reads, express_writes]) = (self.gated, self.express);
+        [reads.plus(express_reads), writes.plus(express_writes)]
+    }
+}
