@@ -56,7 +56,7 @@ def cost_page:
   [contenders[] as $name | select(any(.contender == $name)) | $name] as $names
   | page_start("Cost figures"; "cost"),
     "The drive is QEMU's ``nvme`` device with nothing behind it. ``tools/bench/workloads`` defines the",
-    "rows, and :doc:`testing` has the method. Ratios are to the in-tree driver with no scheduler.", "",
+    "rows, and :doc:`benchmarks` has the method. Ratios are to the in-tree driver with no scheduler.", "",
     heading("Instructions per request"; "="),
     "Those of the whole machine: the application, the kernel, its threads and interrupts.", "",
     per_row($names; (.measured.instructions | thousands)

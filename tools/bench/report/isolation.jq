@@ -44,7 +44,7 @@ def isolation_page:
   | ($all - $shares) as $tails
   | page_start("Isolation figures"; "isolation"),
     "The drive is ``ssd-emu``'s ``slow-motion``: 8 dies, 4 ms to read and 16 ms to write 4 KiB.",
-    "``tools/bench/scenarios`` defines the rows, and :doc:`testing` has the method.",
+    "``tools/bench/scenarios`` defines the rows, and :doc:`benchmarks` has the method.",
     "nvme-qos meets the bar in \($all | ours | map(select(.meets_bar)) | length) of \($all | ours | length) rows.", "",
     ".. image:: bench-isolation.svg",
     "   :alt: Shares by contender, and tail latency against drive utilisation", "",

@@ -27,7 +27,7 @@ def volumes_page:
   . as $all
   | map(select(.means)) as $pauses
   | page_start("Figures of volumes and upgrades"; "volumes"),
-    ":doc:`testing` has the method.", "",
+    ":doc:`benchmarks` has the method.", "",
     heading("The pause of an upgrade"; "="),
     "In milliseconds, on a drive that takes 1 s to become ready. The first two figures are a reader's",
     "waits; the others are medians of the steps of :doc:`upgrade`, by the command's own clock.", "",
