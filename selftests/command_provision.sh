@@ -4,6 +4,7 @@
 # From a measurement of the drive to promises that are kept under a flood.
 #
 # machines: isolation
+# alone: yes
 # long: isolation
 # shellcheck source=selftests/command_lib.sh
 . "$(dirname "$0")/command_lib.sh"
@@ -37,21 +38,18 @@ keeps_promises() {
 	nvme-qos solve "$DISK" --profile "$PROFILE" --apply "${tenants[@]}"
 
 	start_tenants "$DISK" 'high,0,iodepth=1 medium,0,iodepth=512 low,0,iodepth=128' 1
-	pause 2
-	settles_at "low's IOPS in percent of the promise" "100000 * low.reads / ms / $least" 100 1000
+	sample
+	expect_within "low's IOPS in percent of the promise" "100000 * low.reads / ms / $least" 100 1000
 	tail_is_within "$most"
 	stop_tenants
 }
 
-# Like settles_at, for the 99th percentile of the high class.
+# tail_is_within MICROSECONDS: the 99th percentile of the high class.
 tail_is_within() {
-	local seconds tail
-	for seconds in 4 8 20; do
-		tail=$(nvme-qos top "$DISK" --json --interval "${seconds}s" | jq '.[0].classes[1].p99_us | ceil')
-		note "high's 99th percentile over $seconds s: $tail us"
-		[ "$tail" -gt "$1" ] || return 0
-	done
-	fail "it should be at most $1 us"
+	local tail
+	tail=$(nvme-qos top "$DISK" --json --interval "${SAMPLE_SECONDS}s" | jq '.[0].classes[1].p99_us | ceil')
+	note "high's 99th percentile: $tail us"
+	expect "high's 99th percentile in microseconds" "$tail" -le "$1"
 }
 
 check "calibrate finds the drive's parallelism, and writes nothing" calibrates

@@ -55,34 +55,27 @@ figure() {
 	echo $((expression))
 }
 
-# settles_at WHAT EXPRESSION LEAST MOST: the figure is in range while tenants compete.
-#
-# A host that stalls the guest spoils a short measurement, so a miss is measured
-# again for longer. That outweighs a stall, but not a wrong scheduler.
-# The command in $AFTER_A_MISS runs in between.
-settles_at() {
-	local seconds value
-	for seconds in 2 4 10; do
-		watch pause "$seconds"
-		value=$(figure "$2")
-		note "$1 over $seconds s: $value"
-		[ "$value" -lt "$3" ] || [ "$value" -gt "$4" ] || return 0
-		skip_if_slow
-		"${AFTER_A_MISS:-true}"
-	done
+# expect_within WHAT EXPRESSION LEAST MOST: a figure of the last `watch` is in range.
+expect_within() {
+	local value
+	value=$(figure "$2")
+	note "$1: $value"
+	((value < $3 || value > $4)) || return 0
+	skip_if_slow
 	fail "$1: expected $3 to $4"
 }
 
-# Tenants that were short of CPU time have saved up credit, which they first spend.
-halve_the_pace() {
-	slow_drive 2
-	pause 3
+# `watch` for the one sample on which a case judges rates.
+sample() {
+	# Tenants that were short of CPU time as they started first spend the credit they saved.
+	pause 1.5
+	watch pause "$SAMPLE_SECONDS"
 }
 
 # low_gets LEAST MOST: thousandths of the reads of the high and low classes.
 low_gets() {
-	AFTER_A_MISS=halve_the_pace \
-		settles_at "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
+	sample
+	expect_within "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
 }
 
 # mount_ext4 DEVICE: a new file system on $SCRATCH/mnt until the case ends.

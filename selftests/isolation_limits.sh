@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# Latency targets and caps.
+# No tenant is stalled and no data is harmed by a latency target, a cap or another tenant.
 #
 # machines: isolation
 # shellcheck source=selftests/isolation_lib.sh
@@ -9,13 +9,23 @@
 
 use_drive 1
 
-# One of these reads keeps every die busy for 64 ms, so the target needs slices.
-target_holds() {
-	with_qos high/latency_target_us 50000
-	compete 'high,0,iodepth=1 low,0,rw=read,bs=512k,iodepth=2'
-	settles_at "reads in a thousand over the target" '1000 * high.over_target / (high.reads + 1)' 0 10
-	expect "high's requests held" "$(figure high.waited)" = 0
-	expect "low's sectors for each of high's reads" "$(figure 'low.read_sectors / high.reads')" -ge 64
+# The window is so narrow that one read which nobody reaps would fill it.
+stopped_poller_stalls_nobody() {
+	local poller
+	with_qos window_kb 4
+	compete 'high,4,iodepth=8 low,1,iodepth=32,hipri'
+	read -ra poller <"/proc/${tenant_pids[1]}/task/${tenant_pids[1]}/children" || true
+	defer kill -CONT "${poller[@]}"
+	kill -STOP "${poller[@]}"
+	await_requests 400
+	expect "low's requests still held" "$(class_stat low held)" = 0
+}
+
+drive_without_arbitration_refuses() {
+	use_drive 0
+	need_our_driver
+	expect_error "Operation not supported" set_qos enforcement hardware
+	expect enforcement "$(get_qos enforcement)" = software
 }
 
 target_is_unmet() {
@@ -26,7 +36,8 @@ impossible_target_shows() {
 	with_qos high/latency_target_us 1000
 	compete 'high,0,iodepth=1 low,0,iodepth=16'
 	wait_for 20 target_is_unmet
-	settles_at "low's reads for ten of high's" '10 * low.reads / (high.reads + 1)' 5 1000
+	watch await_requests 400
+	expect "low's reads for ten of high's" "$(figure '10 * low.reads / (high.reads + 1)')" -ge 5
 }
 
 slices_keep_data() {
@@ -35,13 +46,6 @@ slices_keep_data() {
 	compete 'high,0,iodepth=1'
 	watch fio_verify --name=sliced --prioclass=3 --offset=256M --size=6M --bsrange=512-256k --iodepth=4
 	expect "commands for ten requests" "$(figure '10 * low.measured / (low.reads + low.writes)')" -ge 15
-}
-
-# cap_holds FILE VALUE EXPRESSION: the expression is what the file limits, in one second.
-cap_holds() {
-	with_qos "low/$1" "$2"
-	compete 'low,1,bs=8k,iodepth=64'
-	settles_at "thousandths of $1" "1000000 * $3 / ms / $2" 980 1020
 }
 
 has_backlog() {
@@ -66,9 +70,8 @@ fsync_passes_a_capped_writer() {
 	wait $!
 }
 
-check "a latency target holds beside large reads" target_holds
+check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
+check "a drive without arbitration refuses enforcement=hardware" drive_without_arbitration_refuses
 check "an impossible target shows, and starves nobody" impossible_target_shows
 check "data survives being issued in slices" slices_keep_data
-check "max_iops holds" cap_holds max_iops 300 low.reads
-check "max_bps holds" cap_holds max_bps 2000000 '512 * low.read_sectors'
 check "fsync does not wait for a capped writer on ext4" fsync_passes_a_capped_writer

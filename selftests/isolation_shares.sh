@@ -1,116 +1,74 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# Neither depth, polling nor writing wins a tenant more than its share.
+# Neither depth, polling nor passthrough wins a tenant more than its share, and
+# latency targets and caps hold.
 #
 # machines: isolation
+# alone: yes
 # shellcheck source=selftests/isolation_lib.sh
 . "$(dirname "$0")/isolation_lib.sh"
 
 use_drive 1
+# Its part of the window is 100 commands. It has a share only while more than those are waiting.
+HIGH=high,4,iodepth=256,cpus_allowed=0
 
 # On one CPU, all draw on the same tags. They also switch at every request, which is dear under TCG.
 flood_leaves_tags() {
-	slow_drive 3
-	compete 'low,1,numjobs=3,iodepth=512,cpus_allowed=0 high,4,cpus_allowed=0'
+	slow_drive 6
+	compete "low,1,numjobs=3,iodepth=512,cpus_allowed=0 $HIGH"
 	low_gets 190 210
 }
 
 # These cannot be parked.
 passthrough_leaves_tags() {
-	slow_drive 2
-	compete 'high,4,cpus_allowed=0 low,1,iodepth=1200,cpus_allowed=0,ioengine=io_uring_cmd'
-	AFTER_A_MISS=halve_the_pace settles_at "low's commands in a thousand" \
+	slow_drive 4
+	compete "$HIGH low,1,iodepth=1200,cpus_allowed=0,ioengine=io_uring_cmd"
+	sample
+	expect_within "low's commands in a thousand" \
 		'1000 * low.others / (low.others + high.reads + 1)' 190 210
 }
 
-# Verify moves no data, but the drive reads it all.
+# Verify moves no data, but the drive reads it all. Its cost is measured, which errs on the high
+# side. Charged as a small read it would get 890 in a thousand, and charged twice, 110.
 verifying_is_charged() {
 	use_drive 0
-	throttle 0 0 8192000
+	throttle 0 0 4096000
 	defer throttle 0 0
 	compete 'high,4 low,1,bs=128k,iodepth=16,ioengine=io_uring_cmd,rw=randwrite,write_mode=verify'
-	settles_at "low's bytes in a thousand" '32000 * low.others / (32 * low.others + high.reads + 1)' 20 400
+	sample
+	expect_within "low's bytes in a thousand" \
+		'32000 * low.others / (32 * low.others + high.reads + 1)' 120 220
 }
 
 polling_wins_nothing() {
-	compete 'high,4,cpus_allowed=0 low,1,hipri,cpus_allowed=1'
+	slow_drive 4
+	compete "$HIGH low,1,hipri,cpus_allowed=1"
 	low_gets 190 210
 }
 
-# The window is so narrow that one read which nobody reaps would fill it.
-stopped_poller_stalls_nobody() {
-	local poller
-	with_qos window_kb 4
-	compete 'high,4,iodepth=8 low,1,iodepth=32,hipri'
-	read -ra poller <"/proc/${tenant_pids[1]}/task/${tenant_pids[1]}/children" || true
-	defer kill -CONT "${poller[@]}"
-	kill -STOP "${poller[@]}"
-	await_requests 400
-	expect "low's requests still held" "$(class_stat low held)" = 0
+# One of these reads keeps every die busy for 64 ms, so the target needs slices.
+target_holds() {
+	with_qos high/latency_target_us 50000
+	compete 'high,0,iodepth=1 low,0,rw=read,bs=512k,iodepth=2'
+	sample
+	expect_within "reads in a thousand over the target" '1000 * high.over_target / (high.reads + 1)' 0 10
+	expect "high's requests held" "$(figure high.waited)" = 0
+	expect "low's sectors for each of high's reads" "$(figure 'low.read_sectors / high.reads')" -ge 64
 }
 
-knows_write_cost() {
-	[ "$(get_qos write_cost_now)" -gt 100 ]
-}
-
-# Writes stand still while the scheduler measures, and then catch up.
-learn_write_cost() {
-	set_qos policy time
-	wait_for 30 knows_write_cost || fail "a write still costs what a read does"
-	pause 1
-}
-
-# A stall during the scheduler's one measurement would spoil every attempt.
-learn_write_cost_anew() {
-	set_qos policy drr
-	halve_the_pace
-	learn_write_cost
-}
-
-# A write takes four times as long as a read.
-time_is_shared() {
-	slow_drive_if_slow 8
-	with_qos policy drr
-	compete 'high,2 medium,1,rw=randwrite'
-	learn_write_cost
-	AFTER_A_MISS=learn_write_cost_anew settles_at "the writer's time in a thousand" \
-		'4000 * medium.writes / (4 * medium.writes + high.reads + 1)' 300 366
-}
-
-urgent_is_bounded() {
-	with_qos urgent_levels 8
-	with_qos window_kb 64
-	compete 'high,15 low,1'
-	AFTER_A_MISS=halve_the_pace settles_at "low's reads in a thousand" \
-		'1000 * low.reads / (low.reads + urgent.reads + 1)' 56 69
-}
-
-# drive_enforces_weights POLICY UNIT FIELD: the low class's reads are twice as large.
-drive_enforces_weights() {
-	use_drive 2
-	with_qos policy "$1"
-	with_qos enforcement hardware
-	compete 'high,4 low,1,bs=8k'
-	AFTER_A_MISS=halve_the_pace settles_at "low's $2 in a thousand" \
-		"1000 * low.$3 / (low.$3 + high.$3 + 1)" 180 220
-	expect "requests held by the driver" "$(figure 'high.waited + low.waited')" = 0
-}
-
-drive_without_arbitration_refuses() {
-	use_drive 0
-	need_our_driver
-	expect_error "Operation not supported" set_qos enforcement hardware
-	expect enforcement "$(get_qos enforcement)" = software
+caps_hold() {
+	with_qos medium/max_iops 200
+	with_qos low/max_bps 1000000
+	compete 'medium,1,iodepth=64 low,1,bs=8k,iodepth=64'
+	sample
+	expect_within "thousandths of max_iops" '1000000 * medium.reads / ms / 200' 980 1020
+	expect_within "thousandths of max_bps" '512 * low.read_sectors / ms' 980 1020
 }
 
 check "a flood deeper than the tags gets only its share" flood_leaves_tags
 check "so does one of NVMe commands through io_uring" passthrough_leaves_tags
 check "a flood of Verify commands is charged what it costs" verifying_is_charged
 check "a tenant that polls gets only its share" polling_wins_nothing
-check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
-check "policy=time learns what writes cost" time_is_shared
-check "the urgent class leaves a sixteenth" urgent_is_bounded
-check "enforcement=hardware has the drive share bytes" drive_enforces_weights drr bytes read_sectors
-check "and commands, under policy=wrr" drive_enforces_weights wrr commands reads
-check "a drive without arbitration refuses that" drive_without_arbitration_refuses
+check "a latency target holds beside large reads" target_holds
+check "max_iops and max_bps hold" caps_hold

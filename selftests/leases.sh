@@ -4,6 +4,7 @@
 # Under leases, shares hold and no request is lost, whatever ends them.
 #
 # machines: faults
+# alone: yes
 # long: faults
 # driver: nvme_qos lease_iops=1
 # shellcheck source=selftests/isolation_lib.sh
@@ -29,9 +30,11 @@ begin_narrow() {
 
 keeps_shares() {
 	begin_narrow
+	slow_drive 2
 	compete 'high,2,iodepth=48,offset=0,size=64M medium,1,iodepth=48,hipri,offset=0,size=64M'
 	await_leases
-	AFTER_A_MISS=halve_the_pace settles_at "medium's reads in a thousand" \
+	sample
+	expect_within "medium's reads in a thousand" \
 		'1000 * medium.reads / (medium.reads + high.reads + 1)' 303 363
 	expect "commands measured" "$(figure 'high.measured * 10')" -ge "$(figure 'high.reads * 9')"
 	skip_if_slow

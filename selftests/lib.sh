@@ -21,6 +21,8 @@ PARAMETERS=/sys/module/nvme_qos/parameters
 SCRATCH=$(mktemp -d)
 # A debug kernel keeps only a much slower drive busy, which then takes longer to measure.
 SLOWNESS=${VM_SLOWNESS:-1}
+# A rate is judged on one sample, long enough to outweigh a stall of the host.
+SAMPLE_SECONDS=8
 cases=0 failures=0 deferred=()
 # Background jobs that a deferred command stops. The others are killed when the case ends.
 spared_pids=()

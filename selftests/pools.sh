@@ -31,9 +31,9 @@ count_both() {
 
 # One volume has three real-time processes, the other a single idle one.
 shares_evenly() {
-	local seconds share
 	need_our_driver
 	use_drive 0
+	slow_drive 8
 	mkdir -p "$TENANT_DIR"
 	start_tenant tank/one 0 high,0,numjobs=3,iodepth=64 1 --offset=0 --size=64M
 	start_tenant tank/two 1 low,0,iodepth=64 1 --offset=0 --size=64M
@@ -41,18 +41,10 @@ shares_evenly() {
 	defer stop_tenants
 	await_tenants
 	await_spare_cpu
-	pause 1
-	# As in settles_at, a miss is measured again for longer.
-	for seconds in 2 4 10; do
-		watch count_both pause "$seconds"
-		share=$((1000 * grown[two] / (grown[one] + grown[two])))
-		note "the second volume's reads in a thousand over $seconds s: $share"
-		expect "reads outside the low class" "$(figure 'high.reads + medium.reads')" = 0
-		((share < 475 || share > 525)) || return 0
-		skip_if_slow
-		halve_the_pace
-	done
-	fail "expected 475 to 525"
+	pause 1.5
+	watch count_both pause "$SAMPLE_SECONDS"
+	expect "reads outside the low class" "$(figure 'high.reads + medium.reads')" = 0
+	expect_within "the second volume's reads in a thousand" '1000 * two / (one + two)' 475 525
 }
 
 comes_back() {

@@ -8,6 +8,7 @@
 # The long tests run only when named: '*' runs them all.
 #
 #   -l, --list     only list what would run
+#   -j, --jobs N   run so many machines at once (default: one for each CPU)
 #   --in-tree      use the in-tree driver, to tell a driver's bug from a drive's
 #   --kernel DIR, --ko FILE, --iommu, --multipath, --console, --keep
 #                  passed on to tools/vm/run
@@ -21,14 +22,16 @@ set -euo pipefail
 
 BOOT_SECONDS=120
 
-list='' driver=nvme_qos vm_options=() patterns=() is_short='' left_out=()
-declare -A tests_of=()
-planned=0 reported=0
+list='' jobs=$(nproc) driver=nvme_qos vm_options=() patterns=() is_short='' left_out=()
+# By boot, which is MACHINE or, for its tests that judge rates, MACHINE/alone.
+declare -A tests_of=() seconds_of=()
+planned=0
 
 parse_options() {
 	while [ $# != 0 ]; do
 		case $1 in
 		-l | --list) list=1 ;;
+		-j | --jobs) jobs=${2:?$1 needs a value} && shift ;;
 		--in-tree) driver=nvme ;;
 		--iommu | --multipath | --console | --keep) vm_options+=("$1") ;;
 		--kernel | --ko) vm_options+=("$1" "${2:?$1 needs a value}") && shift ;;
@@ -38,6 +41,7 @@ parse_options() {
 		esac
 		shift
 	done
+	[[ $jobs =~ ^[1-9][0-9]*$ ]] || die "--jobs: '$jobs' is not a number from 1 up"
 	# The guest gives a debug kernel longer, and the machine's own limit must cover that.
 	# shellcheck disable=SC2034
 	[[ ${vm_options[*]} != *--kernel* ]] || VM_SLOWNESS=5
@@ -53,9 +57,9 @@ matches() {
 	[[ $2 == ${test:-*} && $3 == $machine ]]
 }
 
-# Groups the chosen tests by machine, so that each machine boots once.
+# Groups the chosen tests into as few boots as can be.
 plan() {
-	local file test machines machine pattern chosen
+	local file test machines machine boot pattern chosen
 	local -A used=()
 	for file in "$SRC"/selftests/*.sh; do
 		test=$(basename "$file" .sh)
@@ -75,9 +79,12 @@ plan() {
 				left_out+=("$test@$machine")
 				continue
 			fi
+			boot=$machine
+			[ "$(test_header "$test" alone)" != yes ] || boot+=/alone
 			# A machine's own verdict is one more result.
-			[ -n "${tests_of[$machine]:-}" ] || planned=$((planned + 1))
-			tests_of[$machine]+="$test "
+			[ -n "${tests_of[$boot]:-}" ] || planned=$((planned + 1))
+			tests_of[$boot]+="$test "
+			seconds_of[$boot]=$((${seconds_of[$boot]:-$BOOT_SECONDS} + $(test_timeout "$test")))
 		done
 	done
 	for pattern in "${patterns[@]}"; do
@@ -85,57 +92,85 @@ plan() {
 	done
 }
 
-# run_machine MACHINE: prints the results of its tests, then its own.
-run_machine() {
-	local tests test options seconds=$BOOT_SECONDS start=$SECONDS verdict=ok finished
+# run_boot BOOT: prints the results of its tests, then the machine's own, without numbers.
+run_boot() {
+	local machine=${1%/*} tests test options start=$SECONDS verdict=ok finished logs
+	logs=$(mktemp -d -p "$work")
 	read -ra tests <<<"${tests_of[$1]}"
-	mapfile -d '' options < <(grep -v '^#' "$SRC/selftests/machines/$1" | xargs -r printf '%s\0')
-	for test in "${tests[@]}"; do
-		seconds=$((seconds + $(test_timeout "$test")))
-	done
+	mapfile -d '' options < <(grep -v '^#' "$SRC/selftests/machines/$machine" | xargs -r printf '%s\0')
 
-	"$SRC/tools/vm/run" --driver none --timeout "$seconds" "${options[@]}" "${vm_options[@]}" -- \
-		selftests/runner/in-guest "$1" "$driver" "$reported" "${tests[@]}" \
-		2>"$work/errors" </dev/null | tee "$work/results" || verdict="not ok"
-	sed 's/^/# /' "$work/errors"
+	"$SRC/tools/vm/run" --driver none --timeout "${seconds_of[$1]}" "${options[@]}" "${vm_options[@]}" -- \
+		selftests/runner/in-guest "$machine" "$driver" "${tests[@]}" \
+		2>"$logs/errors" </dev/null | tee "$logs/results" || verdict="not ok"
+	sed 's/^/# /' "$logs/errors"
 
-	finished=$(grep -cE '^(not )?ok ' "$work/results" || true)
-	reported=$((reported + finished))
+	finished=$(grep -cE '^(not )?ok ' "$logs/results" || true)
 	for test in "${tests[@]:finished}"; do
-		reported=$((reported + 1))
-		echo "not ok $reported $test@$1 # the machine stopped first"
+		echo "not ok $test@$machine # the machine stopped first"
 	done
-	reported=$((reported + 1))
 	echo "# machine $1: $((SECONDS - start)) s"
-	echo "$verdict $reported @$1: no kernel warning, no protocol violation"
+	echo "$verdict @$machine: no kernel warning, no protocol violation"
 }
 
-run_machines() {
-	local machine test
+# Numbers the results on standard input, and keeps each in one piece with the lines before it.
+report() {
+	local line text=''
+	while IFS= read -r line; do
+		if [[ $line =~ ^(ok|not ok)\ (.*) ]]; then
+			{
+				flock 9
+				echo >>"$work/reported"
+				echo "$text${BASH_REMATCH[1]} $(wc -l <"$work/reported") ${BASH_REMATCH[2]}"
+			} 9<"$work"
+			text=''
+		else
+			text+=$line$'\n'
+		fi
+	done
+}
+
+# The longest first, as far as time limits tell, so that the CPUs run out of work together.
+boots_in_order() {
+	local boot
+	for boot in "${!tests_of[@]}"; do
+		echo "${seconds_of[$boot]} $boot"
+	done | sort -k1,1nr -k2 | cut -d' ' -f2
+}
+
+run_boots() {
+	local boot test running=0
 	echo "KTAP version 1"
 	echo "1..$planned"
-	for machine in $(printf '%s\n' "${!tests_of[@]}" | sort); do
-		run_machine "$machine"
+	for boot in $(boots_in_order); do
+		[[ $boot != */alone ]] || run_boot "$boot" | report
 	done
+	# Background jobs ignore an interrupt, but not this.
+	trap 'kill 0' INT
+	for boot in $(boots_in_order); do
+		[[ $boot != */alone ]] || continue
+		((running++ < jobs)) || wait -n
+		run_boot "$boot" | report &
+	done
+	wait
 	for test in "${left_out[@]}"; do
-		echo "ok $((++reported)) $test # SKIP a long test: make test TESTS='*' runs it"
-	done
+		echo "ok $test # SKIP a long test: make test TESTS='*' runs it"
+	done | report
 }
 
 main() {
-	local machine
+	local boot
 	parse_options "$@"
 	plan
 	if [ -n "$list" ]; then
-		for machine in "${!tests_of[@]}"; do
+		for boot in "${!tests_of[@]}"; do
 			# shellcheck disable=SC2086
-			printf "%s@$machine\n" ${tests_of[$machine]}
+			printf "%s@${boot%/*}\n" ${tests_of[$boot]}
 		done | sort
 		return
 	fi
 	work=$(mktemp -d)
 	trap 'rm -rf "$work"' EXIT
-	run_machines | tee "$work/ktap"
+	run_boots | tee "$work/ktap"
 	awk -f "$SRC/selftests/runner/totals.awk" "$work/ktap"
 }
 
