@@ -21,7 +21,7 @@ SOAK := selftests/soak/run --seed "$$USER_SEED" --minutes "$$USER_MINUTES"
 DEBUG_MACHINE := --kernel build/debug-kernel --iommu --multipath
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
-.PHONY: help setup module tools demo vm test lint bench doc modules modules_install clean distclean
+.PHONY: help setup module tools demo vm test check lint bench doc modules modules_install clean distclean
 .PHONY: soak debug-kernel debug-test debug-soak deb deb-test
 
 help: ## This list
@@ -36,6 +36,9 @@ vm: module tools ## A root shell in the VM with the module loaded, or one comman
 
 test: module tools ## Kselftests in the VM, then host tests; only some kselftests: TESTS='...', or all: '*'
 	@$(IN_ROOT) tools/vm/test "$$USER_TESTS"
+
+check: lint doc ## All that needs no VM: lint, the manual and the host tests
+	@$(IN_ROOT) tools/vm/test --no-vm
 
 soak: module tools ## Random faults and rebinding under a verifying load: MINUTES=30 SEED=...
 	@$(SOAK)
