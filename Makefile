@@ -16,13 +16,14 @@ export USER_ROWS := $(value ROWS)
 export USER_DRIVERS := $(value DRIVERS)
 export USER_PARTS := $(value PARTS)
 
+RELEASE := eccbafa
 IN_ROOT := tools/vm/in-root
 SOAK := selftests/soak/run --seed "$$USER_SEED" --minutes "$$USER_MINUTES"
 DEBUG_MACHINE := --kernel build/debug-kernel --iommu --multipath
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
 .PHONY: help setup module tools demo vm test check lint bench doc modules modules_install clean distclean
-.PHONY: soak debug-kernel debug-test debug-soak deb deb-test
+.PHONY: soak debug-kernel debug-test debug-soak released deb deb-test
 
 help: ## This list
 	@sed -n 's/^\([a-z_-]*\):.*## \(.*\)/\1|\2/p' Makefile | \
@@ -51,6 +52,9 @@ debug-test: debug-kernel tools ## The kselftests on that kernel, with an IOMMU a
 
 debug-soak: debug-kernel tools ## The soak on that kernel, likewise
 	@$(SOAK) $(DEBUG_MACHINE)
+
+released: setup ## The last release's module and command, to test an upgrade from them
+	@git archive $(RELEASE) | $(IN_ROOT) tools/vm/build-released
 
 lint: setup ## rustfmt, clippy, shellcheck and the direction of imports
 	@$(IN_ROOT) tools/vm/lint
