@@ -2,83 +2,62 @@
 
 //! Quantities as people type and read them.
 
-use anyhow::{bail, ensure, Context, Error, Result};
+use anyhow::{ensure, Context, Error, Result};
 use serde::{Deserialize, Serialize};
 use std::{fmt, time::Duration};
-use typed_text::check_separators;
+use typed_text::{nearest_whole, prefix_factor, Quantity};
 
-/// Up to here a float holds every whole number.
-const LARGEST: f64 = (1u64 << 53) as f64;
-
-/// Splits `1.5 MB/s` into the number and the unit, in lower case and without spaces.
-fn split(text: &str) -> Result<(f64, String)> {
-    check_separators(text).map_err(Error::msg)?;
-    let lower = text.trim().replace('_', "").to_lowercase();
-    let number = lower.trim_end_matches(|c: char| c.is_alphabetic() || "%/ ".contains(c));
-    let unit = lower[number.len()..].replace(' ', "");
-    match number.parse::<f64>() {
-        Ok(number) if number < 0.0 => bail!("'{text}' is negative"),
-        Ok(number) if number.is_finite() => Ok((number, unit)),
-        _ => bail!("'{text}' is not a number"),
-    }
+fn quantity(text: &str) -> Result<Quantity> {
+    Quantity::parse(text).map_err(Error::msg)
 }
 
 /// Rounds, but never to 0, which would mean "off".
 fn whole(text: &str, value: f64) -> Result<u64> {
-    ensure!(value <= LARGEST, "'{text}' is too large");
     ensure!(value == 0.0 || value >= 1.0, "'{text}' is too small");
-    Ok(value.round() as u64)
-}
-
-fn power(prefix: &str) -> Option<i32> {
-    let position = ["", "k", "m", "g", "t"]
-        .iter()
-        .position(|&known| known == prefix);
-    position.map(|position| position as i32)
+    nearest_whole(text, value).map_err(Error::msg)
 }
 
 /// A whole number.
 pub fn count(text: &str) -> Result<u64> {
-    match split(text)? {
-        (number, unit) if unit.is_empty() && number.fract() == 0.0 => whole(text, number),
-        _ => bail!("'{text}' is not a whole number"),
-    }
+    let Quantity { number, unit } = quantity(text)?;
+    ensure!(
+        unit.is_empty() && number.fract() == 0.0,
+        "'{text}' is not a whole number"
+    );
+    whole(text, number)
 }
 
 /// `250%` or `250`.
 pub fn percent(text: &str) -> Result<f64> {
-    match split(text)? {
-        (number, unit) if unit.is_empty() || unit == "%" => Ok(number),
-        _ => bail!("'{text}' is not a percentage"),
-    }
+    let Quantity { number, unit } = quantity(text)?;
+    ensure!(
+        unit.is_empty() || unit == "%",
+        "'{text}' is not a percentage"
+    );
+    Ok(number)
 }
 
 /// `2ms`, `500 us`, `1.5s`. Only 0 needs no unit.
 pub fn time(text: &str) -> Result<Duration> {
-    let (number, unit) = split(text)?;
-    let microseconds = match unit.as_str() {
-        "" if number == 0.0 => 0.0,
-        "us" | "µs" | "μs" | "usec" | "microseconds" => 1.0,
-        "ms" | "msec" | "milliseconds" => 1e3,
-        "s" | "sec" | "second" | "seconds" => 1e6,
-        "min" | "minutes" => 60e6,
-        _ => bail!("'{text}' needs a unit of time: us, ms or s"),
-    };
-    whole(text, number * microseconds).map(Duration::from_micros)
+    let time = quantity(text)?;
+    let nanoseconds = time
+        .unit_nanoseconds()
+        .with_context(|| format!("'{text}' needs a unit of time: us, ms or s"))?;
+    whole(text, time.number * (nanoseconds / 1e3)).map(Duration::from_micros)
 }
 
 /// `4096`, `32k`, `1MiB`. Requests come in powers of two, so `KB` is 1,024 bytes here.
 pub fn size(text: &str) -> Result<u64> {
-    let (number, unit) = split(text)?;
-    let prefix = unit.strip_suffix('b').unwrap_or(&unit);
-    let power = power(prefix.strip_suffix('i').unwrap_or(prefix))
+    let size = quantity(text)?;
+    let bytes = size
+        .unit_bytes()
         .with_context(|| format!("'{text}' is not a size such as 32KiB"))?;
-    whole(text, number * 1024f64.powi(power))
+    whole(text, size.number * bytes)
 }
 
 /// Bytes a second: `200MB/s`, `200M` or `190MiB/s`.
 pub fn bandwidth(text: &str) -> Result<u64> {
-    let (number, unit) = split(text)?;
+    let Quantity { number, unit } = quantity(text)?;
     let amount = unit
         .strip_suffix("/sec")
         .or(unit.strip_suffix("/s"))
@@ -86,17 +65,17 @@ pub fn bandwidth(text: &str) -> Result<u64> {
     let prefix = amount.strip_suffix('b').unwrap_or(amount);
     let (prefix, base) = prefix
         .strip_suffix('i')
-        .map_or((prefix, 1000f64), |p| (p, 1024.0));
-    let power = power(prefix)
+        .map_or((prefix, 1000.0), |p| (p, 1024.0));
+    let factor = prefix_factor(prefix, base)
         .with_context(|| format!("'{text}' is not bytes a second, such as 200MB/s"))?;
-    whole(text, number * base.powi(power))
+    whole(text, number * factor)
 }
 
 fn request_rate(text: &str) -> Result<f64> {
-    let (number, unit) = split(text)?;
-    let power = power(unit.strip_suffix("iops").unwrap_or(&unit))
+    let Quantity { number, unit } = quantity(text)?;
+    let factor = prefix_factor(unit.strip_suffix("iops").unwrap_or(&unit), 1000.0)
         .with_context(|| format!("'{text}' is not requests a second, such as 5000 or 5kIOPS"))?;
-    Ok(number * 1000f64.powi(power))
+    Ok(number * factor)
 }
 
 /// Requests a second: `5000`, `5k` or `5000 IOPS`.
@@ -117,10 +96,10 @@ pub enum Rate {
 impl Rate {
     /// Needs a unit, to tell the two apart.
     pub fn parse(text: &str) -> Result<Self> {
-        let (_, unit) = split(text)?;
+        let unit = quantity(text)?.unit;
         if unit.ends_with("iops") {
             let rate = request_rate(text)?;
-            ensure!(rate <= LARGEST, "'{text}' is too large");
+            nearest_whole(text, rate).map_err(Error::msg)?;
             return Ok(Self::Iops(rate));
         }
         ensure!(

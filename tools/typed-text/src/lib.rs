@@ -5,8 +5,10 @@
 #![forbid(unsafe_code)]
 
 mod number;
+mod quantity;
 
 pub use number::{check_separators, Ambiguous};
+pub use quantity::{nearest_whole, prefix_factor, Quantity};
 
 use std::{collections::HashSet, ops::Range};
 

@@ -4,7 +4,7 @@
 
 pub use typed_text::normalise;
 
-use typed_text::{check_separators, Ambiguous};
+use typed_text::{check_separators, nearest_whole, Ambiguous, Quantity};
 
 pub(super) const KIB: u64 = 1 << 10;
 pub(super) const MIB: u64 = 1 << 20;
@@ -28,32 +28,6 @@ pub trait Words: Copy + PartialEq + 'static {
     const WORDS: &'static [(&'static str, Self)];
 }
 
-fn compact(text: &str) -> Result<String, String> {
-    check_separators(text)?;
-    Ok(text.trim().replace('_', "").to_lowercase())
-}
-
-/// Splits `1.5 ms` into the number and the unit, in lower case.
-fn quantity(text: &str) -> Result<(f64, String), String> {
-    let compact = compact(text)?;
-    let number_end = compact.trim_end_matches(|c: char| c.is_alphabetic() || c == '%');
-    let (number, unit) = compact.split_at(number_end.len());
-    match number.trim().parse::<f64>() {
-        Ok(number) if number < 0.0 => Err(format!("'{text}' is negative")),
-        Ok(number) if number.is_finite() => Ok((number, unit.into())),
-        _ => Err(format!("'{text}' is not a number")),
-    }
-}
-
-fn multiply(text: &str, number: f64, unit: u64) -> Result<u64, String> {
-    let product = (number * unit as f64).round();
-    // Up to here a float holds every whole number.
-    match product <= (1u64 << 53) as f64 {
-        true => Ok(product as u64),
-        false => Err(format!("'{text}' is too large")),
-    }
-}
-
 fn in_largest_unit(value: u64, units: &[(&str, u64)]) -> String {
     let fitting = units.iter().find(|(_, unit)| value % unit == 0);
     match fitting {
@@ -67,17 +41,11 @@ pub struct Time;
 
 impl Notation<u64> for Time {
     fn parse(text: &str) -> Result<u64, String> {
-        let (number, unit) = quantity(text)?;
-        let unit = match unit.as_str() {
-            "" if number == 0.0 => 0,
-            "ns" | "nsec" | "nanoseconds" => 1,
-            "us" | "µs" | "μs" | "usec" | "microseconds" => 1000,
-            "ms" | "msec" | "milliseconds" => MS,
-            "s" | "sec" | "second" | "seconds" => SECOND,
-            "min" | "minutes" => 60 * SECOND,
-            _ => return Err(format!("'{text}' needs a unit of time: ns, us, ms or s")),
-        };
-        multiply(text, number, unit)
+        let time = Quantity::parse(text)?;
+        match time.unit_nanoseconds() {
+            Some(unit) => nearest_whole(text, time.number * unit),
+            None => Err(format!("'{text}' needs a unit of time: ns, us, ms or s")),
+        }
     }
 
     fn show(value: &u64) -> String {
@@ -93,16 +61,13 @@ pub struct Size;
 
 impl Notation<u64> for Size {
     fn parse(text: &str) -> Result<u64, String> {
-        let (number, unit) = quantity(text)?;
-        let unit = match unit.as_str() {
-            "" | "b" | "byte" | "bytes" if number.fract() == 0.0 => 1,
-            "k" | "kb" | "ki" | "kib" => KIB,
-            "m" | "mb" | "mi" | "mib" => MIB,
-            "g" | "gb" | "gi" | "gib" => GIB,
-            "t" | "tb" | "ti" | "tib" => TIB,
-            _ => return Err(format!("'{text}' is not whole bytes, KiB, MiB, GiB or TiB")),
-        };
-        multiply(text, number, unit)
+        let size = Quantity::parse(text)?;
+        match size.unit_bytes() {
+            Some(unit) if unit > 1.0 || size.number.fract() == 0.0 => {
+                nearest_whole(text, size.number * unit)
+            }
+            _ => Err(format!("'{text}' is not whole bytes, KiB, MiB, GiB or TiB")),
+        }
     }
 
     fn show(value: &u64) -> String {
@@ -118,7 +83,7 @@ pub struct Ratio;
 
 impl Notation<f64> for Ratio {
     fn parse(text: &str) -> Result<f64, String> {
-        let (number, unit) = quantity(text)?;
+        let Quantity { number, unit } = Quantity::parse(text)?;
         match unit.as_str() {
             "" | "x" => Ok(number),
             "%" => Ok(number / 100.0),
@@ -137,7 +102,8 @@ pub struct Count;
 
 impl<T: TryFrom<i128> + ToString> Notation<T> for Count {
     fn parse(text: &str) -> Result<T, String> {
-        let compact = compact(text)?;
+        check_separators(text)?;
+        let compact = text.trim().replace('_', "").to_lowercase();
         let number = match compact.strip_prefix("0x") {
             Some(digits) => i128::from_str_radix(digits, 16),
             None => compact.strip_suffix(".0").unwrap_or(&compact).parse(),
