@@ -82,6 +82,7 @@ check "volume create loses power as it erases" trial volume power 'erase *'
 check "volume create is killed with half a mapping" trial volume kill 'dm-load*'
 check "volume create is interrupted as LVM releases the volume" trial volume signal 'write /dev/mapper/*#7'
 check "volume create loses its drive, which returns" trial volume death1 'erase *'
+check "so it does just as LVM releases the volume" trial volume death1 'dm-remove tank-new-erasing'
 check "upgrade loses a drive between the modules" trial upgrade death1 'insmod*'
 check "no cap holds up a pause, and caps return after a kill" pause_ignores_caps
 check "nothing is left" leaves_nothing

@@ -175,7 +175,8 @@ fn choose_drive(host: &Host, pool: &Pool, args: &Create) -> Result<String> {
 
 fn load_whole(host: &Host, name: &Name) -> Result<Pool> {
     let pool = Pool::load(host, &name.pool)?;
-    pool.check_whole().map(|()| pool)
+    pool.check_whole()?;
+    pool.restore_members(host).map(|()| pool)
 }
 
 fn discard(host: &Host, pool: &Pool, volume: &Volume) -> Result<Pool> {

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     host::{self, Host},
     mapper::Device,
+    output,
 };
 use anyhow::{Context, Result};
 use std::collections::HashSet;
@@ -78,7 +79,14 @@ pub fn connect(host: &Host, label: &Label, place: &Place) -> Result<()> {
 
 /// Activates the volumes whose drives are there, each in its class.
 pub fn activate(host: &Host, name: &str) -> Result<Pool> {
-    let pool = Pool::publish(host, name)?;
+    let mut pool = Pool::publish(host, name)?;
+    // The volumes of the other drives can start without it.
+    if let Err(error) = pool.restore_members(host) {
+        output::warn(format!("{error:#}"));
+    }
+    if lvm::is_unpublished(host, name) {
+        pool = Pool::publish(host, name)?;
+    }
     let volumes = pool.volumes.iter();
     // LVM puts the names of its inner volumes in brackets.
     let idle = volumes.filter(|volume| volume.minor.is_none() && !volume.name.starts_with('['));

@@ -21,7 +21,8 @@ use std::{collections::HashMap, ops::Range, path::PathBuf};
 
 const TAG: &str = "nvme_qos.class=";
 const COLUMNS: &str = "vg_name,vg_extent_size,pv_name,pv_uuid,pv_size,pv_free,pe_start,\
-    pvseg_start,pvseg_size,lv_name,lv_size,lv_tags,lv_kernel_minor,lv_attr,vg_uuid,lv_uuid";
+    pvseg_start,pvseg_size,lv_name,lv_size,lv_tags,lv_kernel_minor,lv_attr,vg_uuid,lv_uuid,\
+    pv_missing";
 
 pub fn tag(class: Class) -> String {
     format!("{TAG}{}", class.name())
@@ -77,6 +78,8 @@ pub struct Member {
     id: String,
     /// None if the drive is missing or cannot be read.
     pub slot: Option<Slot>,
+    /// LVM changed the group while the drive was away, and shuns it until told otherwise.
+    is_marked_missing: bool,
     pub bytes: u64,
     pub free_bytes: u64,
     /// What lies before is LVM's own.
@@ -138,6 +141,7 @@ impl Pool {
             self.members.push(Member {
                 id: id.clone(),
                 slot: slots.iter().find(is_it).cloned(),
+                is_marked_missing: row.get("pv_missing").is_some_and(|it| !it.is_empty()),
                 bytes: number("pv_size")?,
                 free_bytes: number("pv_free")?,
                 data_start: number("pe_start")?,
@@ -226,7 +230,18 @@ impl Pool {
         self.members.iter().filter(|member| member.slot.is_none())
     }
 
-    /// LVM changes no group that lacks a member, and a replacement needs the volumes to stay put.
+    /// Has LVM take back the drives that have returned. No other drive has stood in for them.
+    pub fn restore_members(&self, host: &Host) -> Result<()> {
+        let marked = self.members.iter().filter(|it| it.is_marked_missing);
+        for slot in marked.filter_map(|member| member.slot.as_ref()) {
+            let arguments = ["--restoremissing", &self.name, &slot.node()];
+            run(host, &self.name, "vgextend", &arguments)?;
+        }
+        Ok(())
+    }
+
+    /// LVM adds no volume to a group that lacks a member, and a replacement needs the volumes to
+    /// stay put.
     pub fn check_whole(&self) -> Result<()> {
         if let Some(replacement) = &self.replacement {
             bail!(replacement.advice());
