@@ -51,7 +51,8 @@ polling_wins_nothing() {
 target_holds() {
 	with_qos high/latency_target_us 50000
 	compete 'high,0,iodepth=1 low,0,rw=read,bs=512k,iodepth=2'
-	sample
+	# The driver finds its limit by missing the target, at first every few hundred reads.
+	SAMPLE_SECONDS=30 sample
 	expect_within "reads in a thousand over the target" '1000 * high.over_target / (high.reads + 1)' 0 10
 	expect "high's requests held" "$(figure high.waited)" = 0
 	expect "low's sectors for each of high's reads" "$(figure 'low.read_sectors / high.reads')" -ge 64

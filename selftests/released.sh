@@ -25,6 +25,8 @@ plans_from_the_profile() {
 starts_the_pool() {
 	local volume
 	need_our_driver
+	# An earlier test may have left a pool of the same name there.
+	dd if=/dev/zero of="/dev/$(drive_disks 1)" bs=1M count=2 oflag=direct status=none
 	zcat "$RELEASED/pool.img.gz" | dd of="$DEV" bs=1M iflag=fullblock oflag=direct conv=fsync status=none
 	nvme-qos pool start tank
 	for volume in db logs; do

@@ -7,6 +7,7 @@
 # shellcheck source=selftests/pool_lib.sh
 . "$(dirname "$0")/pool_lib.sh"
 
+# shellcheck disable=SC2034  # It is for the scripts that source this.
 RELEASED=/src/selftests/released
 
 # The data of the pool's volumes.
