@@ -4,6 +4,7 @@
 # Volumes have classes, outlast a restart, and fail only with their own drive.
 #
 # machines: pools
+# alone: yes
 # long: pools
 # shellcheck source=selftests/pool_lib.sh
 . "$(dirname "$0")/pool_lib.sh"
@@ -33,7 +34,7 @@ count_both() {
 shares_evenly() {
 	need_our_driver
 	use_drive 0
-	slow_drive 8
+	slow_drive 3
 	mkdir -p "$TENANT_DIR"
 	start_tenant tank/one 0 high,0,numjobs=3,iodepth=64 1 --offset=0 --size=64M
 	start_tenant tank/two 1 low,0,iodepth=64 1 --offset=0 --size=64M
@@ -41,7 +42,8 @@ shares_evenly() {
 	defer stop_tenants
 	await_tenants
 	await_spare_cpu
-	pause 1.5
+	# The volume that starts late first spends the credit that it saved.
+	await_requests 2000
 	watch count_both pause "$SAMPLE_SECONDS"
 	expect "reads outside the low class" "$(figure 'high.reads + medium.reads')" = 0
 	expect_within "the second volume's reads in a thousand" '1000 * two / (one + two)' 475 525
