@@ -29,7 +29,7 @@ await_screen() {
 }
 
 works_in_a_terminal() {
-	local held_back='^  fio\[[0-9]+\].* 20% +[0-9]+% .* share$'
+	local held_back='^  fio\[[0-9]+\].* 20% +(19|20|21)% .* share$'
 	need_our_driver
 	LANG=C.UTF-8 tmux -u new-session -d -x 120 -y 30 \
 		"before=\$(stty -g); nvme-qos top -i $((500 * SLOWNESS))ms; echo status \$?; [ \$before = \$(stty -g) ] && echo sane; read -r _"

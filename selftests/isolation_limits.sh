@@ -37,7 +37,7 @@ impossible_target_shows() {
 	compete 'high,0,iodepth=1 low,0,iodepth=16'
 	wait_for 20 target_is_unmet
 	watch await_requests 400
-	expect "low's reads for ten of high's" "$(figure '10 * low.reads / (high.reads + 1)')" -ge 5
+	expect_within "low's reads for ten of high's" '10 * low.reads / (high.reads + 1)' 5 1000
 }
 
 slices_keep_data() {
