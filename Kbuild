@@ -40,5 +40,7 @@ export NVME_QOS_BINDINGS := $(abspath $(obj))/rust/bindings_generated.rs
 
 # The helpers are declared by bindgen, for Rust alone.
 CFLAGS_rust/helpers.o := -Wno-missing-prototypes -Wno-missing-declarations
+# For trace/define_trace.h, which includes our trace.h again.
+CFLAGS_rust/helpers.o += -I$(src)/rust
 # They stand in for inline functions, which are not traced either.
 CFLAGS_REMOVE_rust/helpers.o := $(CC_FLAGS_FTRACE)

@@ -20,7 +20,7 @@ mod tag_set;
 pub(crate) mod uring;
 
 pub(crate) use arrivals::Arrivals;
-pub(crate) use bio::BioList;
+pub(crate) use bio::{Bio, BioList};
 pub(crate) use disk::{Disk, DiskRef, Frozen, Ioctls, KeptDisk, Limits, Patience};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};

@@ -21,6 +21,18 @@
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 
+struct nvme_qos_plan {
+	u32 drive;
+	bool paused, probing;
+	u64 period, window, slice, parallelism, read_rate, write_rate, base;
+	s64 deficit, write_room;
+};
+
+#ifndef __BINDGEN__
+#define CREATE_TRACE_POINTS
+#endif
+#include "trace.h"
+
 /* bindgen evaluates no macro that contains a cast. */
 #ifdef __BINDGEN__
 #define CONSTANT(type, name) const type NVME_QOS_CONST_##name = name
@@ -47,6 +59,7 @@ CONSTANT(blk_opf_t, REQ_NOWAIT);
 CONSTANT(blk_opf_t, REQ_POLLED);
 CONSTANT(blk_opf_t, REQ_PRIO);
 CONSTANT(blk_opf_t, REQ_SWAP);
+CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
 CONSTANT(gfp_t, GFP_NOIO);
 CONSTANT(fmode_t, FMODE_WRITE);
@@ -250,6 +263,17 @@ bool nvme_qos_helper_in_task(void)
 bool nvme_qos_helper_in_compat_syscall(void)
 {
 	return in_compat_syscall();
+}
+
+void nvme_qos_helper_trace_nvme_qos_plan(const struct nvme_qos_plan *plan)
+{
+	trace_nvme_qos_plan(plan);
+}
+
+void nvme_qos_helper_move_to_cpu(unsigned int cpu)
+{
+	if (cpu < nr_cpu_ids && cpu != raw_smp_processor_id())
+		set_cpus_allowed_ptr(current, cpumask_of(cpu));
 }
 
 void nvme_qos_helper_cond_resched(void)

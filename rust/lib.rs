@@ -29,6 +29,7 @@ pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod thread;
 pub(crate) mod timer;
+pub(crate) mod trace;
 pub(crate) mod uring;
 pub(crate) mod user_buffer;
 pub(crate) mod view;

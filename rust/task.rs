@@ -67,6 +67,12 @@ pub(crate) fn user_pointer(address: u64) -> UserPtr {
     })
 }
 
+/// Keeps the current kernel thread on `cpu` from now on, if that is online. May sleep.
+pub(crate) fn move_to(cpu: u32) {
+    // SAFETY: The helper checks the number, and changes only the current task.
+    unsafe { bindings::move_to_cpu(cpu) };
+}
+
 /// Lets other tasks run if they are due.
 pub(crate) fn yield_if_due() {
     // SAFETY: This has no requirement but that the caller may sleep.

@@ -56,7 +56,7 @@ applies_all_or_nothing() {
 	use_drive 0
 	printf 'policy = wrr\nenforcement = hardware\n' >"$SCRATCH/config"
 	expect_error "nothing was changed: ${DISK%n1} does not offer enforcement" nvme-qos apply "$SCRATCH/config"
-	reports 'all(.settings.policy == "drr")' status
+	reports 'all(.settings.policy == "time")' status
 }
 
 reads_the_smart_log() {

@@ -23,6 +23,8 @@ write_block() {
 # QEMU's drive takes 512 KiB a command; 128 pages fit in any driver's segment limit.
 splits_at_transfer_limit() {
 	local sizes kib=512
+	# The scheduler would cut it further, for the sake of the small readers before it.
+	[ ! -d /sys/module/nvme_qos ] || with_qos policy none
 	# The DMA layer prefers less behind an IOMMU.
 	[ ! -e "/sys/bus/pci/devices/$(drive_address)/iommu" ] || kib=128
 	sizes=$(traced pci_nvme_read dd if="$DEV" of=/dev/null bs=$((4 * kib))k count=1 iflag=direct |

@@ -38,7 +38,7 @@ change_setting() {
 # Switching the elevator freezes the queue, which must drain what the driver holds.
 change_elevator() {
 	local elevators=(mq-deadline none)
-	set_qos policy drr
+	set_qos policy time
 	set_qos window_kb 8
 	echo "${elevators[$1 % 2]}" >"/sys/block/$DISK/queue/scheduler"
 }

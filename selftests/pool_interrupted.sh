@@ -48,7 +48,7 @@ expect_cap() {
 remove_cap() {
 	use_drive 1
 	set_qos low/max_bps 0
-	set_qos policy drr
+	set_qos policy time
 	wait
 }
 
@@ -68,7 +68,7 @@ pause_ignores_caps() {
 	defer rm /etc/nvme-qos.toml
 	stop_at 'dm-resume tank-keep1' 'send_signal KILL' nvme-qos bind "${ADDRESSES[1]}"
 	nvme-qos upgrade
-	expect_cap drr
+	expect_cap time
 }
 
 check "a partition's name destroys nothing, and a drive's lists what goes" spares_partitions

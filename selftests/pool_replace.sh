@@ -190,7 +190,7 @@ no_cap_holds_up_a_pause() {
 	ends "$reader"
 	cmp "$SCRATCH"/{capped,logs}
 	use_drive $NEW
-	expect "the policy and the cap" "$(get_qos policy) $(get_qos low/max_bps)" = "drr 1024"
+	expect "the policy and the cap" "$(get_qos policy) $(get_qos low/max_bps)" = "time 1024"
 }
 
 check "Ctrl-C keeps a write that the old drive refused" interrupted_on_a_read_only_drive

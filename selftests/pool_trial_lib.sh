@@ -225,7 +225,7 @@ trial() {
 	use_drive 1
 	case $job in
 	volume) expect "volumes with a class" "$(<"/sys/block/$DISK/volumes")" = 2 ;;
-	upgrade) expect "the policy" "$(get_qos policy)" = drr ;;
+	upgrade) expect "the policy" "$(get_qos policy)" = time ;;
 	esac
 	rewind
 }

@@ -43,7 +43,7 @@ refuses() {
 lists_choices() {
 	need_our_driver
 	expect completion "$(<"$QOS/completion")" = "[irq] poll"
-	[[ $(<"$QOS/policy") == "[drr] wrr "*none ]] || fail "policy reads '$(<"$QOS/policy")'"
+	[[ $(<"$QOS/policy") == "drr wrr [time] none" ]] || fail "policy reads '$(<"$QOS/policy")'"
 }
 
 only_root_writes() {
@@ -82,10 +82,10 @@ identifies_controller() {
 }
 
 check "the controller identifies itself" identifies_controller
-check "defaults" reads policy drr high/weight 32 medium/weight 16 low/weight 8 \
+check "defaults" reads policy time high/weight 32 medium/weight 16 low/weight 8 \
 	window_kb auto completion irq urgent_levels 0
 check "a choice lists its values" lists_choices
-check "policy" accepts policy wrr none drr
+check "policy" accepts policy wrr none drr time
 check "completion" accepts completion poll irq
 check "window_kb" accepts window_kb 64 4096 auto
 check "urgent_levels" accepts urgent_levels 8 0

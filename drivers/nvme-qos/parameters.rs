@@ -11,7 +11,6 @@ use crate::{
         controller::Identity,
         quirks::{Malformed, Quirks, Subject},
     },
-    qos,
 };
 use kernel::{pci, prelude::*};
 
@@ -41,9 +40,9 @@ module_params! {
     "direct_queues", "u16", Read,
     "Queues of each drive to keep from the CPUs, for direct access (0)";
 
-    LEASE_IOPS: Number<u32> = Number::new(qos::LEASE_IOPS),
+    LEASE_IOPS: Number<u32> = Number::new(500_000),
     "lease_iops", "u32", Read,
-    "Requests a second from which CPUs schedule by themselves; 0 for never (500000)";
+    "Obsolete, and ignored";
 
     ISOLATE_FAILED: Switch = Switch::new(true),
     "isolate_failed", "bool", ReadWrite,

@@ -69,18 +69,20 @@ impl<T: Operations> Draft<T> {
         })
     }
 
-    /// Gives up the request, with what `describe` makes of the driver and the size of the data. The
-    /// caller is to send it, and to unmap its bio once it has ended.
+    /// Gives up the request, with what `describe` makes of the driver, the size of the data and the
+    /// hardware queue. The caller is to send it, and to unmap its bio once it has ended.
     pub(super) fn finish(
         self,
         timeout_jiffies: u32,
-        describe: impl FnOnce(&T, u32) -> Result<RequestData<T>>,
+        describe: impl FnOnce(&T, u32, usize) -> Result<RequestData<T>>,
     ) -> Result<*mut bindings::request> {
-        // SAFETY: The request is ours, its payload is initialised, and it keeps the tag set alive.
+        // SAFETY: The request is ours, its payload is initialised, and it keeps the tag set and its
+        // hardware queue alive.
         unsafe {
             let driver = TagSet::<T>::driver_of((*self.raw).q);
+            let queue = (*(*self.raw).mq_hctx).queue_num as usize;
             *(*Payload::<T::Driver>::of(self.raw)).data_mut() =
-                describe(driver, (*self.raw).__data_len)?;
+                describe(driver, (*self.raw).__data_len, queue)?;
             (*self.raw).timeout = timeout_jiffies;
         }
         Ok(ManuallyDrop::new(self).raw)
@@ -109,7 +111,7 @@ pub(crate) fn execute<T: Operations>(
 ) -> Result {
     let mut draft = Draft::new(disk, buffer.to_device, 0)?;
     draft.attach(buffer)?;
-    let request = draft.finish(timeout_jiffies, describe)?;
+    let request = draft.finish(timeout_jiffies, |driver, bytes, _| describe(driver, bytes))?;
     // SAFETY: The request is ours again once it is executed, and leaves its bio to be unmapped.
     unsafe {
         let bio = (*request).bio;

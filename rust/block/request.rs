@@ -236,6 +236,12 @@ impl<T: Driver> RequestRef<T> {
         self.has_flag(bindings::REQ_META | bindings::REQ_PRIO | bindings::REQ_SWAP)
     }
 
+    /// Whether it is metadata that somebody waits for at once, as a journal's is.
+    #[inline]
+    pub(crate) fn is_commit(&self) -> bool {
+        self.has_flag(bindings::REQ_META) && self.has_flag(bindings::REQ_SYNC)
+    }
+
     /// Whether [`Request::into_bios`] will succeed.
     ///
     /// Freeing the tag ends the request as a success, so it must have no owner but its bios. One

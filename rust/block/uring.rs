@@ -111,13 +111,14 @@ impl<'a, C: Commands> Call<'a, C> {
         Ok(draft)
     }
 
-    /// As [`execute`](super::execute), but the request's end completes the command.
+    /// As [`execute`](super::execute), but the request's end completes the command, and `describe`
+    /// also gets its hardware queue.
     pub(crate) fn submit(
         self,
         buffer: &UserBuffer,
         timeout_jiffies: u32,
         answer: &Arc<C::Answer>,
-        describe: impl FnOnce(&C::Operations, u32) -> Result<RequestData<C::Operations>>,
+        describe: impl FnOnce(&C::Operations, u32, usize) -> Result<RequestData<C::Operations>>,
     ) -> Result<Submitted<'a>, Refused<'a, C>> {
         let draft = self.draft(buffer);
         let request = match draft.and_then(|draft| draft.finish(timeout_jiffies, describe)) {

@@ -76,7 +76,7 @@ impl Configuration {
     pub(crate) fn change(&self, change: impl FnOnce(&mut Settings) -> Result) -> Result {
         let mut pollers = self.pollers.lock();
         let io = self.controller().io();
-        let old = io.arbiter().settings();
+        let old = io.scheduler().settings();
         let mut settings = old;
         change(&mut settings)?;
         if settings.completion == Completion::Poll {

@@ -10,12 +10,12 @@ use super::{
 };
 use crate::{
     abstractions::{pci::Pause, power::Sleeper, task::NoIo},
-    io::arbiter::Drain,
     nvme::{
         handover::PreservedState, host_memory::HostMemory, private_queue::PrivateRings,
         spec::quirks::Quirks,
     },
     parameters,
+    qos::Drain,
     qos::{Class, Settings},
 };
 use kernel::{

@@ -123,7 +123,7 @@ impl StateMachine {
 
         let weighted = self.mode.arbitration != Arbitration::RoundRobin;
         if weighted {
-            self.program_weights(&io.arbiter().settings())?;
+            self.program_weights(&io.scheduler().settings())?;
         }
         io.queues()
             .create(self.mode.interrupts, weighted, granted)?;

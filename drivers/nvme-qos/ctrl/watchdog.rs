@@ -14,7 +14,7 @@ use crate::{
         task::NoIo,
         thread::{Job, Stop},
     },
-    io::{arbiter::Drain, interrupt::StormGuard, path::IoPath, queue::Queue},
+    io::{interrupt::StormGuard, path::IoPath, queue::Queue},
     nvme::{
         admin::{Data, Sender},
         hardware::Condition,
@@ -22,6 +22,7 @@ use crate::{
         queue_set::Overdue,
         spec::{command::Command, log::Event, status::Completion},
     },
+    qos::Drain,
 };
 use core::mem;
 use kernel::{prelude::*, sync::Arc};
@@ -207,7 +208,7 @@ impl WatchdogRun<'_> {
         }
         controller.admin().reap();
         self.storm_guard.unmask();
-        let is_awaited = controller.io().arbiter().keep_watching() && self.tag_set.is_awaited();
+        let is_awaited = controller.io().scheduler().keep_watching() && self.tag_set.is_awaited();
         controller.io().drain(Drain::Awaited, is_awaited);
         self.check_queues()?;
         controller
@@ -218,9 +219,9 @@ impl WatchdogRun<'_> {
     /// Whether another check is needed even if nothing happens.
     fn is_busy(&self) -> bool {
         let (controller, io) = (self.controller, self.controller.io());
-        let has_io = io.arbiter().is_watched() || io.queues().iter().any(Queue::is_watched);
+        let has_io = io.scheduler().is_watched() || io.queues().iter().any(Queue::is_watched);
         if !has_io {
-            io.arbiter().note_idle();
+            io.note_idle();
         }
         has_io
             || self.owes_event_request

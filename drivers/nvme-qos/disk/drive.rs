@@ -13,8 +13,9 @@ use crate::{
         controller::{Controller, State},
         lifecycle::Lifecycle,
     },
-    io::{arbiter::Drain, path::IoPath},
+    io::path::IoPath,
     nvme::spec::log::Effects,
+    qos::Drain,
 };
 use kernel::{
     device::Device,

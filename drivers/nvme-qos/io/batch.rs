@@ -15,6 +15,8 @@ pub(super) struct Receipt {
     pub(super) measured: bool,
     /// Whose tag its request has.
     pub(super) hardware_queue: usize,
+    /// Whose part of the scheduler has issued it.
+    pub(super) holder: usize,
 }
 
 pub(super) type Receipts = InlineVec<Receipt, BATCH>;
@@ -23,8 +25,6 @@ pub(super) struct CompletionBatch {
     /// Requests whose commands have all ended.
     pub(super) requests: RequestList,
     pub(super) receipts: Receipts,
-    /// Some of them are a desk's.
-    pub(super) has_leased: bool,
     /// How many of the commands had bypassed the scheduler.
     pub(super) bypassed: u32,
 }
@@ -35,7 +35,6 @@ impl CompletionBatch {
         Self {
             requests: RequestList::default(),
             receipts: Receipts::new(),
-            has_leased: false,
             bypassed: 0,
         }
     }
@@ -47,11 +46,11 @@ impl CompletionBatch {
             self.bypassed = self.bypassed.wrapping_add(1);
             return;
         };
-        self.has_leased |= ticket.is_leased();
         let added = self.receipts.push(Receipt {
             ticket,
             measured,
             hardware_queue: slice.part.hardware_queue(),
+            holder: slice.part.data().holder(),
         });
         kernel::warn_on!(added.is_err());
     }

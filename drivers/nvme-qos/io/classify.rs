@@ -5,13 +5,13 @@
 use super::request::RequestRef;
 use crate::{
     abstractions::{
-        block::ReqOp,
+        block::{ReqOp, SECTOR_SHIFT},
         cgroup::Cgroup,
         rcu::RcuBox,
         sysfs::MAX_TEXT,
         task::{self, Context},
     },
-    qos::{self, parse_cgroup_rules, Class, Io, Owner, Tenant},
+    qos::{self, parse_cgroup_rules, Class, Io, Owner, Tenant, Urgency},
 };
 use core::{
     fmt::Write,
@@ -137,11 +137,18 @@ impl Classifier {
             Some(tenant) => tenant,
             None => self.tenant(request.priority(), context, || request.cgroup()),
         };
+        let is_kernels = matches!(tenant.owner(), Owner::Cgroup(_));
         Io {
             tenant,
             op,
             bytes: request.bytes(),
-            prompt: op == qos::Op::Flush || request.blocks_others(),
+            urgency: match (op, request.blocks_others()) {
+                (qos::Op::Flush, _) => Urgency::Commit,
+                (qos::Op::Write, true) if request.is_commit() && is_kernels => Urgency::Commit,
+                (_, true) => Urgency::Prompt,
+                (_, false) => Urgency::Normal,
+            },
+            start: (request.sector() << SECTOR_SHIFT) as u32,
             granule,
             arrived: 0,
         }

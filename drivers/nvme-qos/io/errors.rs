@@ -2,7 +2,7 @@
 
 //! Ending requests, retrying those that fail, and noting their errors for the watchdog.
 
-use super::request::{fail, forget, requeue, Outcome, Request};
+use super::request::{fail, forget, requeue, Outcome, Request, RequestList};
 use crate::{
     abstractions::{
         block::{Batch, Failure},
@@ -134,13 +134,15 @@ impl Errors {
         may_cure(status) && self.suspicion.fetch_update(Relaxed, Relaxed, blame).is_ok()
     }
 
-    /// Ends or retries a request, all of whose commands have ended.
+    /// Ends or retries `requests`, all of whose commands have ended.
     #[inline(always)]
-    pub(super) fn end_request(&self, request: Request, batch: &mut Batch) {
-        if request.data().outcome == Outcome::Success.pack() && !request.data().classified {
-            return request.succeed(batch);
+    pub(super) fn end_requests(&self, requests: &mut RequestList, batch: &mut Batch) {
+        while let Some(request) = requests.pop() {
+            match request.data().outcome == Outcome::Success.pack() && !request.data().classified {
+                true => request.succeed(batch),
+                false => self.end_otherwise(request, batch),
+            }
         }
-        self.end_otherwise(request, batch);
     }
 
     #[cold]

@@ -5,12 +5,12 @@
 //! Nothing here sleeps while it has a request, and nothing calls up. What needs the controller's
 //! attention is noted, and its watchdog is woken.
 
-pub(crate) mod arbiter;
 mod batch;
 pub(crate) mod classify;
+mod dispatch;
 pub(crate) mod errors;
+mod held;
 pub(crate) mod interrupt;
-mod leasing;
 mod meter;
 pub(crate) mod namespace;
 pub(crate) mod passthrough;
@@ -19,6 +19,7 @@ pub(crate) mod pollers;
 pub(crate) mod queue;
 pub(crate) mod queues;
 pub(crate) mod request;
+pub(crate) mod scheduler;
 mod slice;
 pub(crate) mod stats;
 mod thread_pool;

@@ -5,15 +5,14 @@
 //! No lock is held together with a queue's.
 
 use super::{
-    arbiter::{Arbiter, Drain},
     batch::CompletionBatch,
     classify::Classifier,
+    dispatch::Dispatcher,
     errors::Errors,
-    leasing::Desks,
     queue::Queue,
     queues::Queues,
     request::{self, Arrivals, Nvme, Request, RequestList},
-    slice::Released,
+    scheduler::Scheduler,
 };
 use crate::{
     abstractions::{
@@ -24,7 +23,7 @@ use crate::{
         timer::{Alarm, Timer},
     },
     nvme::{admin::Admin, info::Info, queue_set::SetState},
-    qos::{Bypass, Class, ClassStats, Completion, Settings},
+    qos::{Bypass, Completion, Drain, Settings, Urgency},
 };
 use core::mem;
 use kernel::{
@@ -40,9 +39,7 @@ pub(crate) struct IoPath {
     #[pin]
     queues: Queues,
     classifier: Classifier,
-    #[pin]
-    arbiter: Arbiter,
-    desks: Desks,
+    scheduler: Pin<KBox<Scheduler>>,
     errors: Errors,
     #[pin]
     timer: Timer<Self>,
@@ -82,15 +79,10 @@ impl Alarm for IoPath {
     }
 
     fn ring(&self) {
-        let (awaits_polling, audits) = self.arbiter.note_alarm();
-        if awaits_polling {
+        if self.scheduler.core().has_waiting() {
             self.reap_neglected();
         }
-        if audits {
-            let dispatch = |arrivals: &mut _, ended: &mut _| self.dispatch_and_end(arrivals, ended);
-            self.desks.audit(&self.arbiter, &self.queues, dispatch);
-        }
-        self.release_due();
+        self.scheduler.core().ring(&self.dispatcher());
     }
 }
 
@@ -108,11 +100,11 @@ impl IoPath {
             nodes.push(cpu.map_or(NumaNode::NO_NODE, numa::node_of), GFP_KERNEL)?;
         }
         let nodes = nodes.as_slice();
+        let scheduler = Scheduler::new(info, nodes, admin.watchdog().clone())?;
         let init = try_pin_init!(Self {
             queues <- Queues::new(device, admin, info, nodes),
             classifier: Classifier::new(),
-            arbiter <- Arbiter::new(info.layout, admin.watchdog().clone()),
-            desks: Desks::new(nodes)?,
+            scheduler,
             errors: Errors::new(admin.watchdog().clone()),
             timer <- Timer::new(),
             watchdog: admin.watchdog().clone(),
@@ -128,8 +120,18 @@ impl IoPath {
         &self.classifier
     }
 
-    pub(crate) fn arbiter(&self) -> &Arbiter {
-        &self.arbiter
+    pub(crate) fn scheduler(&self) -> &Scheduler {
+        &self.scheduler
+    }
+
+    #[inline(always)]
+    fn dispatcher(&self) -> Dispatcher<'_, Self> {
+        Dispatcher {
+            scheduler: &self.scheduler,
+            queues: &self.queues,
+            errors: &self.errors,
+            timer: &self.timer,
+        }
     }
 
     pub(crate) fn errors(&self) -> &Errors {
@@ -147,7 +149,7 @@ impl IoPath {
             return;
         };
         let tenant = self.classifier.common_tenant(priority, context);
-        let Some(tenant) = tenant.filter(|&tenant| self.arbiter.bypass().admits(tenant)) else {
+        let Some(tenant) = tenant.filter(|&tenant| self.scheduler.bypass().admits(tenant)) else {
             return;
         };
         if self.queues.pollers().are_enabled() || self.errors.refuses_writes() {
@@ -171,29 +173,36 @@ impl IoPath {
     /// Takes requests of any kind and tenant: those `begun`, and then the `arrivals`.
     #[inline(never)]
     fn queue_any(&self, mut begun: RequestList, mut arrivals: Arrivals, context: Context) {
-        let returning = self.arbiter.is_unparker(context);
-        let bypass = if returning {
-            Bypass::NOBODY
-        } else {
-            self.arbiter.bypass()
+        let returning = self.scheduler.returning(context);
+        let bypass = match returning {
+            Some(_) => Bypass::NOBODY,
+            None => self.scheduler.bypass(),
         };
 
         let (mut direct, mut contended) = (RequestList::default(), RequestList::default());
         while let Some(request) = begun.pop().or_else(|| arrivals.next()) {
-            match self.accept(request, context) {
-                Some(request) if bypass.admits(request.data().io.tenant) => direct.push(request),
-                Some(request) => contended.push(request),
-                None => {}
+            let Some(mut request) = self.accept(request, context) else {
+                continue;
+            };
+            let own = request.hardware_queue();
+            let data = request.data_mut();
+            if data.io.urgency == Urgency::Commit {
+                data.io.tenant = self.scheduler.core().tenant_of_commit(data.io.tenant);
+            }
+            let (holder, tenant) = returning.unwrap_or((own, data.io.tenant));
+            (data.holder, data.io.tenant) = (holder as u16, tenant);
+            match bypass.admits(tenant) {
+                true => direct.push(request),
+                false => contended.push(request),
             }
         }
 
         let mut ended = CompletionBatch::new();
         self.queues.issue(&mut direct, &mut ended);
-        if !contended.is_empty() {
-            self.schedule(&mut contended, returning, &mut ended);
-        }
+        self.dispatcher()
+            .dispatch(&mut contended, returning.is_some(), &mut ended.receipts);
         if !ended.requests.is_empty() {
-            Batch::scope(|batch| self.end_requests(&mut ended, batch));
+            Batch::scope(|batch| self.errors.end_requests(&mut ended.requests, batch));
         }
     }
 
@@ -235,65 +244,17 @@ impl IoPath {
         None
     }
 
-    /// Has the desks and the scheduler take all `arrivals` and receipts.
-    #[inline(always)]
-    fn schedule(&self, arrivals: &mut RequestList, returning: bool, ended: &mut CompletionBatch) {
-        let meets_desks =
-            ended.has_leased || !returning && !arrivals.is_empty() && self.arbiter.is_leasing();
-        if !meets_desks
-            || self
-                .desks
-                .serve(&self.arbiter, &self.queues, arrivals, ended)
-        {
-            self.dispatch(arrivals, returning, ended);
-        }
-    }
-
-    /// Runs the scheduler until it has taken all `arrivals` and receipts and releases no more.
-    #[inline(never)]
-    fn dispatch(&self, arrivals: &mut RequestList, returning: bool, ended: &mut CompletionBatch) {
-        loop {
-            let mut released = Released::new();
-            self.arbiter
-                .run(arrivals, returning, ended, &mut released, |when| {
-                    self.timer.set(when)
-                });
-            let may_have_more = released.is_full();
-            self.queues.issue(&mut released, ended);
-            // A command that could not be sent has left a receipt.
-            if !may_have_more && ended.receipts.is_empty() {
-                return;
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn end_requests(&self, ended: &mut CompletionBatch, batch: &mut Batch) {
-        while let Some(request) = ended.requests.pop() {
-            self.errors.end_request(request, batch);
-        }
-    }
-
     /// Refills the drive, and then ends the requests in `ended`.
     #[inline(always)]
     fn finish(&self, ended: &mut CompletionBatch, batch: &mut Batch) {
-        if !ended.receipts.is_empty()
-            || ended.bypassed != 0 && self.arbiter.bypass() == Bypass::NOBODY
-        {
-            self.schedule(&mut RequestList::default(), false, ended);
+        if !ended.receipts.is_empty() {
+            self.dispatcher()
+                .dispatch(&mut RequestList::default(), false, &mut ended.receipts);
         }
-        ended.bypassed = 0;
-        self.end_requests(ended, batch);
-    }
-
-    /// Sends what the scheduler releases because time has passed or a setting has changed.
-    fn release_due(&self) {
-        self.dispatch_and_end(&mut RequestList::default(), &mut CompletionBatch::new());
-    }
-
-    fn dispatch_and_end(&self, arrivals: &mut RequestList, ended: &mut CompletionBatch) {
-        self.dispatch(arrivals, false, ended);
-        Batch::scope(|batch| self.end_requests(ended, batch));
+        if mem::take(&mut ended.bypassed) != 0 && self.scheduler.bypass() == Bypass::NOBODY {
+            self.scheduler.core().complete_bypassed();
+        }
+        self.errors.end_requests(&mut ended.requests, batch);
     }
 
     /// Handles the completions on a queue, and returns how many there were.
@@ -328,7 +289,7 @@ impl IoPath {
     /// Reaps the polled queues that nobody polls, whose commands would keep the window shut.
     fn reap_neglected(&self) {
         for (index, queue) in self.queues.iter().enumerate() {
-            if self.queues.is_polled(index) && !queue.take_poll() {
+            if self.queues.is_polled(index) && !queue.take_poll() && queue.has_completion() {
                 self.reap_now(index);
             }
         }
@@ -339,20 +300,21 @@ impl IoPath {
         self.classifier.set_urgent_levels(settings.urgent_levels);
         let polls = settings.completion == Completion::Poll;
         self.queues.pollers().configure(polls, settings.pollers);
-        self.arbiter.configure(settings);
-        self.release_due();
+        self.scheduler
+            .core()
+            .configure(&self.dispatcher(), settings);
     }
 
     /// Starts or ends one reason to hold nothing.
     pub(crate) fn drain(&self, reason: Drain, applies: bool) {
-        if self.arbiter.drain(reason, applies) {
-            self.release_due();
-        }
+        self.scheduler
+            .core()
+            .drain(&self.dispatcher(), reason, applies);
     }
 
-    /// The scheduler's counters.
-    pub(crate) fn class_stats(&self, class: Class) -> ClassStats {
-        self.desks.add_stats(class, self.arbiter.stats(class))
+    /// Tells the scheduler that nobody has used the bypass lately, which it cannot see.
+    pub(crate) fn note_idle(&self) {
+        self.scheduler.core().note_idle(&self.dispatcher());
     }
 
     /// Sends the waiting commands to queues that have just been created.

@@ -39,6 +39,8 @@ pub(crate) struct RequestData {
     /// `retries` nor a `passthrough`.
     pub(super) classified: bool,
     pub(super) retries: u8,
+    /// The hardware queue that the scheduler holds it for: its own, or the one that parked it.
+    pub(super) holder: u16,
     /// When the latest retry is due, in jiffies.
     pub(super) retry_at: u32,
     /// An [`Outcome`], from the request's last completion until it ends.
@@ -67,6 +69,11 @@ impl RequestData {
 
     pub(crate) fn tenant(&self) -> Tenant {
         self.io.tenant
+    }
+
+    #[inline(always)]
+    pub(super) fn holder(&self) -> usize {
+        self.holder.into()
     }
 
     /// Whether a retry has come back too soon: a disk has one timer for all of them.

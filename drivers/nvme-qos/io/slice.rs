@@ -74,12 +74,12 @@ pub(super) struct Slice {
 
 impl Slice {
     #[inline(always)]
-    pub(super) fn whole(request: Request, ticket: Option<Ticket>) -> Self {
+    pub(super) fn whole(request: Request) -> Self {
         Self {
             offset: 0,
             bytes: request.bytes(),
             part: request.into_part(),
-            ticket,
+            ticket: None,
         }
     }
 
@@ -222,7 +222,7 @@ impl Slices for RequestList {
 
     #[inline(always)]
     fn take(&mut self) -> Option<Slice> {
-        self.pop().map(|request| Slice::whole(request, None))
+        self.pop().map(Slice::whole)
     }
 }
 

@@ -88,23 +88,21 @@ pub(crate) struct Unparker(pub(crate) Arc<IoPath>);
 
 impl Job for Unparker {
     fn run(&self, stop: &Stop) {
-        let arbiter = self.0.arbiter();
-        arbiter.become_unparker();
+        let scheduler = self.0.scheduler();
+        scheduler.become_unparker();
         let _no_io = task::NoIo::enter();
         loop {
             // A removal drains the scheduler before it stops this thread, so no bio stays behind.
             let is_last_round = stop.requested();
-            while arbiter.unpark() {
-                task::yield_if_due();
-            }
+            while scheduler.unpark() {}
             if is_last_round {
                 return;
             }
-            arbiter.unparker().idle(None);
+            scheduler.unparker().idle(None);
         }
     }
 
     fn wake(&self) {
-        self.0.arbiter().unparker().signal();
+        self.0.scheduler().unparker().signal();
     }
 }

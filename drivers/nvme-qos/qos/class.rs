@@ -71,40 +71,6 @@ impl<T> IndexMut<Class> for PerClass<T> {
     }
 }
 
-/// Some of the classes.
-#[derive(Clone, Copy)]
-pub(super) struct Classes(u8);
-
-impl Classes {
-    #[inline(always)]
-    pub(super) fn such_that(test: impl Fn(Class) -> bool) -> Self {
-        let add = |bits: u8, class| (bits << 1) | u8::from(test(class));
-        Self(Class::ALL.into_iter().rfold(0, add))
-    }
-
-    #[inline(always)]
-    pub(super) fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    #[inline(always)]
-    pub(super) fn contains(self, class: Class) -> bool {
-        self.0 & (1 << class.index()) != 0
-    }
-
-    pub(super) fn remove(&mut self, class: Class) {
-        self.0 &= !(1 << class.index());
-    }
-
-    /// Most important first.
-    #[inline(always)]
-    pub(super) fn iter(self) -> impl Iterator<Item = Class> {
-        Class::ALL
-            .into_iter()
-            .filter(move |&class| self.contains(class))
-    }
-}
-
 /// How many levels a class has.
 pub(super) const LEVELS: u8 = 8;
 

@@ -2,7 +2,8 @@
 
 //! What passes between the driver and the scheduler.
 
-use super::{seat::SeatId, tenant::Tenant};
+use super::{class::Class, tenant::Tenant};
+use core::ops::DerefMut;
 
 /// What a request asks of the drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,11 +21,16 @@ pub enum Op {
     WriteZeroes,
 }
 
-impl Op {
-    /// Whether it transfers data, so that its size says what it costs.
-    pub(super) fn moves_data(self) -> bool {
-        matches!(self, Self::Read | Self::Write)
-    }
+/// Who, besides its own tenant, may be waiting for a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Urgency {
+    /// Nobody.
+    #[default]
+    Normal,
+    /// A journal commit or reclaim may wait for it. It goes at once, and is charged afterwards.
+    Prompt,
+    /// It is a flush, or a write of a journal. It is prompt, and is for whoever has written.
+    Commit,
 }
 
 /// All that the scheduler knows of a request.
@@ -34,11 +40,13 @@ pub struct Io {
     pub tenant: Tenant,
     /// The operation.
     pub op: Op,
+    /// Who else waits.
+    pub urgency: Urgency,
+    /// The low bits of its position on the drive, in bytes.
+    pub start: u32,
     /// The length of its range.
     pub bytes: u32,
-    /// Others may be waiting on it: serve it promptly and charge it afterwards.
-    pub prompt: bool,
-    /// Slices must be multiples of this power of two. 0 if it cannot be sliced.
+    /// It may be cut only at multiples of this power of two. 0 if it cannot be cut.
     pub granule: u32,
     /// When it reached the driver, in nanoseconds.
     pub arrived: u64,
@@ -53,10 +61,6 @@ pub trait Fifo: Default {
 
     /// Describes `request`.
     fn io(request: &Self::Request) -> Io;
-    /// Whether the bios of `request` can be kept without it. Only asked if they should be.
-    fn can_park(_request: &Self::Request) -> bool {
-        true
-    }
     /// Adds `request` at the back.
     fn push(&mut self, request: Self::Request);
     /// Describes the request at the front.
@@ -67,28 +71,19 @@ pub trait Fifo: Default {
     fn pop(&mut self) -> Option<Self::Part>;
 }
 
-/// How a request stands with the blk-mq tags of its hardware context.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tags {
-    /// Held requests occupy at most half of them.
-    Plenty,
-    /// Held requests occupy over half of them.
-    Scarce,
-    /// This request has a past that parking would forget.
-    Pinned,
-    /// This request comes back from parking and must not be parked again.
-    Returning,
-}
+/// The types that the kernel and the simulator each bring.
+pub trait Platform {
+    /// Holds requests.
+    type Fifo: Fifo;
+    /// A slice on the heap.
+    type Table<T>: DerefMut<Target = [T]>;
+    /// A value on the heap.
+    type Boxed<T>: DerefMut<Target = T>;
 
-/// What is to become of a submitted request.
-#[derive(Debug)]
-pub enum Verdict<R> {
-    /// Send it to the drive now.
-    Issue(R, Ticket),
-    /// The scheduler keeps it, and will release it.
-    Held,
-    /// Free its tag and keep its bios on the list of this seat.
-    Park(R, usize),
+    /// Allocates a default value, which would be too large for a kernel's stack to pass around.
+    fn boxed<T: Default>() -> Option<Self::Boxed<T>>;
+    /// Allocates `length` default values. Only constructors call it.
+    fn table<T: Default>(length: usize) -> Option<Self::Table<T>>;
 }
 
 /// A held request, or a slice of one, to send to the drive now.
@@ -110,34 +105,39 @@ pub struct Ticket {
     pub(super) issued: u64,
     /// Microseconds from the request's arrival to the issue of this command.
     pub(super) waited_us: u32,
-    /// How much of the window it takes.
+    /// How many bytes it counts as.
     pub(super) load: u32,
-    /// For a command without data, the reading of the odometer at its issue. For one under a
-    /// lease, the serial of that.
-    pub(super) mark: u32,
-    pub(super) seat: SeatId,
+    /// Its base latency, as far as that was known.
+    pub(super) base: u32,
+    pub(super) flow: u8,
+    pub(super) class: Class,
     pub(super) op: Op,
     pub(super) flags: u8,
 }
 
 impl Ticket {
-    /// It went ahead of its turn, regardless of the window.
+    /// It went past the window.
     pub(super) const EXPRESS: u8 = 1;
     /// It is a slice, and not the last.
     pub(super) const SLICE: u8 = 2;
-    /// It had to wait until the drive held nothing else.
-    pub(super) const ALONE: u8 = 4;
-    /// Its tenant or class lags behind its share.
-    pub(super) const LAGGING: u8 = 8;
-    /// A desk issued it.
-    pub(super) const LEASED: u8 = 16;
+    /// It went into an empty drive during a probe.
+    pub(super) const SAMPLE: u8 = 4;
+    /// It takes no room in the window either.
+    pub(super) const UNCOUNTED: u8 = 8;
 
-    /// Whether it must be offered to the [`Desk`](super::Desk) of its request first.
-    #[inline]
-    pub fn is_leased(&self) -> bool {
-        self.is(Self::LEASED)
+    /// Whether no slice of its request comes after it.
+    #[allow(dead_code, reason = "the driver knows its slices")]
+    pub fn is_last(&self) -> bool {
+        !self.is(Self::SLICE)
     }
 
+    /// How many bytes it counts as.
+    #[allow(dead_code, reason = "only the scheduler's tests count them")]
+    pub fn load(&self) -> u32 {
+        self.load
+    }
+
+    #[inline(always)]
     pub(super) fn is(&self, flag: u8) -> bool {
         self.flags & flag != 0
     }

@@ -44,3 +44,19 @@ pub(super) fn blend(mean: u64, sample: u64, weight: u64) -> u64 {
 pub(super) fn add(counter: &mut u64, amount: u64) {
     *counter = counter.wrapping_add(amount);
 }
+
+/// How far the virtual time `time` is ahead of `other`. Virtual times wrap around.
+#[inline(always)]
+pub(super) fn ahead(time: u64, other: u64) -> i64 {
+    time.wrapping_sub(other) as i64
+}
+
+/// Converts to `i64`, saturating.
+pub(super) fn signed(value: u64) -> i64 {
+    i64::try_from(value).unwrap_or(i64::MAX)
+}
+
+/// The largest power of two up to `value`, or 1.
+pub(super) fn power_of_two(value: u64) -> u64 {
+    1u64.wrapping_shl(value.checked_ilog2().unwrap_or(0))
+}

@@ -1,143 +1,114 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeping a flood from taking every tag.
+//! Who may keep its tags.
 //!
-//! blk-mq hands out tags before the driver sees a priority, and a held request keeps its tag. When
-//! tags run short, tenants that hold more than their part have further requests parked: the driver
-//! keeps the bios and frees the tag. They come back as the tenant's held requests run down.
+//! blk-mq hands out tags before the driver sees a priority. Once held requests have half of a
+//! queue's, a flow that holds more than its part has further ones *parked*: the driver keeps their
+//! bios, frees the tags, and submits the bios again as the flow runs down.
 
 use super::{
-    io::{Fifo, Tags},
+    flow::Flow,
+    flow_set::FlowSet,
+    flow_table::FlowTable,
+    io::{Platform, Urgency},
     math::part,
-    seat::{RefillList, Seat, SeatId},
+    tenant::Tenant,
 };
 
-/// Requests that all classes together may hold while they have work parked. It is under the 512
-/// at which tags count as scarce, so that tenants with nothing parked are left in peace.
-pub(super) const TAG_BUDGET: u32 = 384;
-
-/// The waiting work of one class.
 #[derive(Default)]
-pub(super) struct Backlog {
-    /// Requests held, and claims.
-    pub(super) held: u32,
-    claims: u16,
-    /// Seats with work held or parked.
-    pub(super) busy_seats: u32,
-    hungry: RefillList,
+pub(super) struct Parking {
+    /// The flows that have bios parked.
+    flows: FlowSet,
+    /// The one whose bio came back last.
+    latest: u8,
+    /// Requests that are held with their tags, and the flows that have any.
+    held: u32,
+    holders: u32,
 }
 
-impl Backlog {
-    /// How many requests are held.
-    #[inline]
-    pub(super) fn requests(&self) -> u32 {
-        self.held.saturating_sub(self.claims.into())
+impl Parking {
+    pub(super) fn holds_anything(&self) -> bool {
+        self.held != 0 || self.flows.0 != 0
     }
 
-    /// Places or drops the claim of a seat, which must be a change.
-    pub(super) fn set_claim<Q: Fifo>(&mut self, seat: &mut Seat<Q>, claims: bool) {
-        let step = if claims { 1 } else { -1 };
-        self.claims = self.claims.saturating_add_signed(step);
-        self.update(seat, |seat| {
-            seat.claims = claims;
-            seat.held = seat.held.saturating_add_signed(step.into());
-        });
-    }
-
-    /// One tenant's part of `budget`. In a crowd it is 0, and tenants take turns to hold one.
-    pub(super) fn quota(&self, budget: u32) -> u32 {
-        part(budget, self.busy_seats)
-    }
-
-    /// Whether a request that has to wait should do so without its tag.
-    #[inline]
-    pub(super) fn should_park<Q: Fifo>(
-        &self,
-        seat: &Seat<Q>,
-        tags: Tags,
-        budget: impl Fn() -> u32,
-    ) -> bool {
-        match tags {
-            Tags::Pinned | Tags::Returning => false,
-            _ if seat.parked => true,
-            Tags::Scarce => seat.held >= self.quota(budget()),
-            // In a crowd, those that hold tags would pass them round and starve those parked.
-            Tags::Plenty => !self.hungry.is_empty() && self.quota(budget()) == 0,
-        }
-    }
-
-    /// Applies `change` to `seat`, and keeps the count of busy seats.
-    #[inline]
-    pub(super) fn update<Q: Fifo>(
-        &mut self,
-        seat: &mut Seat<Q>,
-        change: impl FnOnce(&mut Seat<Q>),
-    ) {
-        self.busy_seats = self.busy_seats.saturating_sub(seat.is_busy().into());
-        self.held = self.held.saturating_sub(seat.held);
-        change(seat);
-        self.busy_seats = self.busy_seats.saturating_add(seat.is_busy().into());
-        self.held = self.held.saturating_add(seat.held);
-    }
-
-    /// Counts a request that has joined the queue of `seat`.
     #[inline(always)]
-    pub(super) fn count_held<Q: Fifo>(&mut self, seat: &mut Seat<Q>) {
-        if !seat.is_busy() {
-            self.busy_seats = self.busy_seats.wrapping_add(1);
-        }
-        seat.held = seat.held.wrapping_add(1);
+    pub(super) fn has_parked(&self) -> bool {
+        self.flows.0 != 0
+    }
+
+    pub(super) fn latest(&self) -> u8 {
+        self.latest
+    }
+
+    /// Counts a request that has just joined `flow`.
+    #[inline(always)]
+    pub(super) fn hold<F>(&mut self, flow: &Flow<F>) {
+        self.holders = self.holders.wrapping_add((flow.held == 1).into());
         self.held = self.held.wrapping_add(1);
     }
 
-    /// Counts a request that has left it.
+    /// Counts a request that has just left it.
     #[inline(always)]
-    pub(super) fn count_released<Q: Fifo>(&mut self, seat: &mut Seat<Q>) {
-        seat.held = seat.held.wrapping_sub(1);
+    pub(super) fn release<F>(&mut self, flow: &Flow<F>) {
+        self.holders = self.holders.wrapping_sub((flow.held == 0).into());
         self.held = self.held.wrapping_sub(1);
-        if !seat.is_busy() {
-            self.busy_seats = self.busy_seats.wrapping_sub(1);
-        }
     }
 
-    /// Lists a seat for refilling once half its quota is gone, so that refills come in batches.
-    pub(super) fn check_hunger<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], id: SeatId, budget: u32) {
-        let Some(seat) = seats.get_mut(usize::from(id)) else {
-            return;
+    /// How many requests `flow` may hold, of a queue with so many `tags`. A common one stands for
+    /// many tenants.
+    fn quota<F>(&self, flow: &Flow<F>, tags: u32) -> u32 {
+        let least = if flow.tenant.is_some() { 0 } else { tags / 32 };
+        part(tags / 4, self.holders).max(least).max(1)
+    }
+
+    /// Whether the next request of `flow` should wait without a tag. Parked bios come back in
+    /// order and at the pace of a cap, so what others wait for is spared unless it is the flood.
+    #[inline(always)]
+    pub(super) fn is_over_quota<F>(&self, flow: &Flow<F>, tags: u32, urgency: Urgency) -> bool {
+        let is_spared = || match urgency {
+            Urgency::Normal => false,
+            Urgency::Prompt => flow.held_prompt <= self.quota(flow, tags) / 4,
+            Urgency::Commit => true,
         };
-        if seat.parked && !seat.hungry && seat.held <= self.quota(budget) / 2 {
-            seat.hungry = true;
-            self.hungry.push(seats, id);
-        }
+        (flow.parked.is_some() || self.held > tags / 2 && flow.held >= self.quota(flow, tags))
+            && !is_spared()
     }
 
+    pub(super) fn park<F>(&mut self, number: u8, flow: &mut Flow<F>, tenant: Tenant) {
+        flow.parked = Some(tenant);
+        flow.parked_bios = flow.parked_bios.saturating_add(1);
+        self.flows.insert(number);
+    }
+
+    pub(super) fn emptied<F>(&mut self, number: u8, flow: &mut Flow<F>) {
+        (flow.parked, flow.parked_bios) = (None, 0);
+        self.flows.remove(number);
+    }
+
+    /// The next flow with parked bios that holds less than one `nth` of its quota.
+    fn hungry<P: Platform>(&self, flows: &FlowTable<P>, tags: u32, nth: u32) -> Option<u8> {
+        let is_hungry = |flow: &Flow<_>| flow.held.saturating_mul(nth) < self.quota(flow, tags);
+        let later = u128::MAX.wrapping_shl(self.latest.into()) << 1;
+        let numbers = FlowSet(self.flows.0 & later).iter();
+        numbers
+            .chain(FlowSet(self.flows.0 & !later).iter())
+            .find(|&number| flows.get(number).is_some_and(is_hungry))
+    }
+
+    /// Whether a batch of bios is due to come back.
     #[inline]
-    pub(super) fn has_hungry(&self) -> bool {
-        !self.hungry.is_empty()
+    pub(super) fn wants_unpark<P: Platform>(&self, flows: &FlowTable<P>, tags: u32) -> bool {
+        self.flows.0 != 0 && self.hungry(flows, tags, 2).is_some()
     }
 
-    /// Whether refilling should begin. In a crowd it waits until there is room for a batch.
-    pub(super) fn wants_refill(&self, budget: u32) -> bool {
-        self.may_refill(budget, budget / 8)
-    }
-
-    fn may_refill(&self, budget: u32, spare: u32) -> bool {
-        self.has_hungry()
-            && (self.requests().saturating_add(spare) < budget || self.quota(budget) != 0)
-    }
-
-    /// Names the seat to bring one bio back for.
-    pub(super) fn refill<Q: Fifo>(&mut self, seats: &mut [Seat<Q>], budget: u32) -> Option<SeatId> {
-        while self.may_refill(budget, 0) {
-            let id = self.hungry.pop(seats)?;
-            let seat = seats.get_mut(usize::from(id))?;
-            seat.hungry = seat.parked && seat.held < self.quota(budget).max(1);
-            if seat.hungry {
-                // It stays listed until it is seen to be fed, since the bio may never arrive.
-                self.hungry.push(seats, id);
-                return Some(id);
-            }
-        }
-        None
+    pub(super) fn unpark<P: Platform>(
+        &mut self,
+        flows: &mut FlowTable<P>,
+        tags: u32,
+    ) -> Option<(u8, Tenant)> {
+        let number = self.hungry(flows, tags, 1)?;
+        let flow = flows.get_mut(number)?;
+        (self.latest, flow.parked_bios) = (number, flow.parked_bios.saturating_sub(1));
+        Some((number, flow.parked?))
     }
 }

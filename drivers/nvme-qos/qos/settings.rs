@@ -68,7 +68,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            policy: Policy::Drr,
+            policy: Policy::Time,
             weights: PerClass([MAX_WEIGHT, 32, 16, 8]),
             latency_target_us: PerClass::default(),
             max_bps: PerClass::default(),

@@ -46,7 +46,7 @@ impl Tenant {
     }
 
     /// Who it is.
-    #[allow(dead_code, reason = "only readers of the meter need it")]
+    #[inline]
     pub fn owner(self) -> Owner {
         match self.0 & Self::CGROUP {
             0 if self.0 & Self::VOLUME != 0 => Owner::Volume((self.0 >> Self::ID_SHIFT) as u32),
@@ -63,11 +63,19 @@ impl Tenant {
 
     /// The packed form, whose top two bits are clear.
     #[inline]
-    pub(super) fn bits(self) -> u64 {
+    pub fn bits(self) -> u64 {
         self.0
     }
 
-    pub(super) const fn from_bits(bits: u64) -> Self {
+    /// A number below `range`, spread evenly over tenants.
+    #[inline]
+    pub(super) fn hash(self, range: usize) -> usize {
+        let mixed = self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> u32::BITS;
+        (mixed.wrapping_mul(range as u64) >> u32::BITS) as usize
+    }
+
+    /// The inverse of [`Self::bits`].
+    pub const fn from_bits(bits: u64) -> Self {
         Self(bits)
     }
 }

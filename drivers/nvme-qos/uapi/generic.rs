@@ -67,7 +67,7 @@ impl Commands for Generic {
         );
         let timeout = clock::ms_to_jiffies(user.timeout_ms());
         let passthrough = Passthrough::new(user.command())?;
-        let describe = |io: &IoPath, bytes| {
+        let describe = |io: &IoPath, bytes, hardware_queue| {
             let data = admit(
                 io,
                 &self.effects,
@@ -77,7 +77,7 @@ impl Commands for Generic {
                 bytes,
             )?;
             // These requests cannot be parked, so a flood of them has to wait out here.
-            match io.arbiter().has_its_tags(data.tenant()) {
+            match io.scheduler().has_its_tags(hardware_queue, data.tenant()) {
                 true => Err(EAGAIN),
                 false => Ok(data),
             }

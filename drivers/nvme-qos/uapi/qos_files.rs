@@ -83,7 +83,7 @@ pub(crate) fn directory(
 
 fn write_stat(io: &IoPath, class: Class, out: &mut dyn Write) -> Result {
     let done = io.queues().counters(&[class]);
-    let scheduler = io.class_stats(class);
+    let scheduler = io.scheduler().stats(class);
     let fields = [
         done.reads.requests,
         done.reads.sectors,
@@ -134,16 +134,16 @@ impl Provider for Configuration {
 
     fn show(&self, file: File, out: &mut dyn Write) -> Result {
         let (io, direct) = (self.controller().io(), self.controller().direct());
-        let (arbiter, pollers) = (io.arbiter(), io.queues().pollers());
+        let (scheduler, pollers) = (io.scheduler(), io.queues().pollers());
         Ok(match file {
-            File::Setting(knob) => arbiter.settings().show(knob, out),
+            File::Setting(knob) => scheduler.settings().show(knob, out),
             File::Cgroups => return io.classifier().show_rules(out),
             File::DirectAccess => writeln!(out, "{}", u8::from(direct.are_enabled())),
             File::DirectUsers => direct.with_users(|users| write_users(users, out)),
             File::Stat(class) => return write_stat(io, class, out),
-            File::WindowNow => writeln!(out, "{}", arbiter.window_bytes().div_ceil(1024)),
-            File::WriteCostNow => writeln!(out, "{}", arbiter.write_cost_percent()),
-            File::LeasesNow => writeln!(out, "{}", arbiter.leases()),
+            File::WindowNow => writeln!(out, "{}", scheduler.window_bytes().div_ceil(1024)),
+            File::WriteCostNow => writeln!(out, "{}", scheduler.write_cost_percent()),
+            File::LeasesNow => writeln!(out, "0"),
             File::PollersNow if pollers.are_enabled() => writeln!(out, "{}", pollers.active()),
             File::PollersNow => writeln!(out, "0"),
         }?)

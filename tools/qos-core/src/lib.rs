@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The driver's scheduler, built for the host under the rules that hold in the kernel.
+//!
+//! [`qos`] is that source. [`Scheduler`] wraps it for a program with one queue and no locks.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -11,7 +13,19 @@
     clippy::unwrap_used
 )]
 
-#[path = "../../../drivers/nvme-qos/qos/mod.rs"]
-mod qos;
+extern crate alloc;
 
-pub use qos::*;
+#[path = "../../../drivers/nvme-qos/qos/mod.rs"]
+pub mod qos;
+mod single;
+
+pub use qos::{
+    classify, meter, parse_cgroup_rules, Bypass, Class, ClassStats, Completion, Enforcement, Grant,
+    Invalid, Knob, Op, Owner, PerClass, Policy, PollLoad, Settings, Tenant, Ticket, DEFAULT_LEVEL,
+    MAX_SLICES,
+};
+pub use single::{
+    obsolete::{Desk, Seat, AUDIT_INTERVAL, LEASE_IOPS, SEATS},
+    request::{Fifo, Io, Tags, Verdict},
+    Scheduler,
+};

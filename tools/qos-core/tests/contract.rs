@@ -5,10 +5,9 @@
 mod driver;
 mod queue;
 
-use driver::{Driver, Step, DESKS};
+use driver::{Driver, Step, WHOLE_WRITE};
 use proptest::{prelude::*, test_runner::RngSeed};
 use qos_core::*;
-use queue::{Queue, TestScheduler};
 
 /// Numbers of every magnitude below `1 << bits`.
 fn magnitude(bits: u32) -> impl Strategy<Value = u64> {
@@ -79,11 +78,11 @@ fn steps(size_bits: u32, time_bits: u32) -> impl Strategy<Value = Vec<Step>> {
         8 => Just(Step::Refill),
         1 => Just(Step::Bypassed),
         1 => Just(Step::Idle),
-        2 => Just(Step::Audit),
     ];
     prop::collection::vec(step, 0..160)
 }
 
+const SECOND: u64 = 1_000_000_000;
 const WINDOW: u64 = 128 << 10;
 
 fn request(process: u32, op: Op) -> Io {
@@ -95,9 +94,9 @@ fn request(process: u32, op: Op) -> Io {
     }
 }
 
-/// Two tenants with 48 reads each, which they repeat under leases.
-fn under_leases() -> Driver {
-    let mut driver = Driver::new(0, 1);
+/// Two tenants with 48 reads each, which they have repeated until the drive is known.
+fn under_load() -> Driver {
+    let mut driver = Driver::new(0);
     driver.step(Step::Set(Knob::Window, (WINDOW >> 10).to_string()));
     for process in [0, 1] {
         driver.step(Step::Submit(
@@ -108,42 +107,126 @@ fn under_leases() -> Driver {
         ));
     }
     driver.step(Step::Repeat(1500, 4096, 20_000));
-    assert!(driver.leased > 500 && driver.scheduler.leases() != 0);
+    assert!(driver.scheduler.has_waiting());
     driver
 }
 
 #[test]
 fn a_command_that_hangs_keeps_only_its_own_room() {
-    let mut driver = under_leases();
-    while driver.drive.len() > 1 {
-        let hung = driver
-            .drive
-            .iter()
-            .position(|(ticket, ..)| ticket.is_leased());
-        driver.complete(usize::from(hung == Some(0)), true);
+    let mut driver = under_load();
+    while driver.drive.len() > 1 || driver.scheduler.has_waiting() {
+        assert!(driver.now < SECOND, "it holds up the others");
+        match driver.drive.len() {
+            1 => driver.pass(100_000),
+            _ => driver.step(Step::Complete(1, 1, 20_000, true)),
+        }
     }
-    assert_eq!(driver.scheduler.leases(), 1);
-    (0..4).for_each(|_| driver.step(Step::Audit));
-    let (bytes, commands) = driver.scheduler.window_use();
-    assert!(bytes <= 2 * 4096 && commands == 1, "{bytes} {commands}");
+    assert_eq!(driver.scheduler.window_use(), (4096, 1));
+    let first = driver.requests.len();
+    driver.pass(3 * SECOND);
+    driver.step(Step::Submit(request(2, Op::Read), Tags::Plenty, 1, false));
+    driver.pass(SECOND / 10);
+    assert_eq!(driver.requests[first].1, None);
 }
 
 #[test]
-fn a_discard_that_has_to_pause_is_not_forgotten_beside_leases() {
-    let mut driver = under_leases();
+fn a_discard_after_a_slow_one_is_not_forgotten_beside_reads() {
+    let mut driver = under_load();
     let discard = |process| Step::Submit(request(process, Op::Discard), Tags::Plenty, 1, false);
     let first = driver.requests.len();
     driver.step(discard(2));
     while driver.drive.front().unwrap().2 != first {
+        assert!(driver.now < SECOND);
         driver.step(Step::Repeat(1, 4096, 20_000));
     }
-    driver.step(Step::Repeat(1, 4096, 3_000_000_000));
+    driver.pass(3 * SECOND);
+    driver.step(Step::Repeat(1, 4096, 0));
     let second = driver.requests.len();
     driver.step(discard(3));
-    driver.step(Step::Repeat(4000, 4096, 500_000));
-    assert!(driver.scheduler.leases() != 0 && driver.requests[second].1.is_some());
-    driver.step(Step::Repeat(8000, 4096, 500_000));
+    driver.step(Step::Repeat(12_000, 4096, 500_000));
     assert_eq!(driver.requests[second].1, None);
+}
+
+/// Writes pause now and then to be measured, and the bypass may open in such a pause.
+#[test]
+fn held_writes_go_whenever_their_tenant_comes_to_be_alone() {
+    let submit =
+        |process, op, count| Step::Submit(request(process, op), Tags::Plenty, count, false);
+    for leaves in (0..2 * SECOND).step_by(25_000_000) {
+        let mut driver = Driver::new(0);
+        driver.step(Step::Set(Knob::Window, "32".into()));
+        driver.step(submit(0, Op::Read, 48));
+        driver.step(submit(0, Op::Write, 48));
+        while driver.now < leaves + 3 * SECOND {
+            // A flush is not repeated.
+            if driver.now < leaves && driver.now % 25_000_000 == 0 {
+                driver.step(submit(1, Op::Flush, 1));
+            }
+            driver.pass(500_000);
+            driver.step(Step::Repeat(1, 4096, 0));
+        }
+        driver.finish();
+    }
+}
+
+#[test]
+fn caps_hold() {
+    const REQUESTS: u32 = 2000;
+    for (knob, rate) in [
+        (Knob::MaxIops(Class::Low), 1000),
+        (Knob::MaxBps(Class::Low), 1000 * 4096),
+    ] {
+        let mut driver = Driver::new(0);
+        driver.step(Step::Set(knob, rate.to_string()));
+        for (process, op) in [(0, Op::Read), (1, Op::Write)] {
+            driver.step(Step::Submit(
+                request(process, op),
+                Tags::Plenty,
+                REQUESTS / 2,
+                false,
+            ));
+        }
+        driver.finish();
+        let percent = driver.now / (2 * SECOND / 100);
+        assert!((97..=102).contains(&percent), "{knob:?}: {} ns", driver.now);
+    }
+}
+
+#[test]
+fn a_flood_is_parked_once_tags_are_scarce() {
+    let mut driver = under_load();
+    let mut is_parked = |op, tags| {
+        let verdict = driver
+            .scheduler
+            .submit(driver.now, (0, request(0, op)), tags);
+        matches!(verdict, Verdict::Park(..))
+    };
+    assert!((0..1000).all(|_| !is_parked(Op::Read, Tags::Plenty)));
+    assert!(is_parked(Op::Read, Tags::Scarce));
+    assert!(!is_parked(Op::Read, Tags::Pinned) && !is_parked(Op::Flush, Tags::Scarce));
+}
+
+#[test]
+fn only_writes_longer_than_a_page_are_cut() {
+    let commands = |op, bytes| {
+        let mut driver = Driver::new(0);
+        driver.step(Step::Set(Knob::Window, "4".into()));
+        let io = Io {
+            bytes,
+            granule: 512,
+            ..request(0, op)
+        };
+        driver.step(Step::Submit(io, Tags::Plenty, 1, false));
+        driver.finish();
+        driver.scheduler.stats(Class::Low).scheduled
+    };
+    assert_eq!(commands(Op::Read, WHOLE_WRITE), 4);
+    for bytes in (512..=5 * WHOLE_WRITE).step_by(512) {
+        assert_eq!(
+            commands(Op::Write, bytes),
+            bytes.div_ceil(WHOLE_WRITE).into()
+        );
+    }
 }
 
 proptest! {
@@ -155,44 +238,30 @@ proptest! {
 
     #[test]
     fn every_request_is_issued_exactly_once(steps in steps(18, 32)) {
-        let mut driver = Driver::new(0, 0);
+        let mut driver = Driver::new(0);
         steps.into_iter().for_each(|step| driver.step(step));
         driver.finish();
     }
 
     #[test]
-    fn the_same_holds_under_leases(steps in steps(18, 32)) {
-        let mut driver = under_leases();
-        // Most settings end the leases, so few are let through.
-        let mut settings = 0..;
-        let is_kept = |step: &Step| !matches!(step, Step::Set(..)) || settings.next().unwrap() % 8 == 7;
-        steps.into_iter().filter(is_kept).for_each(|step| driver.step(step));
+    fn the_same_holds_under_load(steps in steps(18, 32)) {
+        let mut driver = under_load();
+        steps.into_iter().for_each(|step| driver.step(step));
         driver.finish();
     }
 
     #[test]
     fn nothing_overflows_and_draining_needs_no_completion(start in magnitude(63), steps in steps(32, 54)) {
-        let mut driver = Driver::new(start, 1);
+        let mut driver = Driver::new(start);
         steps.into_iter().for_each(|step| driver.step(step));
         driver.step(Step::Drain(true));
-        driver.refill();
-        // A desk hands its requests back at its next completion.
-        (0..DESKS).for_each(|desk| driver.visit(desk));
         driver.refill();
         driver.assert_all_issued();
     }
 }
 
-#[test]
-fn the_state_suits_a_kernel() {
-    /// Two pointers, like the driver's list.
-    const DRIVER_QUEUE: usize = 16;
-    let seat = size_of::<Seat<Queue>>() - size_of::<Queue>() + DRIVER_QUEUE;
-    assert!(seat * SEATS <= 256 << 10, "{seat}");
-    assert!(size_of::<Ticket>() <= 24);
-    let scheduler = size_of::<TestScheduler>();
-    assert!(
-        scheduler <= 2048,
-        "{scheduler} bytes are built on the stack"
-    );
-}
+/// Programs keep it behind a read-write lock.
+const _: fn() = || {
+    fn is_shared<T: Send + Sync>() {}
+    is_shared::<queue::TestScheduler>();
+};

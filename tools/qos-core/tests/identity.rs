@@ -14,7 +14,7 @@ fn process(id: u32) -> Tenant {
     Tenant::new(Class::Medium, 4, Owner::Process(id))
 }
 
-/// Lets `tenant` do one read at `now`, and returns the bypass after it.
+/// Lets `tenant` do one read at `now`, and returns the bypass once the planner has seen it.
 fn read(scheduler: &mut TestScheduler, now: u64, tenant: Tenant) -> Bypass {
     let io = Io {
         tenant,
@@ -26,6 +26,13 @@ fn read(scheduler: &mut TestScheduler, now: u64, tenant: Tenant) -> Bypass {
         panic!("the drive is idle");
     };
     scheduler.complete(now, ticket, true);
+    while let Some(deadline) = scheduler.deadline() {
+        assert!(
+            deadline < now + SECOND / 10,
+            "the planner does not go to sleep"
+        );
+        assert!(scheduler.release(deadline).is_none());
+    }
     Bypass::from_bits(scheduler.bypass().to_bits())
 }
 
@@ -85,8 +92,8 @@ fn the_bypass_is_for_a_tenant_that_has_been_alone_for_two_seconds() {
 }
 
 #[test]
-fn after_an_idle_time_a_new_tenant_bypasses_at_once() {
-    for (start, admitted) in [(2 * SECOND, false), (3 * SECOND, true)] {
+fn after_an_idle_time_a_new_tenant_need_not_wait_for_the_last() {
+    for (start, admitted) in [(3 * SECOND / 2, false), (3 * SECOND, true)] {
         let scheduler = &mut scheduler();
         read(scheduler, 0, process(1));
         scheduler.idle(SECOND);

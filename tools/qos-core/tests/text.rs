@@ -9,9 +9,9 @@ use qos_core::{parse_cgroup_rules, Class, Invalid, Knob, Settings};
 const KNOBS: [(Knob, &str, &str, &str, &str); 11] = [
     (
         Knob::Policy,
-        "[drr] wrr time none",
-        "time",
         "drr wrr [time] none",
+        "drr",
+        "[drr] wrr time none",
         "[drr]",
     ),
     (Knob::Weight(Class::Medium), "16", "256", "256", "257"),

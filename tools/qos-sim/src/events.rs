@@ -21,8 +21,6 @@ pub(crate) enum Event {
     Submit(u32, u32),
     /// The thread that resubmits parked bios runs for this CPU.
     Refill(u32),
-    /// The desks are due to be audited.
-    Audit,
 }
 
 #[derive(Default)]

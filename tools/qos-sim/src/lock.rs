@@ -1,22 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the scheduler's lock would cost CPUs that share it.
+//! What the scheduler's shared state would cost CPUs that share it.
 
-use std::{fs::File, os::unix::fs::FileExt, time::Instant};
+use std::{cell::RefCell, fs::File, os::unix::fs::FileExt, time::Instant};
 
 const LINE: usize = 64;
 
-/// Lines written when a command goes to another CPU's queue: its lock, two of its books, a slot, an
-/// entry of its ring, and the request.
-const REMOTE_LINES: u64 = 6;
+/// Lines written when a CPU runs another's queue: its lock, two of its counters and a flow.
+const REMOTE_LINES: u64 = 4;
 
-/// Lines written when another CPU's desk is audited: its lock and a flag.
-const AUDIT_LINES: u64 = 2;
+/// The groups take long to compare, so only one batch in so many is sampled, and no more than that.
+const STRIDE: u64 = 7;
+const SAMPLES: u64 = 2048;
 
-/// The seats take long to compare, so no more holds than this are sampled.
-const SAMPLES: u64 = 512;
-
-/// What to find out about each hold besides that it happened. Each spoils the other.
+/// What to find out about each batch of submissions or completions. Each spoils the other.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Gauge {
     /// Nothing.
@@ -24,38 +21,36 @@ pub enum Gauge {
     Off,
     /// How long the host takes over it.
     Time,
-    /// How many cache lines it changes.
+    /// How many shared cache lines it changes.
     Lines,
 }
 
-/// The use of the lock over one stretch of a run.
+/// The use of what all CPUs share over one stretch of a run.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LockUse {
-    /// How often it was taken.
+    /// How often the planner's lock was taken, which is the only one that all CPUs take.
     pub holds: u64,
-    /// For how long, by the host's clock, under [`Gauge::Time`].
+    /// For how long that or a queue's lock was held, by the host's clock, under [`Gauge::Time`].
     pub held_ns: u64,
-    remote_commands: u64,
-    pub(crate) audited_desks: u64,
+    pub(crate) remote_runs: u64,
+    batches: u64,
     samples: u64,
     sampled_lines: u64,
 }
 
 impl LockUse {
-    /// The writes to cache lines that other CPUs use too, under [`Gauge::Lines`]. Each hold counts
-    /// the lock's own line, and each line of the scheduler and its seats that it changes.
+    /// The writes to cache lines that other CPUs use too, under [`Gauge::Lines`].
     pub fn shared_writes(&self) -> f64 {
-        let per_hold = 1.0 + self.sampled_lines as f64 / self.samples.max(1) as f64;
-        let remote = self.remote_commands * REMOTE_LINES + self.audited_desks * AUDIT_LINES;
-        self.holds as f64 * per_hold + remote as f64
+        let each = self.sampled_lines as f64 / self.samples.max(1) as f64;
+        self.batches as f64 * each + (self.holds + self.remote_runs * REMOTE_LINES) as f64
     }
 }
 
-/// The state at the start of a hold.
-pub(crate) enum Hold {
+/// The state at the start of a batch.
+pub(crate) enum Start {
     Counted,
     Since(Instant),
-    Before([Vec<u8>; 2]),
+    Before(Vec<Vec<u8>>),
 }
 
 /// A range of this process's memory.
@@ -83,43 +78,56 @@ impl Memory {
     }
 }
 
+thread_local! {
+    /// The shared tables of the scheduler that is being created.
+    static TABLES: RefCell<Vec<Memory>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Notes a new table of the scheduler's. Those that CPUs share give each entry lines of its own.
+pub(crate) fn note_table<T>(table: &[T]) {
+    if align_of::<T>() >= LINE {
+        TABLES.with_borrow_mut(|tables| tables.push(Memory::of(table)));
+    }
+}
+
 pub(crate) struct Lock {
     pub(crate) gauge: Gauge,
     pub(crate) usage: LockUse,
-    seats: Memory,
+    shared: Vec<Memory>,
 }
 
 impl Lock {
-    /// `seats` must stay where they are.
-    pub(crate) fn guarding<T>(seats: &[T]) -> Self {
+    /// The `scheduler` has just been created, and must stay where it is.
+    pub(crate) fn watching<T>(scheduler: &T) -> Self {
+        let mut shared = TABLES.take();
+        shared.push(Memory::of(scheduler));
         Self {
             gauge: Gauge::Off,
             usage: LockUse::default(),
-            seats: Memory::of(seats),
+            shared,
         }
     }
 
-    fn snapshot<T>(&self, scheduler: &T) -> [Vec<u8>; 2] {
-        [Memory::of(scheduler), self.seats].map(Memory::copy)
+    fn snapshot(&self) -> Vec<Vec<u8>> {
+        self.shared.iter().map(|memory| memory.copy()).collect()
     }
 
-    pub(crate) fn take<T>(&mut self, scheduler: &T) -> Hold {
-        self.usage.holds += 1;
+    pub(crate) fn begin(&mut self) -> Start {
+        self.usage.batches += 1;
+        let is_sampled = self.usage.samples < SAMPLES && self.usage.batches % STRIDE == 0;
         match self.gauge {
-            Gauge::Time => Hold::Since(Instant::now()),
-            Gauge::Lines if self.usage.samples < SAMPLES => Hold::Before(self.snapshot(scheduler)),
-            _ => Hold::Counted,
+            Gauge::Time => Start::Since(Instant::now()),
+            Gauge::Lines if is_sampled => Start::Before(self.snapshot()),
+            _ => Start::Counted,
         }
     }
 
-    /// Ends a hold that released `remote_commands` for other CPUs.
-    pub(crate) fn release<T>(&mut self, hold: Hold, scheduler: &T, remote_commands: u64) {
-        self.usage.remote_commands += remote_commands;
-        match hold {
-            Hold::Counted => {}
-            Hold::Since(start) => self.usage.held_ns += start.elapsed().as_nanos() as u64,
-            Hold::Before(before) => {
-                for (old, new) in before.iter().zip(self.snapshot(scheduler)) {
+    pub(crate) fn end(&mut self, start: Start) {
+        match start {
+            Start::Counted => {}
+            Start::Since(start) => self.usage.held_ns += start.elapsed().as_nanos() as u64,
+            Start::Before(before) => {
+                for (old, new) in before.iter().zip(self.snapshot()) {
                     let lines = old.chunks(LINE).zip(new.chunks(LINE));
                     self.usage.sampled_lines += lines.filter(|(a, b)| a != b).count() as u64;
                 }

@@ -5,7 +5,7 @@
 use clap::Parser;
 use qos_sim::{
     promise::{Kept, KEEP_ROWS, UNTUNED_ROWS},
-    rows::{Bench, Core, SHARE_ROWS, TAIL_ROWS},
+    rows::{Bench, SHARE_ROWS, TAIL_ROWS},
     Class, Device, Host, Job, Pollers, Scale, Sim, MICROSECOND, POLL_QUEUES, SECOND,
 };
 use ssd_model::Profile;
@@ -31,9 +31,6 @@ struct Arguments {
     /// Make the CPUs as slow and unpunctual as an emulated guest's
     #[arg(long)]
     noisy: bool,
-    /// Run the core that is to replace the module's; `scale`, `speed` and `pollers` ignore this
-    #[arg(long)]
-    next_core: bool,
     /// Fixes every random choice
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -68,7 +65,7 @@ fn parse_device(text: &str) -> Result<Device, String> {
 const NOTHING_ENDED: &str = "no request ended";
 
 /// Prints the rows that are `wanted`, and returns how many those were.
-fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+fn print_rows(mut bench: Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
     let names = SHARE_ROWS.iter().map(|row| row.name);
     let names = names.chain(TAIL_ROWS.iter().map(|row| row.name));
     let names = names.chain(KEEP_ROWS.iter().map(|row| row.name));
@@ -81,7 +78,7 @@ fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io
     let mut out = io::stdout();
     let mut count = 0;
     for row in SHARE_ROWS.iter().filter(|row| wanted(row.name)) {
-        let result = bench.shares_under(core, row.policy, row.jobs);
+        let result = bench.shares(row.policy, row.jobs);
         count += 1;
         if result.shares.iter().any(|share| share.is_nan()) {
             writeln!(out, "{:14} {NOTHING_ENDED}", row.name)?;
@@ -100,7 +97,7 @@ fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io
     }
     for row in TAIL_ROWS.iter().filter(|row| wanted(row.name)) {
         let tail = |policy, target| {
-            let tail = bench.tail_under(core, policy, row.background, target);
+            let tail = bench.tail(policy, row.background, target);
             match tail.p99.is_finite() {
                 true => format!("{:.1}x, {:.0}% busy", tail.p99, tail.busy * 100.0),
                 false => NOTHING_ENDED.into(),
@@ -117,7 +114,7 @@ fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io
         )?;
         count += 1;
     }
-    count += print_promise(&bench, core, &wanted)?;
+    count += print_promise(&bench, &wanted)?;
     if wanted("speed") {
         writeln!(
             out,
@@ -163,10 +160,10 @@ fn print_rows(mut bench: Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io
 }
 
 /// As [`print_rows`], for the rows of the promise.
-fn print_promise(bench: &Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
+fn print_promise(bench: &Bench, wanted: impl Fn(&str) -> bool) -> io::Result<usize> {
     let verdict = |holds| if holds { "holds" } else { "MISSES" };
     let kept = KEEP_ROWS.iter().filter(|row| wanted(row.name)).map(|row| {
-        let kept = Kept::measure(bench, core, row.jobs);
+        let kept = Kept::measure(bench, row.jobs);
         let percent =
             |&(kept, due): &(f64, f64)| format!("{:.0}% of {:.0}%", kept * 100.0, due * 100.0);
         let parts: Vec<String> = kept.0.iter().map(percent).collect();
@@ -183,7 +180,7 @@ fn print_promise(bench: &Bench, core: Core, wanted: impl Fn(&str) -> bool) -> io
         .iter()
         .filter(|row| wanted(row.name))
         .map(|row| {
-            let tail = row.measure(bench, core);
+            let tail = row.measure(bench);
             let text = format!(
                 "{}: {:.1}x, {:.0}% busy",
                 verdict(row.holds(&tail)),
@@ -221,7 +218,6 @@ fn main() -> ExitCode {
         drive,
         cpus,
         noisy,
-        next_core,
         seed,
     } = Arguments::parse();
     let host = if noisy {
@@ -238,8 +234,7 @@ fn main() -> ExitCode {
         seed,
     );
     let wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| name.starts_with(row));
-    let core = if next_core { Core::Next } else { Core::Current };
-    match print_rows(bench, core, wanted) {
+    match print_rows(bench, wanted) {
         Ok(0) => eprintln!("qos-sim: no such row; name none to run them all"),
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => eprintln!("qos-sim: {error}"),
         _ => return ExitCode::SUCCESS,

@@ -3,7 +3,7 @@
 //! The rows of the promise: what programs keep of their speed, and their tails, with nothing set.
 
 use crate::{
-    rows::{unloaded_latency, Bench, Core, Tail},
+    rows::{unloaded_latency, Bench, Tail},
     Class, Job, Knob,
 };
 
@@ -96,10 +96,10 @@ pub struct Kept(pub Vec<(f64, f64)>);
 
 impl Kept {
     /// Runs `jobs` together under the default settings, and each alone with no scheduler.
-    pub fn measure(bench: &Bench, core: Core, jobs: &[(Job, u32)]) -> Self {
+    pub fn measure(bench: &Bench, jobs: &[(Job, u32)]) -> Self {
         // The background is there first.
         let started: Vec<Job> = jobs.iter().rev().map(|&(job, _)| job).collect();
-        let (ids, report) = bench.measure(&mut bench.sim_under(core), &started);
+        let (ids, report) = bench.measure(&mut bench.sim(), &started);
         let whole = f64::from(jobs.iter().map(|&(_, parts)| parts).sum::<u32>());
         let kept = ids.iter().rev().zip(jobs).map(|(&id, &(job, parts))| {
             let mut sim = bench.sim();
@@ -119,13 +119,13 @@ impl Kept {
 
 impl UntunedRow {
     /// The tail of a reader that thinks for seven and a half unloaded latencies between reads.
-    pub fn measure(&self, bench: &Bench, core: Core) -> Tail {
+    pub fn measure(&self, bench: &Bench) -> Tail {
         let unloaded = unloaded_latency(&bench.device);
         let reader = Job {
             think_ns: unloaded * 15 / 2,
             ..READER
         };
-        let (ids, report) = bench.measure(&mut bench.sim_under(core), &[self.background, reader]);
+        let (ids, report) = bench.measure(&mut bench.sim(), &[self.background, reader]);
         Tail::of(&report, ids[1], unloaded as f64)
     }
 

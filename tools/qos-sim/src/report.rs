@@ -17,7 +17,7 @@ pub struct Report {
     pub(crate) duration: u64,
     /// The fraction of the drive's time in use.
     pub busy: f64,
-    /// How the driver would have used the scheduler's lock.
+    /// How the driver would have used what the CPUs share.
     pub lock: LockUse,
 }
 
@@ -43,7 +43,7 @@ impl Report {
         self.jobs.iter().map(|job| job.latencies.len() as u64).sum()
     }
 
-    /// How often the scheduler's lock was taken for each request.
+    /// How often the planner's lock was taken for each request.
     pub fn holds(&self) -> f64 {
         self.lock.holds as f64 / self.requests() as f64
     }

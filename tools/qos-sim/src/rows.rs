@@ -102,7 +102,7 @@ pub struct Bench {
     pub seed: u64,
     /// The time measured. A third as much goes before it.
     pub duration: u64,
-    /// The module parameter of that name.
+    /// Obsolete, like the module parameter of that name.
     pub lease_iops: u32,
 }
 
@@ -111,7 +111,7 @@ pub struct Bench {
 pub struct Shares {
     /// The part of the bytes that each job got.
     pub shares: Vec<f64>,
-    /// How often the scheduler's lock was taken for each request.
+    /// How often the planner's lock was taken for each request.
     pub holds: f64,
     /// The largest difference from a due share, relative to that share.
     pub error: f64,
@@ -138,15 +138,6 @@ impl Tail {
             busy: report.busy,
         }
     }
-}
-
-/// Which scheduler runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Core {
-    /// The module's.
-    Current,
-    /// The one that is to replace it.
-    Next,
 }
 
 impl Bench {
@@ -187,18 +178,7 @@ impl Bench {
 
     /// An idle simulation.
     pub fn sim(&self) -> Sim {
-        self.sim_under(Core::Current)
-    }
-
-    /// The same under a `core`.
-    pub fn sim_under(&self, core: Core) -> Sim {
-        let new = match core {
-            Core::Current => Sim::new,
-            Core::Next => Sim::with_next_core,
-        };
-        let mut sim = new(self.device.clone(), self.host, self.seed);
-        sim.lease_from(self.lease_iops);
-        sim
+        Sim::new(self.device.clone(), self.host, self.seed)
     }
 
     /// Starts `jobs` a moment apart, as fio does, and measures them after the ramp.
@@ -214,12 +194,7 @@ impl Bench {
 
     /// Runs jobs, each with the parts of the bytes that are its due, under `policy`.
     pub fn shares(&self, policy: &str, jobs: &[(Job, u32)]) -> Shares {
-        self.shares_under(Core::Current, policy, jobs)
-    }
-
-    /// The same under a `core`.
-    pub fn shares_under(&self, core: Core, policy: &str, jobs: &[(Job, u32)]) -> Shares {
-        let mut sim = self.sim_under(core);
+        let mut sim = self.sim();
         sim.set(Knob::Policy, policy);
         let (jobs, parts): (Vec<Job>, Vec<u32>) = jobs.iter().copied().unzip();
         let (ids, report) = self.measure(&mut sim, &jobs);
@@ -236,13 +211,8 @@ impl Bench {
 
     /// Runs [`DATABASE`] beside `background`, with a target in unloaded latencies or 0 for none.
     pub fn tail(&self, policy: &str, background: Job, target: f64) -> Tail {
-        self.tail_under(Core::Current, policy, background, target)
-    }
-
-    /// The same under a `core`.
-    pub fn tail_under(&self, core: Core, policy: &str, background: Job, target: f64) -> Tail {
         let unloaded = unloaded_latency(&self.device) as f64;
-        let mut sim = self.sim_under(core);
+        let mut sim = self.sim();
         sim.set(Knob::Policy, policy);
         let target_us = (target * unloaded) as u64 / MICROSECOND;
         sim.set(Knob::LatencyTarget(Class::High), target_us);

@@ -1,13 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How often many CPUs meet at the scheduler's lock, which a small machine cannot show.
+//! How often many CPUs meet in the scheduler, which a small machine cannot show.
 
 use crate::{Class, Device, Gauge, Host, Job, Sim, MICROSECOND, MILLISECOND};
 
 /// With 80 µs to a read this many make 78,000 requests a second, and 10 million on 128 CPUs.
 const SERVERS_PER_CPU: f64 = 6.25;
 
-/// A few lifetimes of a lease's budget.
 const SETTLING: u64 = 200 * MILLISECOND;
 
 const MEASURING: u64 = 100 * MILLISECOND;
@@ -20,13 +19,13 @@ pub struct Scale {
     pub iops: f64,
     /// How far the low class is from its share, relative to that share.
     pub error: f64,
-    /// How often the lock is taken for each request of the lone tenant.
+    /// How often the planner's lock is taken for each request of the lone tenant.
     pub lone_holds: f64,
     /// The same for the competing tenants.
     pub holds: f64,
     /// Shared cache lines written for each of their requests.
     pub shared_writes: f64,
-    /// For how long the host holds the lock for each of them, with every line in its own cache.
+    /// For how long the host holds a lock for each of them, with every line in its own cache.
     pub held_ns: f64,
 }
 
@@ -48,7 +47,7 @@ impl Scale {
             threads: true,
             ..Job::reader(Class::Medium).times(cpus.into())
         });
-        sim.run(10 * MILLISECOND);
+        sim.run(30 * MILLISECOND);
         let lone = sim.run(10 * MILLISECOND);
 
         let mut sim = Sim::new(device, host, seed);

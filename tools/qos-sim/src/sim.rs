@@ -4,13 +4,13 @@
 
 use crate::{
     device::{Timing, PAGE},
-    driver::{current::Current, next::Next, Driver, Request},
+    driver::{Driver, Request},
     events::Event,
     host::Cpu,
     report::Tally,
     Device, Gauge, Host, Job, JobId, Report,
 };
-use qos_core::{Class, ClassStats, Io, Knob, Op, Owner, Tenant};
+use qos_core::qos::{Class, ClassStats, Io, Knob, Op, Owner, Tenant, Urgency};
 
 struct Process {
     job: usize,
@@ -27,7 +27,7 @@ struct Process {
 pub struct Sim {
     host: Host,
     cpus: Vec<Cpu>,
-    driver: Box<dyn Driver + Send>,
+    driver: Box<Driver>,
     /// `None` once stopped.
     jobs: Vec<Option<Job>>,
     tallies: Vec<Tally>,
@@ -41,21 +41,10 @@ pub struct Sim {
 impl Sim {
     /// An idle drive under the default settings.
     pub fn new(device: Device, host: Host, seed: u64) -> Self {
-        let driver = Current::new(Timing::new(&device), host.cpus, host.refill_ns);
-        Self::with_driver(Box::new(driver), host, seed)
-    }
-
-    /// The same under the core that is to replace the module's, whose policy is `time`.
-    pub fn with_next_core(device: Device, host: Host, seed: u64) -> Self {
-        let driver = Next::new(Timing::new(&device), host.cpus, host.refill_ns);
-        Self::with_driver(Box::new(driver), host, seed)
-    }
-
-    fn with_driver(driver: Box<dyn Driver + Send>, host: Host, seed: u64) -> Self {
         Self {
             host,
             cpus: (0..host.cpus).map(|_| Cpu::default()).collect(),
-            driver,
+            driver: Box::new(Driver::new(Timing::new(&device), host.cpus, host.refill_ns)),
             jobs: Vec::new(),
             tallies: Vec::new(),
             processes: Vec::new(),
@@ -78,16 +67,12 @@ impl Sim {
         self.driver.configure(settings);
     }
 
-    /// Sets the module parameter `lease_iops`.
-    pub fn lease_from(&mut self, iops: u32) {
-        self.driver.lease_from(iops);
-    }
+    /// Obsolete, like the module parameter `lease_iops`.
+    pub fn lease_from(&mut self, _iops: u32) {}
 
-    /// Chooses what reports tell of the scheduler's lock.
+    /// Chooses what reports tell of what the CPUs share.
     pub fn gauge_lock(&mut self, gauge: Gauge) {
-        if let Some(lock) = self.driver.lock() {
-            lock.gauge = gauge;
-        }
+        self.driver.lock().gauge = gauge;
     }
 
     /// Makes the drive behave like another from now on. Its busy time starts afresh.
@@ -136,11 +121,7 @@ impl Sim {
             jobs: self.tallies.iter_mut().map(std::mem::take).collect(),
             duration,
             busy: busy as f64 / duration as f64,
-            lock: self
-                .driver
-                .lock()
-                .map(|lock| std::mem::take(&mut lock.usage))
-                .unwrap_or_default(),
+            lock: std::mem::take(&mut self.driver.lock().usage),
         }
     }
 
@@ -172,18 +153,12 @@ impl Sim {
             Event::Thought(process) => self.want(process, 1),
             Event::Wake(id) => {
                 let process = &mut self.processes[id as usize];
-                let job = self.jobs[process.job].filter(|job| job.prompt);
-                let tenant =
-                    job.map(|job| Tenant::new(job.class, job.level, Owner::Process(process.pid)));
-                if let Some(debt @ 1..) = tenant.map(|tenant| self.driver.debt(tenant)) {
-                    return self.driver.events().at(now + debt, Event::Wake(id));
-                }
                 let count = std::mem::take(&mut process.wanted);
                 let at = self.cpus[process.cpu].task(&self.host, &mut self.random, now, count);
                 self.driver.events().at(at, Event::Submit(id, count));
             }
             Event::Submit(process, count) => self.submit(process, count),
-            Event::Timer | Event::Audit | Event::Refill(_) => self.driver.handle(event),
+            Event::Timer | Event::Refill(_) => self.driver.handle(event),
         }
     }
 
@@ -257,7 +232,12 @@ impl Sim {
                 tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid)),
                 op: job.op,
                 bytes,
-                prompt: job.prompt,
+                urgency: match job.op {
+                    Op::Flush => Urgency::Commit,
+                    _ if job.prompt => Urgency::Prompt,
+                    _ => Urgency::Normal,
+                },
+                start: offset as u32,
                 granule: if job.op == Op::Flush { 0 } else { PAGE as u32 },
                 arrived: 0,
             },

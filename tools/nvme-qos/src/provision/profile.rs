@@ -130,6 +130,7 @@ pub struct Profile {
 }
 
 /// How the drive treats requests of one size, going by the curves on either side.
+#[derive(Clone)]
 pub struct Response<'a> {
     smaller: &'a Curve,
     larger: &'a Curve,

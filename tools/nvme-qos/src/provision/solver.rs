@@ -255,7 +255,7 @@ impl Problem {
             }
         }
 
-        // A target holds back only the classes below it. A fixed window holds back all.
+        // A fixed window also serves promises that a target cannot keep.
         let mut best = self.weigh(settings)?;
         if best.is_kept() {
             return Ok(best);

@@ -6,7 +6,7 @@ use crate::machine::Machine;
 
 const FILE: &str = "etc/nvme-qos.toml";
 
-const CLEAN: &str = r#"policy = "time"
+const CLEAN: &str = r#"policy = "wrr"
 [high]
 latency_target = "2ms"  # the database
 [low]
@@ -40,8 +40,8 @@ fn a_serial_number_comes_before_a_model_and_that_before_the_top() {
         "medium/max_iops",
     ];
     let values = |drive| files.map(|file| machine.read(&format!("{drive}/qos/{file}")));
-    assert_eq!(values("nvmeq0"), ["time", "2000", "3", "0", "0"]);
-    assert_eq!(values("nvmeq1"), ["time", "2000", "2", "200000000", "0"]);
+    assert_eq!(values("nvmeq0"), ["wrr", "2000", "3", "0", "0"]);
+    assert_eq!(values("nvmeq1"), ["wrr", "2000", "2", "200000000", "0"]);
     assert_eq!(machine.ok("apply"), "Nothing to change.\n");
 }
 
@@ -63,7 +63,7 @@ fn it_reads_the_same_however_it_was_saved() {
             .replace('"', "")
             .replace("2ms", "2 ms")
             .replace("latency_target", "\tLatency Target"),
-        CLEAN.replace(' ', "\u{a0}").replace("\"time\"", "“time”"),
+        CLEAN.replace(' ', "\u{a0}").replace("\"wrr\"", "“wrr”"),
     ];
     for bytes in texts.map(String::into_bytes).into_iter().chain([utf16]) {
         machine.write(FILE, &bytes);
@@ -114,7 +114,7 @@ fn a_mistake_gets_its_line_and_cause_and_changes_nothing() {
         machine.refuses("check", &format!("nvme-qos.toml{cause}"));
         machine.refuses("apply", cause);
     }
-    assert!(machine.read("nvmeq0/qos/policy").contains("[drr]"));
+    assert!(machine.read("nvmeq0/qos/policy").contains("[time]"));
 }
 
 #[test]

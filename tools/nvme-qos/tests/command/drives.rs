@@ -108,7 +108,7 @@ fn only_a_drive_that_can_be_told_from_others_persists() {
 #[test]
 fn set_takes_units_and_both_kinds_of_name() {
     let machine = Machine::new();
-    machine.ok("set nvmeq0 High.Latency-Target=1.5ms low.max_bandwidth=200MB/s low/max_iops=5k window_kb=96 policy=TIME");
+    machine.ok("set nvmeq0 High.Latency-Target=1.5ms low.max_bandwidth=200MB/s low/max_iops=5k window_kb=96 policy=WRR");
     let files = [
         "high/latency_target_us",
         "low/max_bps",
@@ -118,7 +118,7 @@ fn set_takes_units_and_both_kinds_of_name() {
     ];
     assert_eq!(
         files.map(|file| machine.read(&format!("nvmeq0/qos/{file}"))),
-        ["1500", "200000000", "5000", "96", "time"]
+        ["1500", "200000000", "5000", "96", "wrr"]
     );
     assert_eq!(
         machine.ok("set nvmeq0 low.max_bandwidth=off"),

@@ -81,7 +81,7 @@ fn an_impossible_set_says_by_how_much_and_changes_nothing() {
             .all(|iops| (490.0..510.0).contains(iops)),
         "{report}"
     );
-    assert!(machine.read("nvmeq0/qos/policy").contains("[drr]"));
+    assert!(machine.read("nvmeq0/qos/policy").contains("[time]"));
     assert!(machine
         .run("solve nvmeq0 high:min=2000iops --headroom 0")
         .1

@@ -146,9 +146,10 @@ fn a_light_tenant_and_those_beside_it_are_predicted() {
             let rate = profile.curves[1].peak_iops() / 7.0 * part;
             let mut sim = Sim::new(device.clone(), Host::default(), 2);
             let mut jobs: Vec<_> = deep.iter().map(|load| sim.start(job(load))).collect();
+            // Like fio's, its requests come evenly. Several that think alike would come in bursts.
             jobs.push(sim.start(Job {
-                think_ns: (8e9 / rate) as u64,
-                ..Job::reader(Class::Low).kib(32).depth(8)
+                think_ns: (1e9 / rate) as u64,
+                ..Job::reader(Class::Low).kib(32).depth(1)
             }));
             sim.run(10 * SECOND);
             let report = sim.run(60 * SECOND);

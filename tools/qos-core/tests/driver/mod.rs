@@ -20,10 +20,12 @@ pub enum Step {
     Refill,
     Bypassed,
     Idle,
-    Audit,
 }
 
-pub const DESKS: usize = 2;
+/// A database's largest page, which must reach the drive in one command.
+pub const WHOLE_WRITE: u32 = 16 << 10;
+
+const HOUR: u64 = 3_600_000_000_000;
 
 pub struct Driver {
     pub scheduler: TestScheduler,
@@ -32,30 +34,24 @@ pub struct Driver {
     pub requests: Vec<(Io, Option<u32>)>,
     /// Each command, whether it is a slice other than the last, and its request.
     pub drive: VecDeque<(Ticket, bool, usize)>,
-    /// Of each request.
-    desk_of: Vec<usize>,
-    desks: [Desk<Queue>; DESKS],
-    pub leased: usize,
     parked: BTreeMap<usize, VecDeque<usize>>,
     held: u32,
     slices: usize,
+    /// The commands of each class that have completed and were measured.
+    measured: PerClass<u64>,
 }
 
 impl Driver {
-    pub fn new(now: u64, lease_iops: u32) -> Self {
-        let mut scheduler = scheduler();
-        scheduler.lease_from(lease_iops);
+    pub fn new(now: u64) -> Self {
         Self {
-            scheduler,
-            desk_of: Vec::new(),
-            desks: Default::default(),
-            leased: 0,
+            scheduler: scheduler(),
             now,
             requests: Vec::new(),
             drive: VecDeque::new(),
             parked: BTreeMap::new(),
             held: 0,
             slices: 0,
+            measured: PerClass::default(),
         }
     }
 
@@ -69,43 +65,15 @@ impl Driver {
             Verdict::Held => self.held += 1,
             Verdict::Park((id, _), seat) => {
                 assert!(matches!(tags, Tags::Plenty | Tags::Scarce) && seat < SEATS);
+                assert!(Queue::can_park(&(id, io)));
                 self.parked.entry(seat).or_default().push_back(id);
             }
         }
     }
 
-    fn arrive(&mut self, io: Io, tags: Tags, desk: usize) {
-        self.desk_of.push(desk);
-        let id = self.requests.len();
+    fn arrive(&mut self, io: Io, tags: Tags) {
         self.requests.push((io, Some(0)));
-        let desk = &mut self.desks[desk];
-        if !self.scheduler.is_leasing() || desk.submit((id, io), 64).is_err() {
-            self.submit(id, tags);
-        }
-    }
-
-    pub fn visit(&mut self, desk: usize) {
-        let mut handed_back = Vec::new();
-        if self.desks[desk].is_due(self.scheduler.is_leasing()) {
-            let keep = |waiting, _| handed_back.push(waiting);
-            self.scheduler.renew(self.now, &mut self.desks[desk], keep);
-        }
-        while let Some(grant) = self.desks[desk].release(self.now) {
-            self.leased += 1;
-            self.issue(grant.part, grant.offset, grant.bytes, grant.ticket);
-        }
-        let mut commands = self.drive.iter();
-        let is_moving =
-            commands.any(|&(ticket, _, id)| self.desk_of[id] == desk && ticket.is_leased());
-        assert!(
-            is_moving || !self.desks[desk].has_leases(),
-            "a lease is stalled"
-        );
-        for mut waiting in handed_back {
-            while let Some((id, _)) = waiting.pop() {
-                self.submit(id, Tags::Plenty);
-            }
-        }
+        self.submit(self.requests.len() - 1, tags);
     }
 
     fn issue(&mut self, (id, last): (usize, bool), offset: u32, bytes: u32, ticket: Ticket) {
@@ -113,6 +81,10 @@ impl Driver {
         assert_eq!(*issued, Some(offset), "a byte was skipped or issued twice");
         assert_eq!(last, offset + bytes == io.bytes);
         assert!(last || bytes != 0 && bytes % io.granule == 0);
+        assert!(
+            last || io.op != Op::Write || bytes % WHOLE_WRITE == 0,
+            "a page was cut"
+        );
         *issued = (!last).then_some(offset + bytes);
         self.drive.push_back((ticket, !last, id));
         self.slices += usize::from(!last);
@@ -125,14 +97,18 @@ impl Driver {
             self.issue(grant.part, grant.offset, grant.bytes, grant.ticket);
         }
         assert_eq!(self.scheduler.held(), self.held);
+        let counted = Class::ALL.map(|class| self.scheduler.stats(class));
+        assert_eq!(
+            counted.iter().map(|stats| stats.held).sum::<u64>(),
+            self.held.into()
+        );
+        assert_eq!(counted.map(|stats| stats.scheduled), self.measured.0);
+        assert_eq!(self.scheduler.window_use().1 as usize, self.drive.len());
         let deadline = self.scheduler.deadline();
         assert!(deadline.is_none_or(|deadline| deadline > self.now));
         let moving = !self.drive.is_empty() || deadline.is_some();
         assert!(self.held == 0 || moving, "held requests are stalled");
-        assert!(
-            !self.scheduler.has_waiting() || moving,
-            "claims are stalled"
-        );
+        assert_eq!(self.scheduler.has_waiting(), self.held != 0);
         let refilling = self.scheduler.has_waiting() || self.scheduler.wants_refill();
         assert!(
             self.parked.is_empty() || refilling,
@@ -142,12 +118,9 @@ impl Driver {
 
     pub fn complete(&mut self, place: usize, measured: bool) {
         let (ticket, slice, id) = self.drive.remove(place % self.drive.len()).unwrap();
-        let desk = self.desk_of[id];
         self.slices -= usize::from(slice);
-        if !self.desks[desk].complete(self.now, &ticket, measured) {
-            self.scheduler.complete(self.now, ticket, measured);
-        }
-        self.visit(desk);
+        self.measured[self.requests[id].0.tenant.class()] += u64::from(measured);
+        self.scheduler.complete(self.now, ticket, measured);
         self.release();
     }
 
@@ -157,10 +130,9 @@ impl Driver {
         };
         self.now += gap;
         self.complete(0, true);
-        let (io, desk) = (self.requests[id].0, self.desk_of[id]);
+        let io = self.requests[id].0;
         if !is_slice && matches!(io.op, Op::Read | Op::Write) {
-            self.arrive(Io { bytes, ..io }, Tags::Plenty, desk);
-            self.visit(desk);
+            self.arrive(Io { bytes, ..io }, Tags::Plenty);
             self.release();
         }
     }
@@ -197,9 +169,8 @@ impl Driver {
                     if crowd {
                         io.tenant = Tenant::new(io.tenant.class(), 4, Owner::Process(id as u32));
                     }
-                    self.arrive(io, tags, id % DESKS);
+                    self.arrive(io, tags);
                 }
-                (0..DESKS).for_each(|desk| self.visit(desk));
             }
             Step::Repeat(count, bytes, gap) => (0..count).for_each(|_| self.repeat(bytes, gap)),
             Step::Complete(count, place, gap, measured) => {
@@ -213,13 +184,6 @@ impl Driver {
             Step::Wait(time) => self.now += time,
             Step::Set(knob, text) => self.set(knob, &text),
             Step::Drain(draining) => self.scheduler.set_draining(draining),
-            Step::Audit => {
-                for desk in 0..DESKS {
-                    if self.desks[desk].audit() {
-                        self.visit(desk);
-                    }
-                }
-            }
             Step::Refill => self.refill(),
             Step::Idle => self.scheduler.idle(self.now),
             Step::Bypassed => self.scheduler.complete_bypassed(self.now, 1),
@@ -227,15 +191,33 @@ impl Driver {
         self.release();
     }
 
+    /// Lets `time` pass with a punctual timer.
+    pub fn pass(&mut self, time: u64) {
+        let end = self.now + time;
+        while let Some(deadline) = self.scheduler.deadline().filter(|&when| when <= end) {
+            self.now = deadline;
+            self.release();
+        }
+        self.now = end;
+    }
+
     /// Completes commands and lets time pass until nothing is left.
     pub fn finish(&mut self) {
+        let (mut rings, mut late) = (0, 0);
         while !self.drive.is_empty() || self.scheduler.has_waiting() || !self.parked.is_empty() {
             self.refill();
             if !self.drive.is_empty() {
+                rings = 0;
                 self.now += 50_000;
                 self.complete(0, true);
             } else if let Some(deadline) = self.scheduler.deadline() {
-                self.now = deadline;
+                // A tiny cap holds a request for an hour, which is too many periods to go through.
+                rings += 1;
+                if rings > 8 {
+                    late = HOUR.min(2 * late + 1_000_000);
+                }
+                assert!(rings < 100, "the timer rings for ever");
+                self.now = deadline + late;
                 self.release();
             }
         }

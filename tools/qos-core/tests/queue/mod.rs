@@ -2,7 +2,7 @@
 
 //! A scheduler of numbered requests. A part says whether it is the last of its request.
 
-use qos_core::{Fifo, Io, Scheduler, Seat, SEATS};
+use qos_core::{Fifo, Io, Op, Scheduler, Seat, SEATS};
 use std::collections::VecDeque;
 
 pub type TestScheduler = Scheduler<Queue, Box<[Seat<Queue>]>>;
@@ -20,6 +20,9 @@ impl Fifo for Queue {
 
     fn io((_, io): &(usize, Io)) -> Io {
         *io
+    }
+    fn can_park((_, io): &(usize, Io)) -> bool {
+        io.op != Op::Flush
     }
     fn push(&mut self, request: (usize, Io)) {
         self.0.push_back(request);

@@ -1,16 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver's side of a scheduler's contract, with blk-mq's tags.
+//! The driver's side of the scheduler's contract, with blk-mq's tags.
 
-pub(crate) mod current;
-pub(crate) mod next;
+mod platform;
+mod slab;
 
 use crate::{
     device::Timing,
     events::{Event, Events},
     lock::Lock,
 };
-use qos_core::{Class, ClassStats, Io, Settings, Tenant};
+use platform::Simulated;
+use qos_core::qos::{
+    Bypass, Class, ClassStats, Host, Io, Planner, Queue, Scheduler, Sequel, Settings, Ticket, FLOWS,
+};
+use slab::Slab;
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+};
 
 /// The tags of one hardware context.
 const TAGS: u32 = 1024;
@@ -27,70 +35,311 @@ pub(crate) struct Request {
     pub(crate) returning: bool,
 }
 
-/// Values by small number.
-struct Slab<T> {
-    slots: Vec<T>,
-    free: Vec<u32>,
+/// A request that has a tag.
+struct Tagged {
+    request: Request,
+    /// Bytes not yet completed.
+    remaining: u32,
 }
 
-impl<T> Slab<T> {
-    fn new() -> Self {
+struct Command {
+    tagged: u32,
+    bytes: u32,
+    /// `None` if it went in under a bypass.
+    ticket: Option<Ticket>,
+}
+
+struct Context {
+    tags_used: u32,
+    waiting_for_tag: VecDeque<Request>,
+    completed: Vec<u32>,
+    queue: Queue<Simulated>,
+    parked: Vec<VecDeque<Request>>,
+    /// The thread that resubmits parked bios is about to run here, or waits for a tag.
+    is_unparking: bool,
+}
+
+/// The drive, and what is on its way there.
+struct Machine {
+    drive: Timing,
+    events: Events,
+    tagged: Slab<Tagged>,
+    commands: Slab<Command>,
+}
+
+impl Machine {
+    fn issue(&mut self, tagged: u32, offset: u32, bytes: u32, ticket: Option<Ticket>) {
+        let request = &self.tagged.slots[tagged as usize].request;
+        let offset = request.offset + u64::from(offset);
+        let done = self
+            .drive
+            .submit(self.events.now, request.io.op, offset, bytes.into());
+        let command = self.commands.insert(Command {
+            tagged,
+            bytes,
+            ticket,
+        });
+        self.events.at(done, Event::Done(command));
+    }
+}
+
+pub(crate) struct Driver {
+    scheduler: Box<Scheduler<Simulated>>,
+    lock: RefCell<Lock>,
+    planner: RefCell<Planner<Simulated>>,
+    machine: RefCell<Machine>,
+    contexts: Vec<RefCell<Context>>,
+    timer: Cell<Option<u64>>,
+    /// How often a queue has been run.
+    runs: Cell<u64>,
+    refill_ns: u64,
+}
+
+impl Host<Simulated> for Driver {
+    fn now(&self) -> u64 {
+        self.machine.borrow().events.now
+    }
+
+    fn with_planner<R>(&self, action: impl FnOnce(&mut Planner<Simulated>) -> R) -> R {
+        self.lock.borrow_mut().usage.holds += 1;
+        action(&mut self.planner.borrow_mut())
+    }
+
+    fn with_queue(&self, index: usize, action: impl FnOnce(&mut Queue<Simulated>)) {
+        action(&mut self.contexts[index].borrow_mut().queue);
+    }
+
+    fn run_queue(&self, index: usize) -> Sequel {
+        let (mut context, mut machine) =
+            (self.contexts[index].borrow_mut(), self.machine.borrow_mut());
+        let now = machine.events.now;
+        self.runs.set(self.runs.get() + 1);
+        while let Some(grant) = self.scheduler.release(&mut context.queue, now) {
+            machine.issue(grant.part, grant.offset, grant.bytes, Some(grant.ticket));
+        }
+        if !context.is_unparking && context.queue.wants_unpark(TAGS) {
+            context.is_unparking = true;
+            machine
+                .events
+                .at(now + self.refill_ns, Event::Refill(index as u32));
+        }
+        self.scheduler.finish(&mut context.queue)
+    }
+
+    fn set_timer(&self, when: u64) {
+        self.timer.set(Some(when.max(self.now())));
+        self.machine.borrow_mut().events.at(when, Event::Timer);
+    }
+}
+
+impl Driver {
+    pub(crate) fn new(drive: Timing, cpus: usize, refill_ns: u64) -> Self {
+        let scheduler = Box::new(Scheduler::new(cpus).expect("memory"));
+        let planner = scheduler.new_planner().expect("memory");
+        let context = |index| Context {
+            tags_used: 0,
+            waiting_for_tag: VecDeque::new(),
+            completed: Vec::new(),
+            queue: Queue::new(index).expect("memory"),
+            parked: vec![VecDeque::new(); FLOWS],
+            is_unparking: false,
+        };
+        let machine = Machine {
+            drive,
+            events: Events::default(),
+            tagged: Slab::new(),
+            commands: Slab::new(),
+        };
         Self {
-            slots: Vec::new(),
-            free: Vec::new(),
+            lock: Lock::watching(&*scheduler).into(),
+            scheduler,
+            planner: planner.into(),
+            machine: machine.into(),
+            contexts: (0..cpus).map(context).map(RefCell::new).collect(),
+            timer: Cell::new(None),
+            runs: Cell::new(0),
+            refill_ns,
         }
     }
 
-    fn insert(&mut self, value: T) -> u32 {
-        if let Some(id) = self.free.pop() {
-            self.slots[id as usize] = value;
-            return id;
+    fn gauged(&self, action: impl FnOnce()) {
+        let start = self.lock.borrow_mut().begin();
+        action();
+        self.lock.borrow_mut().end(start);
+    }
+
+    /// Rings, unless the timer has been set to another time since.
+    fn ring(&self) {
+        if self.timer.get() == Some(self.now()) {
+            self.timer.set(None);
+            self.gauged(|| self.scheduler.ring(self));
         }
-        self.slots.push(value);
-        self.slots.len() as u32 - 1
-    }
-}
-
-pub(crate) trait Driver {
-    fn events(&mut self) -> &mut Events;
-
-    fn drive(&mut self) -> &mut Timing;
-
-    /// The lock that every CPU takes, if there is one.
-    fn lock(&mut self) -> Option<&mut Lock> {
-        None
     }
 
-    /// Sets the module parameter `lease_iops`, if there are leases.
-    fn lease_from(&mut self, _iops: u32) {}
-
-    /// How long a task of `tenant` is made to sleep for its prompt requests.
-    fn debt(&self, _tenant: Tenant) -> u64 {
-        0
+    /// The thread that resubmits parked bios.
+    fn unpark(&mut self, cpu: usize) {
+        loop {
+            let context = self.contexts[cpu].get_mut();
+            let Some((flow, _)) = context.queue.unpark(TAGS) else {
+                context.is_unparking = false;
+                return;
+            };
+            let parked = &mut context.parked[usize::from(flow)];
+            let request = parked.pop_front().expect("a parked bio");
+            if parked.is_empty() {
+                context.queue.parking_emptied(flow);
+            }
+            if !self.submit(Request {
+                returning: true,
+                ..request
+            }) {
+                return;
+            }
+            self.end_batch(cpu);
+        }
     }
 
-    fn settings(&self) -> Settings;
+    fn hand_out_tags(&mut self, cpu: usize) {
+        while self.contexts[cpu].get_mut().tags_used < TAGS {
+            let Some(request) = self.contexts[cpu].get_mut().waiting_for_tag.pop_front() else {
+                return;
+            };
+            if request.returning {
+                let events = &mut self.machine.get_mut().events;
+                events.at(events.now, Event::Refill(cpu as u32));
+            }
+            self.submit(request);
+            self.end_batch(cpu);
+        }
+    }
 
-    fn configure(&mut self, settings: Settings);
+    pub(crate) fn events(&mut self) -> &mut Events {
+        &mut self.machine.get_mut().events
+    }
 
-    /// Adds a request to the current batch. Returns false if it has to wait for a tag.
-    fn submit(&mut self, request: Request) -> bool;
+    pub(crate) fn drive(&mut self) -> &mut Timing {
+        &mut self.machine.get_mut().drive
+    }
 
-    /// Ends a batch of submissions or completions on `cpu`.
-    fn end_batch(&mut self, cpu: usize);
+    pub(crate) fn lock(&mut self) -> &mut Lock {
+        self.lock.get_mut()
+    }
 
-    /// Posts a completion. Returns the CPU to interrupt, unless an interrupt is pending there.
-    fn post(&mut self, command: u32) -> Option<usize>;
+    pub(crate) fn settings(&self) -> Settings {
+        *self.planner.borrow().settings()
+    }
 
-    /// Reaps the completions of `cpu`, telling `done` the bytes of each and if its request ended.
-    fn reap(&mut self, cpu: usize, done: &mut dyn FnMut(&Request, u32, bool));
+    pub(crate) fn configure(&mut self, settings: Settings) {
+        self.scheduler.configure(self, settings);
+    }
 
     /// Handles an event that it has asked for.
-    fn handle(&mut self, event: Event);
+    pub(crate) fn handle(&mut self, event: Event) {
+        match event {
+            Event::Refill(cpu) => self.unpark(cpu as usize),
+            _ => self.ring(),
+        }
+    }
 
-    fn stats(&self, class: Class) -> ClassStats;
+    pub(crate) fn window_bytes(&self) -> u64 {
+        self.planner.borrow().window_bytes()
+    }
 
-    fn window_bytes(&self) -> u64;
+    pub(crate) fn write_cost_percent(&self) -> u32 {
+        self.planner.borrow().write_cost_percent()
+    }
 
-    fn write_cost_percent(&self) -> u32;
+    /// Adds a request to the current batch. Returns false if it has to wait for a tag.
+    pub(crate) fn submit(&mut self, request: Request) -> bool {
+        let (context, machine) = (self.contexts[request.cpu].get_mut(), self.machine.get_mut());
+        if context.tags_used == TAGS {
+            context.waiting_for_tag.push_back(request);
+            return false;
+        }
+        let io = Io {
+            arrived: machine.events.now,
+            ..request.io
+        };
+        let bypasses = self.scheduler.bypass().admits(io.tenant);
+        let flow = (!bypasses || request.returning).then(|| {
+            self.scheduler
+                .flow_for(&mut context.queue, io.tenant, request.returning)
+        });
+        let parks =
+            |&flow: &u8| !request.returning && context.queue.should_park(flow, TAGS, io.urgency);
+        if let Some(flow) = flow.filter(parks) {
+            context.queue.park(flow, io.tenant);
+            context.parked[usize::from(flow)].push_back(request);
+            return true;
+        }
+        context.tags_used += 1;
+        let id = machine.tagged.insert(Tagged {
+            request,
+            remaining: io.bytes,
+        });
+        match flow {
+            None => machine.issue(id, 0, io.bytes, None),
+            Some(flow) => self
+                .scheduler
+                .submit(&mut context.queue, io.arrived, flow, (id, io)),
+        }
+        true
+    }
+
+    /// Ends a batch of submissions or completions on `cpu`.
+    pub(crate) fn end_batch(&mut self, cpu: usize) {
+        self.gauged(|| {
+            let sequel = self.run_queue(cpu);
+            let before = self.runs.get();
+            self.scheduler.follow_up(self, sequel);
+            self.lock.borrow_mut().usage.remote_runs += self.runs.get() - before;
+        });
+    }
+
+    /// Posts a completion. Returns the CPU to interrupt, unless an interrupt is pending there.
+    pub(crate) fn post(&mut self, command: u32) -> Option<usize> {
+        let machine = self.machine.get_mut();
+        let tagged = machine.commands.slots[command as usize].tagged;
+        let cpu = machine.tagged.slots[tagged as usize].request.cpu;
+        let completed = &mut self.contexts[cpu].get_mut().completed;
+        completed.push(command);
+        (completed.len() == 1).then_some(cpu)
+    }
+
+    /// Reaps the completions of `cpu`, telling `done` the bytes of each and if its request ended.
+    pub(crate) fn reap(&mut self, cpu: usize, done: &mut dyn FnMut(&Request, u32, bool)) {
+        let (context, machine) = (self.contexts[cpu].get_mut(), self.machine.get_mut());
+        let now = machine.events.now;
+        for id in context.completed.drain(..) {
+            let command = &machine.commands.slots[id as usize];
+            match &command.ticket {
+                Some(ticket) => self
+                    .scheduler
+                    .complete(&mut context.queue, now, ticket, true),
+                None if self.scheduler.bypass() == Bypass::NOBODY => {
+                    self.scheduler.complete_bypassed()
+                }
+                None => {}
+            }
+            let tagged = &mut machine.tagged.slots[command.tagged as usize];
+            tagged.remaining -= command.bytes;
+            done(&tagged.request, command.bytes, tagged.remaining == 0);
+            if tagged.remaining == 0 {
+                context.tags_used -= 1;
+                machine.tagged.free.push(command.tagged);
+            }
+            machine.commands.free.push(id);
+        }
+        self.end_batch(cpu);
+        self.hand_out_tags(cpu);
+    }
+
+    pub(crate) fn stats(&self, class: Class) -> ClassStats {
+        let planned = self.planner.borrow().stats(class);
+        let queues = self
+            .contexts
+            .iter()
+            .map(|context| context.borrow().queue.stats(class));
+        queues.fold(planned, ClassStats::plus)
+    }
 }

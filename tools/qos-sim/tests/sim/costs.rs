@@ -12,11 +12,6 @@ fn sharing_time(bench: &Bench) -> Sim {
     sim
 }
 
-fn solo_iops(bench: &Bench, job: Job) -> f64 {
-    let (ids, report) = bench.measure(&mut bench.sim(), &[job]);
-    report.iops(ids[0])
-}
-
 #[test]
 fn the_cost_of_writes_is_learned() {
     for bench in on_both_hosts(Device::preset("slow-motion"), 2) {
@@ -93,7 +88,8 @@ fn a_random_writer_cannot_push_a_reader_below_its_share_on_an_aged_drive() {
         profile.flash.write_buffer = write_buffer;
         profile.namespaces[0].size = 256 << 20;
         let bench = Bench {
-            duration: 15 * SECOND,
+            // Seconds pass between two pauses.
+            duration: 90 * SECOND,
             ..on(profile.into())
         };
         for (reader, writer, due) in [
@@ -103,12 +99,15 @@ fn a_random_writer_cannot_push_a_reader_below_its_share_on_an_aged_drive() {
         ] {
             let jobs = [Job::writer(writer), reader];
             let solo = solo_iops(&bench, reader);
-            let (ids, by_bytes) = bench.measure(&mut bench.sim(), &jobs);
+            let mut sim = bench.sim();
+            sim.set(Knob::Policy, "drr");
+            let (ids, by_bytes) = bench.measure(&mut sim, &jobs);
             assert_at_most(by_bytes.iops(ids[1]) / solo, due / 2.0);
             let (ids, by_time) = bench.measure(&mut sharing_time(&bench), &jobs);
-            assert_at_least(by_time.iops(ids[1]) / solo, 0.95 * due);
+            assert_at_least(by_time.iops(ids[1]) / solo, PROMISE * due);
             let writer_due = (1.0 - due) * solo_iops(&bench, jobs[0]);
-            assert_at_least(by_time.iops(ids[0]), writer_due / 5.0);
+            // This falls short of the promise, as the manual says.
+            assert_at_least(by_time.iops(ids[0]), writer_due / 2.0);
         }
     }
 }

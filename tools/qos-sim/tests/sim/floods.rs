@@ -41,6 +41,9 @@ fn a_flood_takes_only_its_class_share() {
     }
 }
 
+/// Everybody waits for these, which go one at a time.
+const PROBE_COMMANDS: u64 = 14;
+
 #[test]
 fn a_database_never_waits_behind_a_flood() {
     for flood in FLOODS {
@@ -50,7 +53,7 @@ fn a_database_never_waits_behind_a_flood() {
         let waited = sim.stats(Class::High).waited;
         let report = sim.run(6 * SECOND);
         println!("{flood:?}");
-        assert_eq!(sim.stats(Class::High).waited, waited);
+        assert_at_most(sim.stats(Class::High).waited - waited, PROBE_COMMANDS);
         assert_at_most(report.percentile(ids[1], 99.0), 17 * 4 * MILLISECOND);
     }
 }
@@ -107,4 +110,24 @@ fn a_shallow_tenant_passes_a_flood_of_its_own_class() {
     let (ids, report) = bench.measure(&mut bench.sim(), &[HIGH, MEDIUM, MEDIUM.depth(1)]);
     assert_at_most(report.percentile(ids[2], 99.0), 17 * 4 * MILLISECOND);
     assert_near(report.share(ids[0]), 2.0 / 3.0, 2.0);
+}
+
+#[test]
+fn a_light_neighbour_does_not_stop_a_flood_of_dear_commands() {
+    let eraser = Job {
+        op: qos_sim::Op::Discard,
+        ..LOW.kib(2048).depth(1024).times(2)
+    };
+    let bench = Bench {
+        device: Device::Pool {
+            servers: 8,
+            page_ns: MILLISECOND,
+        },
+        duration: 60 * SECOND,
+        ..one_cpu()
+    };
+    let (ids, report) = bench.measure(&mut bench.sim(), &[HIGH.depth(1), eraser]);
+    let alone = solo_iops(&bench, eraser);
+    // The reader needs only one of the eight.
+    assert_at_least(report.iops(ids[1]) / alone, 0.8);
 }

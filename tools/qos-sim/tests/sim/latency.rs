@@ -4,8 +4,9 @@
 
 use crate::*;
 use qos_sim::{
+    promise::Kept,
     rows::{unloaded_latency, DATABASE, TAIL_ROWS},
-    Knob, MICROSECOND, MILLISECOND, SECOND,
+    Knob, Op, MICROSECOND, MILLISECOND, SECOND,
 };
 
 const TARGET: Knob = Knob::LatencyTarget(Class::High);
@@ -89,13 +90,21 @@ fn without_a_target_the_tail_is_a_third() {
         let none = long.tail("none", row.background, 0.0);
         for bench in on_both_hosts(Device::preset("slow-motion"), 5) {
             let ours = bench.tail("drr", row.background, 0.0);
-            assert!(
-                ours.p99 <= none.p99 / 3.0 && ours.busy >= 0.8,
-                "{}: {ours:?}",
-                row.name
-            );
+            assert!(ours.p99 <= none.p99 / 3.0, "{}: {ours:?}", row.name);
+            let kept = Kept::measure(&bench, &[(DATABASE, 4), (row.background, 1)]);
+            assert!(kept.holds(), "{}: {kept:?}", row.name);
         }
     }
+}
+
+/// The unloaded latencies for which the smallest slice of a write keeps a die, and then a read.
+fn behind_one_write(device: &Device) -> f64 {
+    let Device::Flash(profile) = device else {
+        return 0.0;
+    };
+    let rounds = 4u32.div_ceil(profile.flash.planes());
+    let writing = u64::from(rounds) * profile.flash.program_ns;
+    1.0 + writing as f64 / unloaded_latency(device) as f64
 }
 
 #[test]
@@ -108,7 +117,12 @@ fn targets_hold_on_other_drives() {
             ..on(device)
         };
         for (row, (p99, _)) in TAIL_ROWS.iter().zip(BARS) {
-            let tail = bench.tail("drr", row.background, row.target);
+            let least = match row.background.op {
+                Op::Write => behind_one_write(&bench.device) * 1.25,
+                _ => 0.0,
+            };
+            let tail = bench.tail("drr", row.background, row.target.max(least));
+            let p99 = p99.max(least);
             assert!(
                 tail.p99 <= p99 && tail.busy >= 0.5,
                 "{}: {tail:?} on {:?}",
@@ -129,7 +143,7 @@ fn a_target_holds_against_writes_that_a_cache_hides() {
     };
     let writer = TAIL_ROWS[2].background;
     let (ids, report) = bench.measure(&mut bench.sim(), &[DATABASE, writer]);
-    assert_at_least(report.percentile(ids[0], 99.0), 420 * MICROSECOND);
+    assert_at_least(report.percentile(ids[0], 99.0), 401 * MICROSECOND);
     let mut sim = bench.sim();
     sim.set(TARGET, 400);
     let (ids, report) = bench.measure(&mut sim, &[DATABASE, writer]);

@@ -81,7 +81,7 @@ fn a_prompt_request_passes_the_cap_and_is_charged() {
 }
 
 #[test]
-fn a_flood_of_prompt_requests_keeps_to_the_cap() {
+fn prompt_requests_wait_for_no_cap_and_leave_it_a_short_debt() {
     let bench = slow_motion();
     let mut sim = bench.sim();
     sim.set(Knob::MaxIops(Class::Low), 200);
@@ -92,7 +92,12 @@ fn a_flood_of_prompt_requests_keeps_to_the_cap() {
             ..LOW
         }],
     );
-    assert_near(report.iops(ids[0]), 200.0, 2.0);
+    assert_at_least(report.busy, 0.9);
+    sim.stop(ids[0]);
+    let ordinary = sim.start(LOW.depth(1));
+    assert_eq!(sim.run(SECOND).iops(ordinary), 0.0);
+    sim.run(SECOND / 2);
+    assert_near(sim.run(6 * SECOND).iops(ordinary), 200.0, 2.0);
 }
 
 #[test]

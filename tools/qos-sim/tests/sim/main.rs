@@ -3,13 +3,13 @@
 //! What the scheduler promises, checked in the simulator. One topic a module.
 
 mod costs;
+mod fast;
 mod floods;
 mod latency;
-mod leases;
 mod limits;
-mod next_core;
 mod pollers;
 mod program;
+mod promise;
 mod shares;
 mod window;
 
@@ -19,6 +19,9 @@ const URGENT: Job = Job::reader(Class::Urgent);
 const HIGH: Job = Job::reader(Class::High);
 const MEDIUM: Job = Job::reader(Class::Medium);
 const LOW: Job = Job::reader(Class::Low);
+
+/// The part of its due that everybody is to keep of its speed alone.
+const PROMISE: f64 = 0.85;
 
 /// 8 dies that read 4 KiB in 4 ms: 2,000 reads a second.
 fn slow_motion() -> Bench {
@@ -38,6 +41,11 @@ fn on(device: Device) -> Bench {
 fn on_both_hosts(device: Device, seeds: u64) -> impl Iterator<Item = Bench> {
     let runs = (0..seeds).flat_map(|seed| [(Host::default(), seed), (Host::noisy(), seed)]);
     runs.map(move |(host, seed)| Bench::new(device.clone(), host, seed))
+}
+
+fn solo_iops(bench: &Bench, job: Job) -> f64 {
+    let (ids, report) = bench.measure(&mut bench.sim(), &[job]);
+    report.iops(ids[0])
 }
 
 #[track_caller]

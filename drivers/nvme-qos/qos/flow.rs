@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A flow: the requests of one group on one queue, and its budget there.
+
+use super::{
+    device::Device,
+    group::{Group, PRICE_SHIFT},
+    io::{Fifo, Io, Op, Platform, Urgency},
+    math::{add, ahead, signed},
+    tenant::Tenant,
+    usage::GroupUsage,
+};
+use core::mem;
+
+/// Larger requests are taken for part of a scan.
+const POINT_BYTES: u32 = 32 << 10;
+
+/// The places of a flow's FIFOs. Prompt requests go first, and the others take turns by bytes, so
+/// that a tenant's point reads do not wait behind its own scans.
+const PROMPT: usize = 0;
+const POINT: usize = 1;
+const BULK: usize = 2;
+
+#[derive(Default)]
+struct List<F> {
+    requests: F,
+    /// How much of the first has been issued.
+    offset: u32,
+    /// The flow's `turn` from which it goes next.
+    turn: u32,
+}
+
+/// The request that a flow would issue next.
+#[derive(Clone, Copy)]
+pub(super) struct Next {
+    pub(super) io: Io,
+    pub(super) offset: u32,
+    list: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Flow<F> {
+    lists: [List<F>; 3],
+    /// A bit for each list that is not empty.
+    filled: u8,
+    turn: u32,
+    /// Whose it is, unless it is a common one.
+    pub(super) tenant: Option<Tenant>,
+    pub(super) next_in_chain: u8,
+    /// The slot of its group.
+    pub(super) slot: usize,
+    /// Requests in its lists, and those of them that others wait for.
+    pub(super) held: u32,
+    pub(super) held_prompt: u32,
+    /// Those, and the requests in the drive.
+    outstanding: u32,
+    /// Commands in the drive.
+    pub(super) commands: u32,
+    /// The bytes that it has in the drive past the window.
+    pub(super) express: u64,
+    /// Whose bios the driver has parked, if any.
+    pub(super) parked: Option<Tenant>,
+    pub(super) parked_bios: u32,
+    /// It is in its queue's heap.
+    pub(super) is_listed: bool,
+
+    /// What it may spend before it looks at its group again. The next two hold until then.
+    budget: i64,
+    pub(super) vtime: u64,
+    /// When its caps let it go on, if they hold it.
+    pub(super) capped_until: Option<u64>,
+    /// What it has spent since then: its charge, its bytes and its requests.
+    spent: [u64; 3],
+
+    pub(super) usage: GroupUsage,
+    counted_until: u64,
+}
+
+impl<F: Fifo> Flow<F> {
+    /// Brings the times in `usage` up to `now`.
+    #[inline(always)]
+    fn count_time(&mut self, now: u64) {
+        let passed = now.saturating_sub(mem::replace(&mut self.counted_until, now));
+        if self.outstanding != 0 {
+            add(&mut self.usage.busy, passed);
+            add(
+                &mut self.usage.area,
+                passed.wrapping_mul(self.outstanding.wrapping_add(self.parked_bios).into()),
+            );
+        }
+    }
+
+    pub(super) fn take_usage(&mut self, now: u64) -> GroupUsage {
+        self.count_time(now);
+        add(&mut self.usage.held, self.held.into());
+        add(
+            &mut self.usage.capped,
+            (self.held != 0 && self.capped_until.is_some()).into(),
+        );
+        self.usage.flows = 1;
+        mem::take(&mut self.usage)
+    }
+
+    pub(super) fn outstanding(&self) -> u64 {
+        self.outstanding.into()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.outstanding | self.commands == 0 && self.parked.is_none() && !self.is_listed
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, now: u64, request: F::Request) {
+        let io = F::io(&request);
+        self.usage.has_written |= io.op == Op::Write && io.urgency == Urgency::Normal;
+        let index = match io.urgency {
+            Urgency::Prompt | Urgency::Commit => PROMPT,
+            Urgency::Normal if io.bytes <= POINT_BYTES => POINT,
+            Urgency::Normal => BULK,
+        };
+        let Some(list) = self.lists.get_mut(index) else {
+            return;
+        };
+        if self.filled & (1 << index) == 0 {
+            list.turn = self.turn;
+        }
+        list.requests.push(request);
+        self.filled |= 1 << index;
+        self.count_time(now);
+        self.held = self.held.wrapping_add(1);
+        self.held_prompt = self.held_prompt.wrapping_add((index == PROMPT).into());
+        self.outstanding = self.outstanding.wrapping_add(1);
+    }
+
+    /// The request whose turn it is, of those that no cap holds and that are `allowed`.
+    #[inline(always)]
+    pub(super) fn next(&self, allowed: impl Fn(&Io) -> bool) -> Option<Next> {
+        let mut lists = match self.capped_until {
+            Some(_) => self.filled & (1 << PROMPT),
+            None => self.filled,
+        };
+        let mut best: Option<(Next, u32)> = None;
+        while lists != 0 {
+            let index = lists.trailing_zeros() as usize;
+            lists &= lists - 1;
+            let list = self.lists.get(index)?;
+            let next = Next {
+                io: list.requests.front()?,
+                offset: list.offset,
+                list: index,
+            };
+            if index == PROMPT {
+                return Some(next);
+            }
+            let is_earlier = |(_, turn): (Next, u32)| (list.turn.wrapping_sub(turn) as i32) < 0;
+            if allowed(&next.io) && best.is_none_or(is_earlier) {
+                best = Some((next, list.turn));
+            }
+        }
+        best.map(|(next, _)| next)
+    }
+
+    /// Takes `bytes` of `next`. Returns the handle for them, and whether they are its last.
+    #[inline(always)]
+    pub(super) fn take(&mut self, next: &Next, bytes: u32) -> Option<(F::Part, bool)> {
+        let list = self.lists.get_mut(next.list)?;
+        self.turn = list.turn;
+        list.turn = list.turn.wrapping_add(bytes.min(1 << 20));
+        list.offset = list.offset.saturating_add(bytes);
+        self.commands = self.commands.wrapping_add(1);
+        if list.offset < next.io.bytes {
+            return Some((list.requests.share_front()?, false));
+        }
+        list.offset = 0;
+        let part = list.requests.pop()?;
+        self.held_prompt = self.held_prompt.wrapping_sub((next.list == PROMPT).into());
+        if list.requests.front().is_none() {
+            self.filled &= !(1 << next.list);
+        }
+        self.held = self.held.wrapping_sub(1);
+        Some((part, true))
+    }
+
+    /// Notes that the last command of a request has ended.
+    #[inline(always)]
+    pub(super) fn end_request(&mut self, now: u64, base: u32) {
+        self.count_time(now);
+        self.outstanding = self.outstanding.wrapping_sub(1);
+        add(&mut self.usage.requests, 1);
+        add(&mut self.usage.base, base.into());
+    }
+
+    /// Looks at its group, unless it has a budget. Returns false if that is too far ahead of the
+    /// clock to get one.
+    #[inline(always)]
+    pub(super) fn renew<P: Platform>(
+        &mut self,
+        device: &Device<P>,
+        group: &Group,
+        now: u64,
+    ) -> bool {
+        self.budget > 0 || self.take_budget(device, group, now)
+    }
+
+    #[inline(never)]
+    fn take_budget<P: Platform>(&mut self, device: &Device<P>, group: &Group, now: u64) -> bool {
+        let (clock, slack) = (device.clock.0.get(), signed(device.plan.slack.get()));
+        self.vtime = group.vtime.get();
+        let earliest = clock.wrapping_sub(device.plan.credit.get());
+        if ahead(earliest, self.vtime) > 0 {
+            self.vtime = group.vtime.advance(earliest);
+        }
+        let lead = ahead(self.vtime, clock);
+        let wait = device.cap_wait(now, group);
+        self.capped_until = (wait != 0).then(|| now.saturating_add(wait));
+        add(&mut self.usage.capped, (wait != 0).into());
+        if lead <= slack && wait == 0 {
+            self.budget = signed(group.batch.get());
+        }
+        lead <= slack
+    }
+
+    /// Spends `charge` on a command, and has the group pay once the budget is used up.
+    #[inline(always)]
+    pub(super) fn spend<P: Platform>(
+        &mut self,
+        device: &Device<P>,
+        group: &Group,
+        now: u64,
+        cost: [u64; 3],
+    ) {
+        for (spent, more) in self.spent.iter_mut().zip(cost) {
+            add(spent, more);
+        }
+        let [charge, ..] = cost;
+        self.budget = self.budget.wrapping_sub(charge as i64);
+        if self.budget <= 0 {
+            self.settle(device, group, now);
+        }
+    }
+
+    /// Has the group pay for what has been spent, and gives up the budget.
+    #[inline(never)]
+    pub(super) fn settle<P: Platform>(&mut self, device: &Device<P>, group: &Group, now: u64) {
+        let [charge, bytes, requests] = mem::take(&mut self.spent);
+        self.budget = 0;
+        if charge | bytes | requests == 0 {
+            return;
+        }
+        add(&mut self.usage.charged, charge);
+        // So far behind is as good as any further, and keeps virtual times comparable.
+        group
+            .vtime
+            .add((charge.saturating_mul(group.price.get()) >> PRICE_SHIFT).min(1 << 52));
+        for above in device.caps_of(group) {
+            above.bytes.charge(now, bytes);
+            above.requests.charge(now, requests);
+        }
+    }
+}
+
+/// What a command of `bytes` from `offset` of `io` costs: its charge, and its bytes and its
+/// requests for caps.
+#[inline(always)]
+pub(super) fn cost_of<P: Platform>(
+    device: &Device<P>,
+    io: &Io,
+    offset: u32,
+    bytes: u32,
+) -> [u64; 3] {
+    let charge = match offset != 0 && device.plan.charges_requests() {
+        true => 0,
+        false => device.plan.charge(io.op, bytes),
+    };
+    match (io.urgency, io.op) {
+        // It serves all who have written, so nobody's cap pays for it.
+        (Urgency::Commit, _) => [charge, 0, 0],
+        (_, Op::Read | Op::Write) => [charge, bytes.into(), (offset == 0).into()],
+        _ => [charge, 0, (offset == 0).into()],
+    }
+}

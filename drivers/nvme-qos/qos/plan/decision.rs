@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The planner's result.
+
+/// What the planner has decided for the next period, and why.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Decision {
+    /// The length of the period, in nanoseconds.
+    pub period: u64,
+    /// The most bytes in the drive.
+    pub window: u64,
+    /// The largest command.
+    pub slice: u64,
+    /// The bytes that the drive works on at once.
+    pub parallelism: u64,
+    /// The most bytes a second that it reads.
+    pub read_rate: u64,
+    /// The most that it writes.
+    pub write_rate: u64,
+    /// The base latency of the smallest read, in nanoseconds.
+    pub base: u64,
+    /// For how long a group that lags has been kept from its promise, in nanoseconds.
+    pub deficit: i64,
+    /// Only those who lag may go.
+    pub is_paused: bool,
+    /// Commands go one at a time.
+    pub is_probing: bool,
+    /// Reads wait, but for those of light tenants.
+    pub holds_reads: bool,
+    /// How many bytes may be written, if that is limited.
+    pub write_room: Option<u64>,
+}

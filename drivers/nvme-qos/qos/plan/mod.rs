@@ -1,0 +1,452 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The planner. Once a period it turns the queues' counters into a plan: everybody's share, the
+//! window, the slice, and whose turn it is.
+
+mod base;
+mod decision;
+mod measure;
+mod model;
+mod promise;
+mod publish;
+mod target;
+mod tree;
+mod window;
+mod write_cost;
+
+pub use decision::Decision;
+
+use super::{
+    bypass::Bypass,
+    class::Class,
+    device::Device,
+    group,
+    io::{ClassStats, Platform},
+    math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
+    queue::Queue,
+    settings::{Enforcement, Settings},
+    tenant::Tenant,
+    usage::Usage,
+};
+use measure::{Measurements, Period};
+use promise::{Pause, Standing, MOST_TURNS, SURPLUS_TURNS};
+use target::Targets;
+use tree::{Tree, LINGER, MEMORY_TURNS};
+use window::{Reach, NO_LIMIT};
+
+/// A period is at least this long for each group, which bounds the planner's part of a CPU.
+const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
+
+/// While nobody takes turns, a period has this many commands, within these bounds.
+const CALM_COMMANDS: u64 = 512;
+const CALM_PERIOD: (u64, u64) = (8 * MILLISECOND, 64 * MILLISECOND);
+
+/// The part of the scheduler under its own lock.
+pub struct Planner<P: Platform> {
+    settings: Settings,
+    tree: Tree<P>,
+    measured: P::Boxed<Measurements>,
+    targets: P::Boxed<Targets>,
+    usage: P::Boxed<Usage>,
+    decision: Decision,
+    /// When the period began, unless the planner sleeps.
+    since: Option<u64>,
+    /// The window is less than wide.
+    is_narrowed: bool,
+    /// Somebody who lags is near the limit of its promise.
+    takes_turns: bool,
+    /// How many turns the pause has lasted.
+    paused_turns: u64,
+    /// The tenant that has the drive to itself.
+    lone: Option<Tenant>,
+    /// Until when somebody whom the tree does not show counts as present.
+    company_until: u64,
+    /// A bit for each reason to hold nothing.
+    drains: u8,
+}
+
+impl<P: Platform> Planner<P> {
+    #[inline(never)]
+    pub(super) fn new(device: &Device<P>) -> Option<Self> {
+        let mut this = Self {
+            settings: Settings::default(),
+            tree: Tree::new()?,
+            measured: P::boxed()?,
+            targets: P::boxed()?,
+            usage: P::boxed()?,
+            decision: Decision::default(),
+            since: None,
+            is_narrowed: false,
+            takes_turns: false,
+            paused_turns: 0,
+            lone: None,
+            company_until: 0,
+            drains: 0,
+        };
+        this.configure(device, 0, Settings::default());
+        Some(this)
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The window while tenants compete.
+    pub fn window_bytes(&self) -> u64 {
+        let set = self.settings.window_kb.map(|kb| u64::from(kb) << 10);
+        match self.decision.window {
+            NO_LIMIT => set.unwrap_or_else(|| window::wide(&self.measured.model, None)),
+            window => window,
+        }
+    }
+
+    /// The cost of a written byte in force, in percent of a read one.
+    pub fn write_cost_percent(&self) -> u32 {
+        let learned = || narrow(scale(self.measured.model.write_price(), 100, ONE));
+        self.settings.write_cost.unwrap_or_else(learned)
+    }
+
+    /// Its part of the counters of `class`. The queues have the rest.
+    pub fn stats(&self, class: Class) -> ClassStats {
+        ClassStats {
+            target_unmet: self.targets.is_unmet(class).into(),
+            ..ClassStats::default()
+        }
+    }
+
+    fn is_draining(&self) -> bool {
+        self.drains != 0 || self.settings.passes_everything()
+    }
+
+    /// Starts or ends the reasons in `mask`. Returns whether that changes anything.
+    pub(super) fn drain(&mut self, device: &Device<P>, mask: u8, applies: bool) -> bool {
+        let was_draining = self.is_draining();
+        self.drains = self.drains & !mask | if applies { mask } else { 0 };
+        device.plan.is_draining.set(self.is_draining().into());
+        self.is_draining() != was_draining
+    }
+
+    /// Forgets a lone tenant, so that the next need not wait to see whether it is still there.
+    pub(super) fn note_idle(&mut self) {
+        if self.since.is_none() {
+            self.lone = None;
+        }
+    }
+
+    pub(super) fn bypass(&self) -> Bypass {
+        match self
+            .lone
+            .filter(|lone| !self.settings.is_capped(lone.class()))
+        {
+            _ if self.settings.passes_everything() => Bypass::EVERYBODY,
+            Some(lone) => Bypass::only(lone),
+            None => Bypass::NOBODY,
+        }
+    }
+
+    pub(super) fn configure(&mut self, device: &Device<P>, now: u64, settings: Settings) {
+        if settings.latency_target_us != self.settings.latency_target_us {
+            *self.targets = Targets::default();
+        }
+        self.settings = settings;
+        device.plan.is_draining.set(self.is_draining().into());
+        for (class, group) in Class::ALL.into_iter().zip(device.groups.iter()) {
+            group.bytes.set(now, settings.max_bps[class]);
+            group.requests.set(now, settings.max_iops[class]);
+            device.plan.targets[class]
+                .set(u64::from(settings.latency_target_us[class]) * MICROSECOND);
+        }
+        if self.since.is_none() {
+            self.tree.weigh(&settings, 1, u64::MAX, 1);
+            self.tree.fill();
+            self.tree.begin_period();
+            self.decide(now, &Standing::default(), 0, None);
+        }
+        self.publish(device, now, 0);
+    }
+
+    /// When the next plan is due, unless the planner sleeps.
+    pub(super) fn due(&self) -> Option<u64> {
+        Some(self.since?.saturating_add(self.decision.period))
+    }
+
+    pub(super) fn is_due(&self, now: u64) -> bool {
+        self.due().is_some_and(|due| now >= due)
+    }
+
+    /// Begins a period if the planner sleeps.
+    pub(super) fn wake(&mut self, now: u64) {
+        if self.since.is_some() {
+            return;
+        }
+        if self.lone.take().is_some() {
+            self.company_until = now.saturating_add(LINGER);
+        }
+        (self.since, self.decision.period) = (Some(now), self.measured.model.turn());
+    }
+
+    /// Takes the counters of a queue.
+    #[inline(never)]
+    pub(super) fn collect(&mut self, device: &Device<P>, now: u64, queue: &mut Queue<P>) {
+        let tree = &mut self.tree;
+        let usage = queue.collect(device, now, |tenant, slot, usage| {
+            let slot = tenant.map_or(slot, |tenant| group_for(device, tree, now, tenant));
+            if let Some(node) = tree.get_mut(slot) {
+                node.usage.add(usage);
+                node.seen = now;
+                if usage.has_written {
+                    node.writes_until = now.saturating_add(LINGER);
+                }
+            }
+            slot
+        });
+        self.usage.add(&usage);
+    }
+
+    /// Ends the period, and plans the next.
+    #[inline(never)]
+    pub(super) fn plan(&mut self, device: &Device<P>, now: u64) -> Decision {
+        let period = now.saturating_sub(self.since.unwrap_or(now)).max(1);
+        let mut usage = core::mem::take(&mut *self.usage);
+        usage.bypassed = device.bypassed.0.get() != 0 || self.bypass() != Bypass::NOBODY;
+        device.bypassed.0.set(0);
+        self.tree.expire(now, |slot| {
+            device.keys.get(slot).map_or((), |key| key.set(0))
+        });
+        let memory = MEMORY_TURNS * self.measured.model.turn();
+        self.tree.weigh(
+            &self.settings,
+            period,
+            now.saturating_sub(period.max(memory)),
+            memory,
+        );
+        self.tree.fill();
+        let ended = Period {
+            end: now,
+            length: period,
+            window: self.decision.window,
+            was_paused: self.decision.is_paused,
+            was_limited: self.is_narrowed || self.decision.is_paused,
+            took_turns: self.takes_turns,
+        };
+        let may_probe = !self.is_draining() && self.decision.window != NO_LIMIT;
+        self.measured
+            .learn(device, &self.tree, &usage, ended, may_probe);
+        self.forgive(device);
+
+        let (model, pause) = (&self.measured.model, self.pause(now));
+        let standing = promise::judge(&mut self.tree, device, model, now, period, pause);
+        if self.decision.is_probing || usage.bypassed {
+            self.targets.excuse_until(now.saturating_add(period));
+        }
+        let is_paced = ahead(device.write_room.0.get(), 0) <= 0;
+        let conditions = target::Conditions {
+            now,
+            window: self
+                .targets
+                .window()
+                .filter(|_| is_paced)
+                .unwrap_or(self.decision.window),
+            usual: window::for_target(model, self.targets.goal(device, now).unwrap_or(u64::MAX)),
+            command: model.smallest_slice().min(model.size).max(PAGE.into()),
+            binds: self.tree.root().usage.held != 0 && self.settings.window_kb.is_none(),
+            is_too_narrow: standing.keeping_up > Some(signed(model.turn())),
+        };
+        self.targets.learn(device, &usage, conditions);
+        self.lone = self.find_lone(now);
+        self.since = (usage.queues != 0).then_some(now);
+        let [reads, writes] = usage.traffic();
+        self.decide(
+            now,
+            &standing,
+            scale(period, CALM_COMMANDS, reads.plus(writes).commands),
+            self.targets.goal(device, now),
+        );
+        self.publish(device, now, usage.queues);
+
+        self.tree.begin_period();
+        self.decision
+    }
+
+    /// The only tenant that has been seen lately, if there is just one.
+    fn find_lone(&self, now: u64) -> Option<Tenant> {
+        let mut tenants = self.tree.iter().filter_map(|(_, node)| node.tenant);
+        let lone = tenants.next().filter(|_| tenants.next().is_none())?;
+        (now >= self.company_until).then_some(lone)
+    }
+
+    /// How far those who keep up were out of the way in the period that has ended.
+    fn pause(&self, now: u64) -> Pause {
+        let is_at_work = self.measured.model.may_be_at_work() && self.measured.is_writing(now);
+        match self.paused_turns {
+            0 | 1 => Pause::None,
+            _ if is_at_work => Pause::Draining,
+            _ => Pause::Whole,
+        }
+    }
+
+    /// While nobody waits, nobody is left in debt.
+    fn forgive(&self, device: &Device<P>) {
+        if self.tree.root().usage.held == 0 {
+            let groups = self
+                .tree
+                .iter()
+                .filter(|(_, node)| node.is_leaf && node.is_active);
+            for group in groups.filter_map(|(slot, _)| device.groups.get(slot)) {
+                device.clock.0.advance(group.vtime.get());
+            }
+        }
+    }
+
+    /// Sets the window and the slice, for a latency `target` if a class with one is present.
+    fn size_window(&mut self, now: u64, standing: &Standing, target: Option<u64>) -> (u64, u64) {
+        let is_present = target.is_some();
+        let is_caching = self.measured.model.has_cache && self.measured.is_writing(now);
+        let model = &mut self.measured.model;
+        let is_known = model.is_measured() || is_present && model.parallelism != 0;
+        // Where garbage collection stalls the drive, no window gives a short tail.
+        let may_narrow = standing.keeping_up.is_some() && is_known && !model.stalls();
+        let reach = match (may_narrow, is_present) {
+            (false, _) => Reach::Wide,
+            (true, true) => Reach::Narrow,
+            (true, false) => Reach::for_standing(standing, self.takes_turns, model.turn()),
+        };
+        let slice = window::slice(
+            model,
+            if standing.light_rank.is_none() && reach == Reach::Least {
+                Reach::Wide
+            } else {
+                reach
+            },
+        );
+        model.cut_to(slice);
+        let wide = window::wide(model, standing.fillable);
+        let usual = if reach == Reach::Wide {
+            wide
+        } else {
+            window::window(model, reach)
+        };
+        let window = match (self.settings.window_kb, target, self.targets.window()) {
+            (Some(kb), ..) => u64::from(kb) << 10,
+            // Behind a cache it is pacing that holds a target, and more would only fill that.
+            (None, Some(_), Some(window)) if is_caching => window.min(usual),
+            (None, Some(_), Some(window)) => window.min(wide),
+            (None, Some(target), None) if may_narrow => window::for_target(model, target),
+            (None, ..) => usual,
+        };
+        self.is_narrowed = reach != Reach::Wide || window < wide && is_present;
+        let window = window.clamp(PAGE.into(), NO_LIMIT);
+        // Two commands are to fit. A window that follows their size would keep them small that way.
+        let follows = window == usual && matches!(reach, Reach::Narrow | Reach::Medium);
+        let slice = if follows {
+            slice
+        } else {
+            slice.min(window / 2)
+        };
+        (window, slice.max(PAGE.into()))
+    }
+
+    /// Plans the next period. `calm` is how long [`CALM_COMMANDS`] have lately taken.
+    fn decide(&mut self, now: u64, standing: &Standing, calm: u64, target: Option<u64>) {
+        // A lone tenant's backlog goes to the drive ahead of what bypasses the scheduler.
+        let shares = (self.settings.enforcement == Enforcement::Software || target.is_some())
+            && (self.since.is_none() || self.bypass() == Bypass::NOBODY);
+        let (window, slice) = match shares {
+            true => self.size_window(now, standing, target),
+            false => (NO_LIMIT, NO_LIMIT),
+        };
+        let (measured, model) = (&self.measured, &self.measured.model);
+        let is_measuring = measured.is_probing() || measured.weighs_writes();
+        let may_pause = shares && !is_measuring && model.parallelism != 0;
+        let is_paused = may_pause
+            && standing.calls_for_pause(self.paused_turns)
+            && self.paused_turns < MOST_TURNS;
+        self.paused_turns = if is_paused { self.paused_turns + 1 } else { 0 };
+        let is_near = standing.lagging > Some(-signed(SURPLUS_TURNS / 2 * model.turn()));
+        self.takes_turns = shares && standing.keeping_up.is_some() && is_near;
+
+        let is_learning = !model.is_measured() && self.tree.root().usage.held != 0;
+        let period = match target.is_some() || self.takes_turns || is_measuring || is_learning {
+            true if measured.is_probing() => model.turn().min(CALM_PERIOD.0),
+            true => model.turn(),
+            // One who has just caught up may soon lag again.
+            false if standing.keeping_up > Some(0) => model.turn().max(CALM_PERIOD.0),
+            false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
+        };
+        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP);
+        if window < self.decision.window / 2 {
+            self.targets.excuse_until(now.saturating_add(2 * period));
+        }
+        // A cache would take in one turn what keeps the dies busy through the pause after it.
+        let paces = self.takes_turns
+            && model.has_cache
+            && model.write_rate != 0
+            && measured.is_writing(now);
+        let drained = scale(model.write_rate, period - period / 16, SECOND).max(1);
+        // Under a target, a write counts as taking half of it, however soon a cache has taken it.
+        let for_target = target.filter(|_| model.has_cache && shares);
+        let allowed = self.targets.window().unwrap_or(window);
+        let for_target = for_target.map(|target| scale(allowed, period, target / 2).max(1));
+        self.decision = Decision {
+            period,
+            window,
+            slice,
+            parallelism: model.parallelism,
+            read_rate: model.read_rate(),
+            write_rate: model.write_rate,
+            base: model.bases[0],
+            deficit: standing.lagging.unwrap_or(0),
+            is_paused,
+            is_probing: measured.is_probing(),
+            holds_reads: measured.holds_reads(),
+            write_room: measured.holds_writes().then_some(0).or(paces
+                .then_some(drained)
+                .into_iter()
+                .chain(for_target)
+                .min()),
+        };
+    }
+
+    /// `queues` are active. If that is not known, any may be.
+    fn publish(&self, device: &Device<P>, now: u64, queues: u64) {
+        let (decision, model) = (&self.decision, &self.measured.model);
+        let queues = match queues {
+            0 => device.mailboxes.len().max(1) as u64,
+            _ => queues,
+        };
+        for class in Class::ALL {
+            device.plan.goals[class].set(self.targets.goal_of(device, class));
+        }
+        publish::plan(
+            device,
+            decision,
+            &self.settings,
+            model,
+            self.tree.rate(),
+            queues,
+        );
+        publish::groups(device, decision, &self.tree, now, queues);
+    }
+}
+
+/// The slot of the group of `tenant`. It gets one of its own if there is room.
+fn group_for<P: Platform>(
+    device: &Device<P>,
+    tree: &mut Tree<P>,
+    now: u64,
+    tenant: Tenant,
+) -> usize {
+    let common = group::common(tenant.class());
+    let admit = || {
+        let slot = tree.admit(now, tenant)?;
+        let (group, common) = (device.groups.get(slot)?, device.groups.get(common)?);
+        // It goes on from where it was, so that a new process earns nothing.
+        group.vtime.set(common.vtime.get());
+        group.price.set(common.price.get());
+        group.capped_by.set(common.capped_by.get());
+        device.keys.get(slot)?.set(group::key(tenant));
+        Some(slot)
+    };
+    device.find(tenant).or_else(admit).unwrap_or(common)
+}

@@ -1,0 +1,328 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the planner has measured of the drive.
+
+use super::super::{
+    device::SMALLEST_WRITE,
+    math::{blend, scale, MILLISECOND, ONE, PAGE, SECOND},
+    usage::{GroupUsage, Traffic, Usage},
+};
+
+/// A turn lasts this many base latencies, so that little of it goes to filling the drive.
+const TURN_BASES: u64 = 16;
+const TURN: (u64, u64) = (MILLISECOND, 250 * MILLISECOND);
+
+/// No queue within a wide window is longer than so many base latencies.
+const STALL_BASES: u64 = 96;
+const STALL_TURN: u64 = 4;
+const STALL_MEMORY: u64 = 4 * SECOND;
+
+/// A thousand reads: beyond the worst write amplification.
+const MOST_WRITE_COST: u64 = 1000;
+
+/// A measurement takes at least this many commands.
+const COMMANDS: u64 = 32;
+
+/// What was under way while the window was in use, summed over some periods.
+#[derive(Clone, Copy, Default)]
+struct Stretch {
+    time: u64,
+    reads: Traffic,
+    writes: Traffic,
+    gated: Traffic,
+    /// The window was full at some time.
+    was_full: bool,
+    was_writing: bool,
+    /// It began with larger commands in the drive.
+    is_mixed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Model {
+    /// The base latencies of the smallest read and the smallest write, or 0.
+    pub(super) bases: [u64; 2],
+    /// The largest read that takes hardly longer.
+    pub(super) largest_quick_read: u64,
+    /// The mean latency in the drive, for want of those.
+    pub(super) latency: u64,
+    /// The bytes that the drive works on at once: by Little's law, throughput times base latency.
+    pub(super) parallelism: u64,
+    /// The part of the bytes in the window that are written, in 256ths.
+    written: u64,
+    /// How long it keeps commands waiting when it stalls, as for garbage collection, or 0.
+    pub(super) stall: u64,
+    /// The size of the command that a byte in the window is part of, on average.
+    pub(super) size: u64,
+    /// Bytes a second of the present mix.
+    pub(super) throughput: u64,
+    /// The most bytes a second that it reads, and that it writes.
+    read_rate: u64,
+    pub(super) write_rate: u64,
+    /// Reads alone have saturated it.
+    pub(super) knows_read_rate: bool,
+    /// How often it has been measured with a full window.
+    measurements: u8,
+    /// It has taken writes faster than it reads, which no flash can.
+    pub(super) has_cache: bool,
+    /// It has lately been found with nothing to do.
+    pub(super) awaits_host: bool,
+    stretch: Stretch,
+}
+
+impl Model {
+    /// How long one side has the drive for, when they take turns.
+    pub(super) fn turn(&self) -> u64 {
+        let turn = match self.bases {
+            [0, 0] => self.latency,
+            [0, write] => write.saturating_mul(TURN_BASES / 2),
+            [read, _] => read.saturating_mul(TURN_BASES),
+        };
+        turn.max(STALL_TURN * self.stall).clamp(TURN.0, TURN.1)
+    }
+
+    /// Whether it has shown what it can do, which a narrow window would hide.
+    pub(super) fn is_measured(&self) -> bool {
+        self.measurements >= 3
+    }
+
+    /// Whether it may be at work on writes that it has completed.
+    pub(super) fn may_be_at_work(&self) -> bool {
+        self.has_cache || self.stalls()
+    }
+
+    /// Whether its stalls are longer than a turn would be.
+    pub(super) fn stalls(&self) -> bool {
+        self.stall > TURN_BASES * self.bases[0]
+    }
+
+    /// The bytes that it can work on at once if all commands are small.
+    pub(super) fn stripe(&self) -> u64 {
+        let [read_base, write_base] = self.bases;
+        let reading = scale(self.read_rate(), read_base, SECOND);
+        let writing = scale(self.write_rate, write_base.max(read_base), SECOND);
+        match (reading, writing) {
+            (0, only) | (only, 0) => only,
+            _ if self.written > ONE / 2 => writing,
+            _ => reading,
+        }
+    }
+
+    /// Bytes a second. Whatever can be written can be read as fast.
+    pub(super) fn read_rate(&self) -> u64 {
+        let one_at_a_time = match self.bases {
+            [0, _] => 0,
+            [base, _] => scale(PAGE.into(), SECOND, base),
+        };
+        let by_writes = match self.knows_read_rate {
+            true => self.write_rate,
+            false => scale(self.write_rate, self.plain_write_cost(), ONE),
+        };
+        self.read_rate.max(by_writes).max(one_at_a_time)
+    }
+
+    /// What a written byte costs if a write keeps the drive busy for just as long as it takes.
+    pub(super) fn plain_write_cost(&self) -> u64 {
+        match self.bases {
+            [read, write] if read != 0 && !self.has_cache => scale(write, ONE, read).max(ONE),
+            _ => ONE,
+        }
+        .min(MOST_WRITE_COST * ONE)
+    }
+
+    /// What a written byte costs, in 256ths of a read one.
+    pub(super) fn write_cost(&self) -> u64 {
+        let plain = self.plain_write_cost();
+        let measured = scale(self.read_rate(), ONE, self.write_rate);
+        // Latencies are known more closely than rates, so they decide where both agree.
+        match self.write_rate == 0 || measured.abs_diff(plain) <= plain / 4 {
+            true => plain,
+            false => measured.min(MOST_WRITE_COST * ONE),
+        }
+    }
+
+    /// What it is charged. Readers queue up behind the dies that collect garbage and leave the
+    /// others idle, which is the writers' doing too.
+    pub(super) fn write_price(&self) -> u64 {
+        self.write_cost()
+            + if self.stalls() {
+                self.write_cost() / 2
+            } else {
+                0
+            }
+    }
+
+    /// The drive is not what it was.
+    pub(super) fn forget_rates(&mut self) {
+        (self.read_rate, self.write_rate, self.knows_read_rate) = (0, 0, false);
+        (self.has_cache, self.stall) = (false, 0);
+    }
+
+    /// Takes a measurement of how fast it reads. Returns false if that is so low that a stall of
+    /// the host may have spoiled it.
+    pub(super) fn set_read_rate(&mut self, rate: u64) -> bool {
+        let expected = self.read_rate();
+        let is_low = rate < expected - expected / 16;
+        self.read_rate = blend(expected, rate, if is_low { 8 } else { 2 }).max(rate - rate / 16);
+        self.knows_read_rate = true;
+        !is_low
+    }
+
+    /// Takes a measurement of how fast it writes.
+    pub(super) fn set_write_rate(&mut self, rate: u64) {
+        // Costs are averaged and not rates, which one lucky measurement could make huge.
+        let inverse = |value: u64| scale(1 << 60, 1, value.max(1));
+        self.write_rate = match self.write_rate {
+            0 => rate,
+            known => inverse(blend(inverse(known), inverse(rate), 2)),
+        };
+    }
+
+    /// How long the whole drive takes for `usage`.
+    pub(super) fn time_for(&self, usage: &GroupUsage) -> u64 {
+        let bytes = usage
+            .read
+            .saturating_add(scale(usage.written, self.write_cost(), ONE));
+        match self.read_rate() {
+            0 => usage.busy,
+            rate => scale(bytes, SECOND, rate).saturating_add(usage.dataless),
+        }
+    }
+
+    /// Notes how slow the drive is, as long as no base latency is known.
+    pub(super) fn note_latency(&mut self, usage: &Usage, period: u64) {
+        let [reads, writes] = usage.traffic();
+        let all = reads.plus(writes);
+        self.latency = match all.bytes {
+            0 if usage.busy == 0 => self.latency,
+            0 => self.latency.max(2 * period),
+            bytes => self.latency.max(all.presence / bytes),
+        };
+    }
+
+    /// A window of many reads that meet no queue is all at work, though a host that is slow to
+    /// fill it again keeps the throughput from showing that.
+    pub(super) fn note_full_window(&mut self, usage: &Usage, window: u64) {
+        let [reads, _] = usage.gated;
+        let is_many = reads.commands >= COMMANDS && window / 4 >= self.size;
+        if is_many && reads.unqueued >= reads.bytes - reads.bytes / 4 {
+            self.parallelism = self.parallelism.max(window / 2);
+        }
+    }
+
+    /// Notes that no command is larger than `slice` from now on.
+    pub(super) fn cut_to(&mut self, slice: u64) {
+        if 2 * slice.max(self.smallest_slice()) <= self.size {
+            self.parallelism = self
+                .stripe()
+                .max(scale(self.parallelism, slice, self.size))
+                .min(self.parallelism);
+            (self.size, self.stretch) = (
+                slice.max(self.smallest_slice()),
+                Stretch {
+                    is_mixed: true,
+                    ..Stretch::default()
+                },
+            );
+        }
+    }
+
+    pub(super) fn smallest_slice(&self) -> u64 {
+        scale(SMALLEST_WRITE.into(), self.written, ONE)
+    }
+
+    /// Notes how the drive has taken the writes of a period.
+    pub(super) fn note_stalls(&mut self, usage: &Usage, period: u64, is_writing: bool) {
+        self.has_cache |= usage.absorbed != 0;
+        let [reads, writes] = usage.traffic();
+        let all = reads.plus(writes);
+        // A long queue keeps all commands waiting alike.
+        let base = scale(all.service, 1, all.bytes).max(self.bases[0]);
+        let usual = scale(all.presence, 5, all.bytes.saturating_mul(4))
+            .max(base.saturating_mul(STALL_BASES));
+        let is_stall = is_writing && base != 0 && usage.slowest > usual;
+        self.stall = match is_stall && usage.slowest > self.stall {
+            true => blend(self.stall, usage.slowest, 8),
+            false => self
+                .stall
+                .saturating_sub(scale(self.stall, period, STALL_MEMORY).saturating_add(1)),
+        };
+    }
+
+    /// Learns from a period.
+    pub(super) fn learn(&mut self, usage: &Usage, period: u64, is_writing: bool) {
+        let busy = usage.busy.min(period);
+        let [reads, writes] = usage.gated;
+        // Those that go express do more while the window is empty.
+        let [express_reads, express_writes] = match busy >= period - period / 8 {
+            true => usage.express,
+            false => Default::default(),
+        };
+        let stretch = &mut self.stretch;
+        stretch.gated = stretch.gated.plus(reads).plus(writes);
+        stretch.time = stretch.time.saturating_add(busy);
+        stretch.reads = stretch.reads.plus(reads).plus(express_reads);
+        stretch.writes = stretch.writes.plus(writes).plus(express_writes);
+        stretch.was_full |= usage.full != 0;
+        stretch.was_writing |= is_writing;
+        let (all, time) = (stretch.reads.plus(stretch.writes), stretch.time);
+        let enough = if self.measurements != 0 { COMMANDS } else { 2 };
+        if all.commands >= enough && time >= self.turn() - self.turn() / 8
+            || time >= 4 * self.turn() && all.commands != 0
+        {
+            let stretch = core::mem::take(&mut self.stretch);
+            if !stretch.is_mixed {
+                self.measure(&stretch);
+            }
+        }
+    }
+
+    fn measure(&mut self, stretch: &Stretch) {
+        let Stretch {
+            time,
+            reads,
+            writes,
+            was_full,
+            ..
+        } = *stretch;
+        let all = reads.plus(writes);
+        let was_full = was_full || all.is_queued();
+        // Only a full window or long queues show that the drive can do no more.
+        let follow = |mean: u64, sample: u64| match sample {
+            _ if sample > mean.saturating_mul(2) => sample,
+            _ if sample < mean - mean / 3 && was_full => blend(mean, sample, 2),
+            _ if sample > mean || was_full => blend(mean, sample, 4),
+            _ => mean,
+        };
+        self.written = blend(
+            self.written,
+            scale(writes.bytes, ONE, all.bytes),
+            if self.size == 0 { 1 } else { 4 },
+        );
+        self.size = blend(
+            self.size,
+            scale(stretch.gated.squares, PAGE.into(), stretch.gated.bytes),
+            if self.size == 0 { 1 } else { 4 },
+        );
+        self.parallelism = follow(self.parallelism, scale(all.service, 1, time));
+        if !self.has_cache || writes.bytes <= reads.bytes {
+            self.throughput = follow(self.throughput, scale(all.bytes, SECOND, time));
+        }
+
+        let read_rate = scale(reads.bytes, SECOND, time);
+        // Beside writes, reads end in bursts.
+        let margin = if stretch.was_writing {
+            self.read_rate / 8
+        } else {
+            0
+        };
+        if read_rate > self.read_rate.saturating_add(margin) {
+            self.read_rate = follow(self.read_rate, read_rate);
+        } else if all.presence / 2 > all.service && !stretch.was_writing {
+            // The shorter its queues, the more of the drive is idle.
+            let most = read_rate.saturating_add(scale(read_rate, all.service, all.presence));
+            self.read_rate = blend(self.read_rate, most.min(self.read_rate), 4);
+        }
+        self.measurements = self.measurements.saturating_add(was_full.into());
+        self.knows_read_rate |= was_full && !stretch.was_writing;
+    }
+}

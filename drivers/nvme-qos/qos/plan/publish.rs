@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Putting a decision where the queues read it.
+
+use super::{
+    super::{
+        device::{Device, UNLIMITED},
+        group::{self, Group, PRICE_SHIFT},
+        io::Platform,
+        math::{ahead, scale, MILLISECOND, ONE, PAGE, SECOND},
+        settings::{Policy, Settings},
+        tenant::Owner,
+    },
+    decision::Decision,
+    model::Model,
+    promise::MOST_TURNS,
+    tree::{Node, Tree, MEMORY_TURNS, WHOLE},
+    window::{FIRST_WINDOW, NO_LIMIT},
+};
+
+/// An unused share is saved for this long, or for [`MEMORY_TURNS`] if that is longer. It has to
+/// last through the longest pause where garbage collection makes that necessary.
+const CREDIT: u64 = 100 * MILLISECOND;
+
+/// Publishes what holds for the whole drive. All are charged `rate` a second, on so many `queues`.
+pub(super) fn plan<P: Platform>(
+    device: &Device<P>,
+    decision: &Decision,
+    settings: &Settings,
+    model: &Model,
+    rate: u64,
+    queues: u64,
+) {
+    let plan = &device.plan;
+    let write_cost = settings.write_cost.map_or_else(
+        || model.write_price(),
+        |percent| scale(percent.into(), ONE, 100),
+    );
+    let page = u64::from(PAGE);
+    let (rates, charges) = match settings.policy {
+        Policy::Time => ([ONE, write_cost], [page, u64::MAX]),
+        Policy::Wrr => ([ONE, ONE], [page, page]),
+        Policy::Drr | Policy::None => ([ONE, ONE], [1, u64::MAX]),
+    };
+    for (word, value) in plan
+        .rates
+        .iter()
+        .zip(rates)
+        .chain(plan.charges.iter().zip(charges))
+    {
+        word.set(value);
+    }
+    let charge_for = |bytes| match settings.policy {
+        Policy::Wrr => scale(bytes, page, model.size.max(page)),
+        _ => bytes,
+    };
+    let capacity = charge_for(model.read_rate());
+    let slack = charge_for(decision.window / 2)
+        .min(scale(capacity, model.turn(), SECOND).max(FIRST_WINDOW));
+    let credit = scale(
+        rate.min(capacity),
+        CREDIT.max(
+            if model.stalls() {
+                MOST_TURNS
+            } else {
+                MEMORY_TURNS
+            } * model.turn(),
+        ),
+        SECOND,
+    );
+    plan.window.set(decision.window);
+    plan.slice.set(decision.slice);
+    plan.load_step
+        .set(scale(decision.window, 1, 2 * queues.max(8)));
+    plan.is_paused.set(decision.is_paused.into());
+    plan.slack.set(slack);
+    plan.credit.set(credit.max(8 * slack));
+    plan.capacity.set(capacity);
+    let owed = ahead(device.write_room.0.get(), 0).min(0);
+    device.write_room.0.set(match decision.write_room {
+        Some(0) => 0,
+        Some(room) => room.wrapping_add_signed(owed),
+        None => UNLIMITED,
+    });
+}
+
+/// Then what holds for each group.
+pub(super) fn groups<P: Platform>(
+    device: &Device<P>,
+    decision: &Decision,
+    tree: &Tree<P>,
+    now: u64,
+    queues: u64,
+) {
+    let writers = tree.iter().filter(|(_, node)| node.writes_until > now);
+    let writers = writers.filter_map(|(_, node)| Some((node, node.tenant?)));
+    let writer = writers
+        .filter(|(_, tenant)| !matches!(tenant.owner(), Owner::Cgroup(_)))
+        .max_by_key(|(node, _)| (node.rank, !node.keeps_up));
+    device
+        .plan
+        .writer
+        .set(writer.map_or(0, |(_, tenant)| group::key(tenant)));
+
+    for (slot, node) in tree.iter() {
+        let Some(group) = device.groups.get(slot) else {
+            continue;
+        };
+        let capped_by = device.groups.get(node.parent).map_or(0, |above| {
+            match above.bytes.rate() | above.requests.rate() {
+                0 => above.capped_by.get(),
+                _ => node.parent as u64 + 1,
+            }
+        });
+        group.capped_by.set(capped_by);
+        if !node.is_leaf {
+            continue;
+        }
+        let (share, is_light) = (node.share.max(WHOLE >> 20), node.light_until > now);
+        let flows = if node.usage.flows == 0 {
+            queues
+        } else {
+            node.usage.flows
+        };
+        let price = match decision.window {
+            NO_LIMIT => 0,
+            _ => scale(WHOLE, 1 << PRICE_SHIFT, share),
+        };
+        bound_vtime(device, group, node, price, is_light);
+        group.price.set(price);
+        group.batch.set(match capped_by {
+            0 => scale(device.plan.slack.get(), share, WHOLE * flows),
+            _ => 0,
+        });
+        group.express.set(match node.tenant {
+            _ if node.keeps_up => 0,
+            // Nobody knows how many newcomers there will be, so each gets one command.
+            None => 1,
+            Some(_) => {
+                let burst = if node.sparing_until > now {
+                    node.outstanding
+                } else {
+                    0
+                };
+                let room = scale(decision.window, node.due, WHOLE).max(burst.min(decision.window));
+                scale(room, 1, flows).max(1)
+            }
+        });
+        group
+            .flags
+            .set(match (decision.is_paused && node.keeps_up, is_light) {
+                (true, _) => group::HOLDS_READS | group::HOLDS_WRITES,
+                (false, false) if decision.holds_reads => group::HOLDS_READS,
+                (false, false) => 0,
+                (false, true) => group::LIGHT,
+            });
+    }
+}
+
+/// Bounds what a leaf has saved, and what it owes as it gets a new `price`.
+fn bound_vtime<P: Platform>(
+    device: &Device<P>,
+    group: &Group,
+    node: &Node,
+    price: u64,
+    is_light: bool,
+) {
+    let (clock, credit) = (device.clock.0.get(), device.plan.credit.get());
+    let forgive = |amount: u64| group.vtime.add(amount.wrapping_neg());
+    // A newcomer has saved nothing, but lags until it shows that it is not light.
+    let saved = if node.tenant.is_some() {
+        credit
+    } else {
+        4 * device.plan.slack.get()
+    };
+    let lead = ahead(group.vtime.advance(clock.wrapping_sub(saved)), clock);
+    // What it owes stays the same in bytes when its share leaps.
+    let old_price = group.price.get();
+    if lead > 0 && price < old_price / 4 {
+        forgive(scale(lead.unsigned_abs(), old_price - price, old_price));
+    }
+    // Nobody's saved share may keep a light group waiting.
+    let owed = ahead(group.vtime.get(), clock.wrapping_sub(credit - credit / 2));
+    let is_ample = scale(credit, node.share, WHOLE) >= node.outstanding.saturating_mul(2);
+    if is_light && is_ample && node.is_modest() && owed > 0 {
+        forgive(owed.unsigned_abs());
+    }
+}

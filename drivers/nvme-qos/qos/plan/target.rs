@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Latency targets that a user has set. They take the window over from the planner.
+//!
+//! Two misses close together narrow it by as much as they missed, and a run of hits widens it by a
+//! step. It never stays so narrow that the others lose their promise: the target is then unmet.
+
+use super::{
+    super::{
+        class::{Class, PerClass},
+        device::Device,
+        io::Platform,
+        math::{scale, ONE, PAGE},
+        usage::{ClassUsage, Usage},
+    },
+    tree::LINGER,
+};
+
+/// One miss in so many requests is about what the 99th percentile allows for.
+const CLOSE: u64 = 128;
+
+/// Each time that a wider window fails, it takes more hits to try again, up to so many.
+const MOST_PATIENCE: u64 = 8192;
+
+/// Whether a target is met is judged over so many requests.
+const REVIEW: u64 = 256;
+
+/// What is aimed at in place of an unmet target, in base latencies.
+const FALLBACK_BASES: u64 = 3;
+
+#[derive(Clone, Copy, Default)]
+struct Record {
+    /// Until when the class counts as present.
+    present_until: u64,
+    /// Since the last change or [`CLOSE`] requests ago, and since the last review.
+    recent: ClassUsage,
+    reviewed: ClassUsage,
+    /// What is aimed at in place of the target, if that is unmet.
+    fallback: Option<u64>,
+}
+
+/// What the period that has ended was like.
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    pub(super) now: u64,
+    pub(super) window: u64,
+    /// Where the search begins.
+    pub(super) usual: u64,
+    /// The size that its commands can be cut to.
+    pub(super) command: u64,
+    /// Requests have waited for it.
+    pub(super) binds: bool,
+    /// It keeps them from their promise.
+    pub(super) is_too_narrow: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Targets {
+    records: PerClass<Record>,
+    /// The window, once the search has left the usual one.
+    window: Option<u64>,
+    /// When the drive will have worked off what an earlier one has let in.
+    settled: u64,
+    /// Requests in a row that were well within the goal, and the slowest since the last change, in
+    /// 256ths of that.
+    hits: u64,
+    peak: u64,
+    /// The least hits that it takes to widen; 0 until that has first been done.
+    patience: u64,
+    has_missed: bool,
+}
+
+impl Targets {
+    /// The shortest latency that is aimed at for a class that is present.
+    pub(super) fn goal<P: Platform>(&self, device: &Device<P>, now: u64) -> Option<u64> {
+        let classes = Class::ALL.into_iter();
+        let present = classes.filter(|&class| self.records[class].present_until > now);
+        present.map(|class| self.goal_of(device, class)).min()
+    }
+
+    pub(super) fn goal_of<P: Platform>(&self, device: &Device<P>, class: Class) -> u64 {
+        // Trials of a wider window need a margin.
+        let target = device.target(class) - device.target(class) / 16;
+        self.records[class].fallback.unwrap_or(target)
+    }
+
+    pub(super) fn window(&self) -> Option<u64> {
+        self.window
+    }
+
+    pub(super) fn is_unmet(&self, class: Class) -> bool {
+        self.records[class].fallback.is_some()
+    }
+
+    /// Has misses not count until `then`, as something else causes them.
+    pub(super) fn excuse_until(&mut self, then: u64) {
+        self.settled = self.settled.max(then);
+    }
+
+    pub(super) fn learn<P: Platform>(&mut self, device: &Device<P>, usage: &Usage, it: Conditions) {
+        let mut narrower = it.window;
+        let step = (it.window / 16).max(it.command);
+        for class in Class::ALL {
+            let (goal, seen) = (self.goal_of(device, class), &usage.classes[class]);
+            let record = &mut self.records[class];
+            if seen.judged == 0 {
+                continue;
+            }
+            record.present_until = it.now.saturating_add(LINGER);
+            record.review(seen, device.target(class));
+            if it.now < self.settled || !it.binds {
+                continue;
+            }
+            let peak = scale(seen.slowest, ONE, goal);
+            (self.hits, self.peak) = match peak <= ONE - ONE / 8 {
+                true => (self.hits.saturating_add(seen.judged), self.peak.max(peak)),
+                false => (0, ONE - ONE / 8),
+            };
+            let Some(latency) = record.missed_by(seen, goal) else {
+                continue;
+            };
+            // An unmet target is not worth running a drive one page at a time.
+            let pages = if record.fallback.is_some() { 3 } else { 2 };
+            let least = (2 * it.command).max(pages * u64::from(PAGE));
+            if it.is_too_narrow || it.window < least || goal < record.base() {
+                let fallback = (FALLBACK_BASES * record.base()).max(goal + goal / 4);
+                if record.fallback.replace(fallback).is_none() {
+                    self.window = None;
+                }
+                continue;
+            }
+            // Going down again is quicker than coming back up.
+            let fitting = scale(it.window, goal + goal / 4, latency);
+            let fitting = fitting.max(it.window / 4).max(least - it.command);
+            narrower = narrower.min(fitting.min(it.window.saturating_sub(step)));
+            self.excuse_until(it.now.saturating_add(latency.saturating_mul(2)));
+        }
+        if self.goal(device, it.now).is_none() {
+            return;
+        }
+        self.has_missed |= narrower < it.window;
+        // The drive may turn out to be wider than it first seemed.
+        self.window = self
+            .window
+            .filter(|&window| self.has_missed || window > it.usual);
+        // The further they are within the goal, the fewer hits it takes.
+        let enough = scale(2 * CLOSE, self.peak.pow(3), ONE.pow(3)).clamp(CLOSE / 8, CLOSE);
+        let commands = |window| scale(window, 1, it.command).max(1);
+        let wider = commands(it.window.saturating_add(step));
+        let is_likely_to_miss = scale(self.peak, wider, commands(it.window)) >= ONE;
+        let enough = if is_likely_to_miss { 4 * CLOSE } else { enough };
+        if narrower < it.window && self.patience == 0 {
+            self.change(Some(narrower).filter(|_| it.window <= it.usual + it.usual / 4));
+        } else if narrower < it.window {
+            self.patience = (4 * self.patience).clamp(4 * CLOSE, MOST_PATIENCE);
+            self.change(Some(narrower));
+        } else if it.is_too_narrow || self.hits >= enough.max(self.patience) {
+            let step = step.max(it.window / 2 * u64::from(self.peak <= ONE / 2));
+            self.patience = self.patience.max(CLOSE / 4);
+            self.change(Some(it.window.saturating_add(step)));
+        }
+    }
+
+    fn change(&mut self, window: Option<u64>) {
+        (self.window, self.hits, self.peak) = (window, 0, 0);
+        for record in &mut self.records.0 {
+            record.recent = ClassUsage::default();
+        }
+    }
+}
+
+impl Record {
+    /// The mean base latency of the class's requests.
+    fn base(&self) -> u64 {
+        scale(self.reviewed.judged_base, 1, self.reviewed.judged)
+    }
+
+    /// Goes back to the target once that is met.
+    fn review(&mut self, seen: &ClassUsage, target: u64) {
+        if self.reviewed.judged >= REVIEW {
+            let is_met = self.reviewed.over_target <= self.reviewed.judged / CLOSE;
+            // What made it impossible may have passed.
+            let least = FALLBACK_BASES * self.base();
+            let nearer = self.fallback.map(|goal| (goal - goal / 8).max(least));
+            self.fallback = nearer.filter(|&goal| !is_met && goal > target);
+            self.reviewed = ClassUsage::default();
+        }
+        self.reviewed.add(seen);
+    }
+
+    /// The latency of recent misses, if there have been too many.
+    fn missed_by(&mut self, seen: &ClassUsage, goal: u64) -> Option<u64> {
+        self.recent.add(seen);
+        let ClassUsage {
+            judged,
+            missed,
+            slowest,
+            ..
+        } = self.recent;
+        // The first few requests decide at once if they are far off.
+        let is_missed =
+            missed >= 2 && missed > judged / (2 * CLOSE) || judged <= 2 && slowest / 2 > goal;
+        if is_missed || judged >= 2 * CLOSE || missed == 0 && judged > 2 {
+            self.recent = ClassUsage {
+                judged: 3 * u64::from(!is_missed),
+                ..ClassUsage::default()
+            };
+        }
+        is_missed.then_some(slowest)
+    }
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much may be in the drive, and how large a command.
+
+use super::{
+    super::math::{scale, signed, MILLISECOND, PAGE, SECOND},
+    model::Model,
+    promise::Standing,
+};
+
+/// Commands meet dies at random, so keeping them all busy takes a multiple of the drive's
+/// parallelism. This is that multiple, in halves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// For about 95% of random reads.
+    Wide = 40,
+    /// For about 90%: the least while nobody is light.
+    Least = 16,
+    /// For about 85%, beside a light tenant.
+    Medium = 8,
+    /// For about 75%, beside a light tenant of higher rank.
+    Narrow = 5,
+}
+
+impl Reach {
+    /// What a light tenant gets, but a step narrower while somebody `is_near` the limit of its
+    /// promise, which costs less than pauses do, and a step wider if that costs the others theirs.
+    pub(super) fn for_standing(standing: &Standing, is_near: bool, turn: u64) -> Self {
+        let is_too_narrow = standing.shortfall > signed(turn);
+        let for_light = standing
+            .light_rank
+            .map_or(0, |rank| 1 + u8::from(rank > standing.heavy_rank));
+        match for_light + u8::from(is_near) {
+            0 => Self::Wide,
+            1 if for_light == 0 => Self::Least,
+            1 if is_too_narrow => Self::Least,
+            1 => Self::Medium,
+            2 if is_too_narrow => Self::Medium,
+            _ => Self::Narrow,
+        }
+    }
+}
+
+/// Where the host is slower than the drive, a wide window is at least this much work, so that it
+/// does not break up the host's batches.
+const BATCH_TIME: u64 = 2 * MILLISECOND;
+
+/// The window until the drive has been measured. It is less on one that takes longer than this for
+/// it, since a probe has to wait until it is empty.
+pub(super) const FIRST_WINDOW: u64 = 256 << 10;
+const FIRST_LATENCY: u64 = 32 * MILLISECOND;
+
+/// No window or slice at all.
+pub(super) const NO_LIMIT: u64 = 1 << 31;
+
+/// The largest command: beside a light tenant, one that takes each die once.
+pub(super) fn slice(model: &Model, reach: Reach) -> u64 {
+    match reach {
+        Reach::Wide => NO_LIMIT,
+        _ => (model.stripe() + model.stripe() / 8).max(model.largest_quick_read),
+    }
+}
+
+/// The window while nobody is light. The drive serves each in proportion to what it has there, so
+/// a window that somebody cannot fill its part of would give its share to the others.
+pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
+    let fillable = fillable.map_or(NO_LIMIT, |bytes| bytes - bytes / 4);
+    let window = window(model, Reach::Wide).min(fillable.max(window(model, Reach::Least)));
+    match model.awaits_host {
+        true => window.max(scale(model.throughput, BATCH_TIME, SECOND)),
+        false => window,
+    }
+}
+
+/// Where the search for the window of a latency target begins.
+pub(super) fn for_target(model: &Model, target: u64) -> u64 {
+    let narrow = window(model, Reach::Narrow);
+    let queueing = target.saturating_sub(model.bases[0]);
+    match model.throughput {
+        // Writes cannot be cut as small as that may need.
+        rate if rate == 0 || model.smallest_slice() <= PAGE.into() => narrow,
+        rate => narrow.min(scale(rate, queueing, SECOND).max(model.size)),
+    }
+}
+
+pub(super) fn window(model: &Model, reach: Reach) -> u64 {
+    if model.parallelism == 0 {
+        let brief = scale(FIRST_WINDOW, FIRST_LATENCY, model.latency);
+        return brief.clamp(FIRST_WINDOW / 4, FIRST_WINDOW);
+    }
+    let size = model.size.max(PAGE.into());
+    // A window that has been too narrow has hidden some of the parallelism.
+    let parallelism = model.parallelism.max(match reach {
+        Reach::Narrow => model.stripe() - model.stripe() / 4,
+        _ => model.stripe(),
+    });
+    let mut queued = scale(parallelism.saturating_sub(size), reach as u64, 2);
+    if matches!(reach, Reach::Wide | Reach::Least) {
+        // Small commands need their queues, however much of the traffic is in large ones.
+        let small = scale(model.stripe().saturating_sub(PAGE.into()), reach as u64, 2);
+        queued = if reach == Reach::Wide { queued } else { 0 }
+            .max(small)
+            .max(size);
+    } else if size < 2 * model.stripe() {
+        // A second command keeps the drive busy between two, unless one takes each die twice.
+        queued = queued.max(size);
+    }
+    // Half a command more rounds to the nearest number of them.
+    let window = (size + size / 2).saturating_add(queued);
+    window.max(scale(model.throughput, model.stall / 2, SECOND))
+}

@@ -1,0 +1,594 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler's part of one hardware queue, which the driver keeps under a lock.
+//!
+//! A request joins its flow. If its group lags behind the clock, it goes *express*, past the
+//! window. Otherwise the flows take the window's room in the order of their virtual times.
+
+use super::{
+    class::{Class, PerClass},
+    device::{kind_of, Device, UNLIMITED},
+    flow::{cost_of, Flow, Next},
+    flow_set::FlowSet,
+    flow_table::{FlowTable, FLOWS},
+    group::{self, Group, PRICE_SHIFT},
+    heap::Heap,
+    io::{ClassStats, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
+    math::{add, ahead, narrow, scale, signed, MICROSECOND, PAGE, SECOND},
+    parking::Parking,
+    tenant::Tenant,
+    usage::{GroupUsage, Usage},
+};
+use core::{
+    mem,
+    sync::atomic::{fence, Ordering::SeqCst},
+};
+
+/// The most slices in the drive for a queue, not counting the last of each request.
+pub const MAX_SLICES: usize = 128;
+
+/// A flow may have so much in the drive past the window for prompt requests.
+const PROMPT_BYTES: u64 = 16 * PAGE as u64;
+
+type Request<P> = <<P as Platform>::Fifo as Fifo>::Request;
+type Part<P> = <<P as Platform>::Fifo as Fifo>::Part;
+
+/// What has to be done for a queue once it is unlocked.
+#[derive(Clone, Copy, Default)]
+#[must_use]
+pub struct Sequel {
+    /// Others may be waiting for the room that there is.
+    pub(super) shares_room: bool,
+    /// The queue has become active, and the planner may be asleep.
+    pub(super) wakes_planner: bool,
+    /// When the timer has to ring.
+    pub(super) alarm: Option<u64>,
+}
+
+impl Sequel {
+    /// What is left to do after this batch and a `later` one.
+    #[inline(always)]
+    pub fn and(self, later: Self) -> Self {
+        Self {
+            shares_room: later.shares_room,
+            wakes_planner: self.wakes_planner || later.wakes_planner,
+            alarm: self.alarm.into_iter().chain(later.alarm).min(),
+        }
+    }
+}
+
+/// The held requests of one hardware queue.
+pub struct Queue<P: Platform> {
+    index: usize,
+    flows: FlowTable<P>,
+    /// Those that may be able to go express.
+    ready: FlowSet,
+    /// Those that wait for the window or the clock. An entry may be empty, or have too early a
+    /// time.
+    waiting: Heap<P>,
+    /// Those that wait for the timer.
+    sleeping: FlowSet,
+    parking: Parking,
+    slices: usize,
+    /// The bytes that count against the window, and how many of them [`Device::load`] has.
+    load: u64,
+    published: u64,
+    loaded_since: u64,
+    sequel: Sequel,
+    is_active: bool,
+    is_draining: bool,
+    /// How often the timer has rung since the last request came.
+    rings: u8,
+    usage: P::Boxed<Usage>,
+    stats: PerClass<ClassStats>,
+}
+
+impl<P: Platform> Queue<P> {
+    /// The hardware queue with this `index`.
+    pub fn new(index: usize) -> Option<Self> {
+        Some(Self {
+            index,
+            flows: FlowTable::new()?,
+            ready: FlowSet::default(),
+            waiting: Heap::new(FLOWS)?,
+            sleeping: FlowSet::default(),
+            parking: Parking::default(),
+            slices: 0,
+            load: 0,
+            published: 0,
+            loaded_since: 0,
+            sequel: Sequel::default(),
+            is_active: false,
+            is_draining: false,
+            rings: 0,
+            usage: P::boxed()?,
+            stats: PerClass::default(),
+        })
+    }
+
+    /// Whether it holds any request, or has any parked.
+    pub fn holds_anything(&self) -> bool {
+        self.parking.holds_anything()
+    }
+
+    /// The counters of `class`.
+    pub fn stats(&self, class: Class) -> ClassStats {
+        self.stats[class]
+    }
+
+    /// Has the timer ring by `when`.
+    #[inline]
+    pub fn ring_by(&mut self, when: u64) {
+        self.sequel.alarm = Some(self.sequel.alarm.map_or(when, |alarm| alarm.min(when)));
+    }
+
+    #[inline(always)]
+    pub(super) fn flow_for(&mut self, device: &Device<P>, tenant: Tenant, returns: bool) -> u8 {
+        // A common flow takes its bios back, though their tenants may get flows by now.
+        match self.parking.latest() {
+            common if returns && usize::from(common) < Class::ALL.len() => common,
+            _ => self.flows.number_for(device, tenant),
+        }
+    }
+
+    /// Whether the next request of `flow` should wait without one of the queue's `tags`.
+    #[inline(always)]
+    pub fn should_park(&self, flow: u8, tags: u32, urgency: Urgency) -> bool {
+        let is_over = |flow| self.parking.is_over_quota(flow, tags, urgency);
+        self.flows.get(flow).is_some_and(is_over) && !self.is_draining
+    }
+
+    /// Whether a request of `tenant` that cannot be parked should wait before it takes a tag.
+    pub fn has_its_tags(&self, tenant: Tenant, tags: u32) -> bool {
+        let common = tenant.class().index() as u8;
+        let flow = self.flows.find(tenant).unwrap_or(common);
+        self.should_park(flow, tags, Urgency::Normal)
+    }
+
+    /// Notes that the driver keeps a request of `tenant` without a tag, for `flow`.
+    pub fn park(&mut self, flow: u8, tenant: Tenant) {
+        if let Some(parked) = self.flows.get_mut(flow) {
+            self.parking.park(flow, parked, tenant);
+        }
+    }
+
+    /// Notes that the driver keeps no more for `flow`.
+    pub fn parking_emptied(&mut self, flow: u8) {
+        if let Some(emptied) = self.flows.get_mut(flow) {
+            self.parking.emptied(flow, emptied);
+        }
+    }
+
+    /// Whether [`Self::unpark`] should be called. It waits until a batch is due.
+    #[inline]
+    pub fn wants_unpark(&self, tags: u32) -> bool {
+        self.parking.wants_unpark(&self.flows, tags)
+    }
+
+    /// Names a flow to submit one parked bio of again, and the tenant to submit it as.
+    pub fn unpark(&mut self, tags: u32) -> Option<(u8, Tenant)> {
+        self.parking.unpark(&mut self.flows, tags)
+    }
+
+    #[inline(always)]
+    pub(super) fn submit(&mut self, device: &Device<P>, now: u64, number: u8, request: Request<P>) {
+        let tenant = P::Fifo::io(&request).tenant;
+        let Some(flow) = self.flows.get_mut(number) else {
+            return;
+        };
+        add(&mut self.stats[tenant.class()].held, 1);
+        flow.push(now, request);
+        self.parking.hold(flow);
+        self.ready.insert(number);
+        if !self.is_active {
+            self.sequel.wakes_planner = true;
+            self.set_active(device, true);
+        }
+    }
+
+    #[cold]
+    fn set_active(&mut self, device: &Device<P>, is_active: bool) {
+        self.is_active = is_active;
+        if let Some(mailbox) = device.mailboxes.get(self.index) {
+            mailbox.is_active.set(is_active.into());
+        }
+    }
+
+    /// The request of `flow` whose turn it is, unless all have to wait for the timer.
+    #[inline(always)]
+    fn next_of(flow: &Flow<P::Fifo>, device: &Device<P>, group: &Group) -> Option<Next> {
+        let flags = group.flags.get();
+        let has_room = || flags & group::LIGHT != 0 || ahead(device.write_room.0.get(), 0) > 0;
+        flow.next(|io| match io.op {
+            Op::Read | Op::Flush => flags & group::HOLDS_READS == 0,
+            _ => flags & group::HOLDS_WRITES == 0 && has_room(),
+        })
+    }
+
+    /// The command of a flow that need not wait for the window.
+    #[inline(always)]
+    fn release_express(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        number: u8,
+    ) -> Option<Grant<Part<P>>> {
+        let load = self.device_load(device);
+        let flow = self.flows.get_mut(number).filter(|flow| flow.held != 0)?;
+        let group = device.groups.get(flow.slot)?;
+        if self.is_draining {
+            flow.capped_until = None;
+            let next = flow.next(|_| true)?;
+            return self.issue(
+                device,
+                now,
+                number,
+                &next,
+                next.io.bytes.saturating_sub(next.offset),
+                Ticket::EXPRESS,
+            );
+        }
+        let is_due = flow.renew(device, group, now);
+        let next = Self::next_of(flow, device, group)?;
+        let bytes = device.slice_of(&next.io, next.offset);
+        let room = if next.io.urgency != Urgency::Normal {
+            // The debt is bounded, so that such requests are no way round the shares.
+            let lead = ahead(flow.vtime, device.clock.0.get());
+            let most = device
+                .plan
+                .charge(Op::Write, PROMPT_BYTES as u32)
+                .saturating_mul(group.price.get());
+            (lead <= signed((device.plan.credit.get() / 2).max(most >> PRICE_SHIFT)))
+                .then(|| group.express.get().max(PROMPT_BYTES))
+        } else {
+            // A class with a target waits for no probe, but may be a part of it.
+            let awaits_probe =
+                device.is_probing() && (device.target(next.io.tenant.class()) == 0 || load == 0);
+            Some(group.express.get()).filter(|&room| room != 0 && is_due && !awaits_probe)
+        }?;
+        if flow.express != 0
+            && flow
+                .express
+                .saturating_add(Self::load_of(device, &next.io, bytes).into())
+                > room
+        {
+            return None;
+        }
+        let flags = match group.flags.get() & group::LIGHT {
+            0 => Ticket::EXPRESS,
+            _ => Ticket::EXPRESS | Ticket::UNCOUNTED,
+        };
+        self.issue(device, now, number, &next, bytes, flags)
+    }
+
+    /// The next command that may go to the drive.
+    #[inline(always)]
+    pub(super) fn release(&mut self, device: &Device<P>, now: u64) -> Option<Grant<Part<P>>> {
+        while let Some(number) = self.ready.first() {
+            if let Some(grant) = self.release_express(device, now, number) {
+                return Some(grant);
+            }
+            self.ready.remove(number);
+            let flow = self.flows.get_mut(number)?;
+            if flow.held != 0 && !mem::replace(&mut flow.is_listed, true) {
+                self.waiting.push(number, flow.vtime);
+            }
+        }
+        loop {
+            let (number, listed_time) = self.waiting.first()?;
+            let flow = self.flows.get_mut(number)?;
+            let group = device.groups.get(flow.slot)?;
+            let is_due = flow.held != 0 && flow.renew(device, group, now);
+            let Some(next) = Self::next_of(flow, device, group) else {
+                flow.is_listed = false;
+                self.waiting.remove_first();
+                if flow.held != 0 {
+                    self.sleeping.insert(number);
+                    if let Some(when) = flow.capped_until {
+                        self.ring_by(when);
+                    }
+                }
+                continue;
+            };
+            if flow.vtime != listed_time {
+                self.waiting.replace_first(number, flow.vtime);
+                if self.waiting.first() != Some((number, flow.vtime)) {
+                    continue;
+                }
+            }
+            if !is_due {
+                add(&mut self.usage.full, (!device.has_room()).into());
+                return None;
+            }
+
+            let bytes = device.slice_of(&next.io, next.offset);
+            let load = self.device_load(device);
+            let wanted = load.saturating_add(Self::load_of(device, &next.io, bytes).into());
+            let flags = match (device.is_probing(), load) {
+                (true, 0) => Ticket::SAMPLE,
+                (true, _) => return None,
+                (false, _) if load == 0 || wanted <= device.plan.window.get() => 0,
+                (false, _) => {
+                    add(&mut self.usage.full, 1);
+                    return None;
+                }
+            };
+            return self.issue(device, now, number, &next, bytes, flags);
+        }
+    }
+
+    /// The bytes in the window: this queue's, and what the others have published.
+    #[inline(always)]
+    fn device_load(&self, device: &Device<P>) -> u64 {
+        let unpublished = self.load.wrapping_sub(self.published);
+        device.load.0.get().wrapping_add(unpublished)
+    }
+
+    /// How much of the window a command takes. Nobody knows how long one without data will be, so
+    /// there is room for just one.
+    #[inline(always)]
+    fn load_of(device: &Device<P>, io: &Io, bytes: u32) -> u32 {
+        match io.op {
+            Op::Read | Op::Write | Op::Flush => bytes.max(PAGE),
+            Op::Discard | Op::WriteZeroes => narrow(device.plan.window.get() / 2).saturating_add(1),
+        }
+    }
+
+    #[inline(always)]
+    fn issue(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        number: u8,
+        next: &Next,
+        bytes: u32,
+        flags: u8,
+    ) -> Option<Grant<Part<P>>> {
+        let (io, offset) = (&next.io, next.offset);
+        let bytes = if self.slices < MAX_SLICES {
+            bytes
+        } else {
+            io.bytes.saturating_sub(offset)
+        };
+        let flow = self.flows.get_mut(number)?;
+        let group = device.groups.get(flow.slot)?;
+        let (part, is_last) = flow.take(next, bytes)?;
+        flow.spend(device, group, now, cost_of(device, io, offset, bytes));
+        if io.op == Op::Write && device.write_room.0.get() != UNLIMITED {
+            device.write_room.0.add(u64::from(bytes).wrapping_neg());
+        }
+
+        let (load, class) = (Self::load_of(device, io, bytes), io.tenant.class());
+        let waited = now.saturating_sub(io.arrived);
+        if is_last {
+            self.parking.release(flow);
+            let stats = &mut self.stats[class];
+            stats.held = stats.held.wrapping_sub(1);
+            add(&mut stats.waited, (waited != 0).into());
+            add(&mut stats.wait_ns, waited);
+            add(&mut flow.usage.held, (waited != 0).into());
+        } else {
+            self.slices += 1;
+        }
+        if flags & Ticket::EXPRESS != 0 {
+            add(&mut flow.express, load.into());
+        }
+        if flags & Ticket::UNCOUNTED == 0 {
+            if self.load == 0 {
+                self.loaded_since = now;
+            }
+            add(&mut self.load, load.into());
+        }
+        let ticket = Ticket {
+            issued: now,
+            waited_us: narrow(waited / MICROSECOND),
+            load,
+            base: device
+                .plan
+                .bases
+                .get(kind_of(io.op, load))
+                .map_or(0, |base| base.get() as u32),
+            flow: number,
+            class,
+            op: io.op,
+            flags: flags | if is_last { 0 } else { Ticket::SLICE },
+        };
+        Some(Grant {
+            part,
+            offset,
+            bytes,
+            ticket,
+        })
+    }
+
+    /// `measured` says whether the command's latency tells how the drive performs.
+    #[inline(always)]
+    pub(super) fn complete(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        ticket: &Ticket,
+        measured: bool,
+    ) {
+        let Some(flow) = self.flows.get_mut(ticket.flow) else {
+            return;
+        };
+        let (load, latency) = (u64::from(ticket.load), now.saturating_sub(ticket.issued));
+        flow.commands = flow.commands.wrapping_sub(1);
+        if ticket.is(Ticket::EXPRESS) {
+            flow.express = flow.express.wrapping_sub(load);
+            if flow.held != 0 {
+                self.ready.insert(ticket.flow);
+            }
+        }
+        if !ticket.is(Ticket::UNCOUNTED) {
+            self.load = self.load.wrapping_sub(load);
+            if self.load == 0 {
+                add(&mut self.usage.busy, now.saturating_sub(self.loaded_since));
+            }
+        }
+        match ticket.is(Ticket::SLICE) {
+            true => self.slices = self.slices.saturating_sub(1),
+            false => flow.end_request(now, ticket.base),
+        }
+        if !measured {
+            return;
+        }
+
+        match ticket.op {
+            Op::Read => add(&mut flow.usage.read, load),
+            Op::Write => add(&mut flow.usage.written, load),
+            Op::Flush => {}
+            Op::Discard | Op::WriteZeroes => {
+                let unpublished = self.load.wrapping_sub(self.published);
+                let others = ahead(device.load.0.get().wrapping_add(unpublished), 0);
+                Self::charge_time(flow, device, now, latency, others.max(0).unsigned_abs())
+            }
+        }
+        if ticket.is(Ticket::SAMPLE) && matches!(ticket.op, Op::Read | Op::Write) {
+            device.add_sample(kind_of(ticket.op, ticket.load), latency);
+        } else {
+            self.usage.count(ticket, latency, &device.plan);
+        }
+        let stats = &mut self.stats[ticket.class];
+        add(&mut stats.scheduled, 1);
+        add(&mut stats.drive_ns, latency);
+        let target = device.target(ticket.class);
+        if target != 0 && !ticket.is(Ticket::SLICE) {
+            let latency = latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
+            let usage = &mut self.usage.classes[ticket.class];
+            add(&mut usage.judged, 1);
+            add(&mut usage.judged_base, ticket.base.into());
+            add(
+                &mut usage.missed,
+                (latency > device.plan.goals[ticket.class].get()).into(),
+            );
+            add(&mut usage.over_target, (latency > target).into());
+            usage.slowest = usage.slowest.max(latency);
+            add(&mut stats.over_target, (latency > target).into());
+        }
+    }
+
+    /// Charges a command without data as if it had had the drive to itself, once that had done as
+    /// much as the `others` bytes that are in it.
+    #[cold]
+    fn charge_time(
+        flow: &mut Flow<P::Fifo>,
+        device: &Device<P>,
+        now: u64,
+        latency: u64,
+        others: u64,
+    ) {
+        let queued = scale(others, SECOND, device.plan.capacity.get());
+        // It may have overtaken them.
+        let latency = latency.saturating_sub(queued).max(latency / 4);
+        add(&mut flow.usage.dataless, latency);
+        if let Some(group) = device
+            .groups
+            .get(flow.slot)
+            .filter(|_| !device.plan.charges_requests())
+        {
+            let charge = scale(latency, device.plan.capacity.get(), SECOND);
+            flow.spend(device, group, now, [charge, 0, 0]);
+        }
+    }
+
+    /// The earliest virtual time of those who wait here.
+    ///
+    /// A flow whose bios are parked may be empty for a moment, and the clock must not leap far past
+    /// it then. But its bios may need a tag to come back, so that holds only for a period.
+    #[inline(always)]
+    fn first_waiting(&mut self, device: &Device<P>) -> Option<u64> {
+        let first = self.waiting.first().map(|(_, vtime)| vtime);
+        let is_far = |vtime| ahead(vtime, device.clock.0.get()) > signed(device.plan.credit.get());
+        if self.parking.has_parked() && first.is_some_and(is_far) {
+            return first.filter(|_| self.rings > 1);
+        }
+        self.rings = 0;
+        first
+    }
+
+    /// Tells the other CPUs what has changed.
+    #[inline(always)]
+    pub(super) fn publish(&mut self, device: &Device<P>) -> Sequel {
+        let change = self.load.wrapping_sub(self.published);
+        let is_due = (change as i64).unsigned_abs() >= device.plan.load_step.get()
+            || self.load == 0
+            || device.is_probing();
+        let mut has_news = change != 0 && is_due;
+        if has_news {
+            device.load.0.add(change);
+            self.published = self.load;
+        }
+        let first = self.first_waiting(device).map_or(0, |vtime| vtime | 1);
+        if let Some(mailbox) = device.mailboxes.get(self.index) {
+            let old = mailbox.first.get();
+            mailbox.first.set(first);
+            if (old == 0) != (first == 0) {
+                device.waiting.0.add(if old == 0 { 1 } else { u64::MAX });
+                has_news = true;
+            }
+        }
+        if has_news {
+            // One CPU begins to wait while another makes room: at least one sees both.
+            fence(SeqCst);
+        }
+        Sequel {
+            shares_room: device.waiting.0.get() != 0 && device.has_room(),
+            ..mem::take(&mut self.sequel)
+        }
+    }
+
+    /// Has every flow look at its group and the plan again.
+    pub(super) fn wake(&mut self, device: &Device<P>) {
+        let is_draining = device.plan.is_draining.get() != 0;
+        (self.is_draining, self.rings) = (is_draining, self.rings.saturating_add(1));
+        self.ready.0 |= mem::take(&mut self.sleeping).0;
+        if is_draining {
+            self.ready = self.flows.used();
+        }
+    }
+
+    /// Ends a period. `report` takes what a flow has done, with its tenant and its group's slot,
+    /// and returns the slot to charge from now on. Flows that have done nothing are freed.
+    pub(super) fn collect(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        mut report: impl FnMut(Option<Tenant>, usize, &GroupUsage) -> usize,
+    ) -> Usage {
+        let mut is_active = false;
+        self.flows.retain(|flow| {
+            if let Some(group) = device.groups.get(flow.slot) {
+                flow.settle(device, group, now);
+            }
+            if let Some(Next { io, .. }) = flow.next(|io| matches!(io.op, Op::Read | Op::Write)) {
+                self.usage.kinds |= 1u32.wrapping_shl(kind_of(io.op, PAGE) as u32);
+            }
+            let mut usage = flow.take_usage(now);
+            let is_used = usage.busy | usage.charged != 0 || !flow.is_idle();
+            if is_used {
+                // A process that ends after one request would leave its own group's debt unpaid.
+                let is_new =
+                    flow.slot < group::FIRST_TENANT && usage.requests + flow.outstanding() <= 1;
+                if is_new {
+                    report(None, flow.slot, &mem::take(&mut usage));
+                }
+                if !is_new || flow.held == 0 {
+                    flow.slot = report(flow.tenant, flow.slot, &usage);
+                }
+            }
+            is_active |= is_used;
+            is_used
+        });
+        self.set_active(device, is_active);
+        if self.load != 0 {
+            add(
+                &mut self.usage.busy,
+                now.saturating_sub(mem::replace(&mut self.loaded_since, now)),
+            );
+        }
+        self.usage.queues = is_active.into();
+        mem::take(&mut *self.usage)
+    }
+}

@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What drives the queues and the planner. The kernel, the simulator and the tests all use this.
+
+use super::{
+    bypass::Bypass,
+    device::{Device, Line},
+    io::{Fifo, Grant, Platform, Ticket},
+    math::ahead,
+    plan::{Decision, Planner},
+    queue::{Queue, Sequel},
+    settings::Settings,
+    tenant::Tenant,
+};
+
+/// Other CPUs can keep making room for one that has interrupts off. It stops after so many rounds,
+/// and the next completion or the timer goes on.
+const MOST_ROUNDS: u32 = 64;
+
+/// The locks, the clock and the timer. The scheduler calls it with no queue locked.
+pub trait Host<P: Platform> {
+    /// Monotonic nanoseconds.
+    fn now(&self) -> u64;
+
+    /// Runs `action` under the planner's lock. A queue's lock nests inside it.
+    fn with_planner<R>(&self, action: impl FnOnce(&mut Planner<P>) -> R) -> R;
+
+    /// Runs `action` under the lock of a queue.
+    fn with_queue(&self, index: usize, action: impl FnOnce(&mut Queue<P>));
+
+    /// Sends all that a queue releases, and returns what [`Scheduler::finish`] then gives.
+    fn run_queue(&self, index: usize) -> Sequel;
+
+    /// Has [`Scheduler::ring`] called at `when`, in place of any earlier setting.
+    fn set_timer(&self, when: u64);
+
+    /// Shows what the planner has decided.
+    fn trace(&self, _decision: &Decision) {}
+}
+
+/// Why nothing may be held.
+#[derive(Clone, Copy, Debug)]
+pub enum Drain {
+    /// A queue freeze or a CPU going offline waits for the requests.
+    Awaited = 1 << 0,
+    /// The controller is being suspended.
+    Pause = 1 << 1,
+    /// The controller is going away.
+    Removal = 1 << 2,
+}
+
+/// The scheduler of one drive.
+///
+/// Under the lock of a [`Queue`], the driver calls [`Self::submit`] or [`Self::complete`] for a
+/// batch, [`Self::release`] until that returns `None`, and [`Self::finish`]. Once it has unlocked
+/// the queue, it calls [`Self::follow_up`].
+pub struct Scheduler<P: Platform> {
+    device: Device<P>,
+    bypass: Line,
+    /// When the timer rings, or `u64::MAX`. Written under the planner's lock.
+    alarm: Line,
+}
+
+impl<P: Platform> Scheduler<P> {
+    /// A scheduler for so many `queues`.
+    pub fn new(queues: usize) -> Option<Self> {
+        let this = Self {
+            device: Device::new(queues)?,
+            bypass: Line::default(),
+            alarm: Line::default(),
+        };
+        this.alarm.0.set(u64::MAX);
+        Some(this)
+    }
+
+    /// Creates its one planner, with the default settings.
+    pub fn new_planner(&self) -> Option<Planner<P>> {
+        Planner::new(&self.device)
+    }
+
+    /// Who may skip the scheduler.
+    #[inline(always)]
+    pub fn bypass(&self) -> Bypass {
+        Bypass::from_bits(self.bypass.0.get())
+    }
+
+    /// Whether any request waits for the window or the clock.
+    #[inline]
+    pub fn has_waiting(&self) -> bool {
+        self.device.waiting.0.get() != 0
+    }
+
+    /// The base latency of the smallest read, or 0 if that is not known.
+    #[inline]
+    pub fn base_latency(&self) -> u64 {
+        self.device.plan.bases[0].get()
+    }
+
+    /// Whom a commit is for that the kernel would issue as `own`: the most important process that
+    /// has lately written. It is likely to be waiting, and its promise is to count that time.
+    pub fn tenant_of_commit(&self, own: Tenant) -> Tenant {
+        let key = self.device.plan.writer.get();
+        let writer = (key != 0).then(|| Tenant::from_bits(!key));
+        let writer = writer.filter(|writer| writer.class() <= own.class());
+        self.bypass().lone_tenant().or(writer).unwrap_or(own)
+    }
+
+    /// The flow of `queue` for a request of `tenant`, for as long as it stays locked. The request
+    /// `returns` if [`Queue::unpark`] has just asked for it.
+    #[inline(always)]
+    pub fn flow_for(&self, queue: &mut Queue<P>, tenant: Tenant, returns: bool) -> u8 {
+        queue.flow_for(&self.device, tenant, returns)
+    }
+
+    /// Takes a request.
+    #[inline(always)]
+    pub fn submit(
+        &self,
+        queue: &mut Queue<P>,
+        now: u64,
+        flow: u8,
+        request: <P::Fifo as Fifo>::Request,
+    ) {
+        queue.submit(&self.device, now, flow, request);
+    }
+
+    /// Ends a command. `measured` says whether its latency tells how the drive performs.
+    #[inline(always)]
+    pub fn complete(&self, queue: &mut Queue<P>, now: u64, ticket: &Ticket, measured: bool) {
+        queue.complete(&self.device, now, ticket, measured);
+    }
+
+    /// Notes that a command which had bypassed the scheduler has ended after others have come.
+    pub fn complete_bypassed(&self) {
+        self.device.bypassed.0.set(1);
+    }
+
+    /// The next command that may go to the drive.
+    #[inline(always)]
+    pub fn release(
+        &self,
+        queue: &mut Queue<P>,
+        now: u64,
+    ) -> Option<Grant<<P::Fifo as Fifo>::Part>> {
+        queue.release(&self.device, now)
+    }
+
+    /// Ends a batch.
+    #[inline(always)]
+    pub fn finish(&self, queue: &mut Queue<P>) -> Sequel {
+        queue.publish(&self.device)
+    }
+
+    /// Does what a batch has left to do.
+    #[inline(always)]
+    pub fn follow_up(&self, host: &impl Host<P>, sequel: Sequel) {
+        self.keep_time(host, sequel);
+        if sequel.shares_room {
+            self.share_room(host);
+        }
+    }
+
+    /// An alarm that is early enough needs no lock: whoever moves it runs all active queues then.
+    #[inline(always)]
+    fn keep_time(&self, host: &impl Host<P>, sequel: Sequel) {
+        let alarm = sequel.alarm.filter(|&when| when < self.alarm.0.get());
+        if sequel.wakes_planner || alarm.is_some() {
+            self.set_alarm(host, alarm);
+        }
+    }
+
+    #[inline(never)]
+    fn set_alarm(&self, host: &impl Host<P>, alarm: Option<u64>) {
+        host.with_planner(|planner| {
+            planner.wake(host.now());
+            // A tenant that had the drive to itself has company.
+            self.bypass.0.set(planner.bypass().to_bits());
+            let first = planner.due().into_iter().chain(alarm).min();
+            if let Some(when) = first.filter(|&when| when < self.alarm.0.get()) {
+                self.alarm.0.set(when);
+                host.set_timer(when);
+            }
+        });
+    }
+
+    /// Moves the clock up to the earliest flow that waits, and runs the queues that are then due,
+    /// for as long as there is room and that changes anything.
+    #[inline(never)]
+    fn share_room(&self, host: &impl Host<P>) {
+        let device = &self.device;
+        for _ in 0..MOST_ROUNDS {
+            let clock = device.clock.0.get();
+            let firsts = || {
+                let firsts = device.mailboxes.iter().map(|mailbox| mailbox.first.get());
+                firsts.enumerate().filter(|&(_, first)| first != 0)
+            };
+            let Some((earliest, time)) = firsts().min_by_key(|&(_, first)| ahead(first, clock))
+            else {
+                return;
+            };
+            let clock = match device.plan.is_paused.get() {
+                0 => device.clock.0.advance(time),
+                _ => clock,
+            };
+            let due = clock.wrapping_add(device.plan.slack.get());
+            let others =
+                firsts().filter(|&(index, first)| index != earliest && ahead(first, due) <= 0);
+            let mut has_changed = false;
+            for (index, first) in core::iter::once((earliest, time)).chain(others) {
+                let sequel = host.run_queue(index);
+                self.keep_time(host, sequel);
+                if !sequel.shares_room {
+                    return;
+                }
+                has_changed |= device
+                    .mailboxes
+                    .get(index)
+                    .is_some_and(|it| it.first.get() != first);
+            }
+            if !has_changed {
+                return;
+            }
+        }
+    }
+
+    /// Runs the planner if it is due, and sends what that or the passing of time releases.
+    pub fn ring(&self, host: &impl Host<P>) {
+        host.with_planner(|planner| {
+            let now = host.now();
+            if planner.is_due(now) {
+                for index in self.active_queues() {
+                    host.with_queue(index, |queue| planner.collect(&self.device, now, queue));
+                }
+                host.trace(&planner.plan(&self.device, now));
+                self.bypass.0.set(planner.bypass().to_bits());
+            }
+            self.alarm.0.set(planner.due().unwrap_or(u64::MAX));
+            planner.due().inspect(|&when| host.set_timer(when));
+        });
+        self.run_queues(host, self.active_queues());
+    }
+
+    fn active_queues(&self) -> impl Iterator<Item = usize> + '_ {
+        let mailboxes = self.device.mailboxes.iter().enumerate();
+        mailboxes.filter_map(|(index, mailbox)| (mailbox.is_active.get() != 0).then_some(index))
+    }
+
+    fn run_queues(&self, host: &impl Host<P>, queues: impl Iterator<Item = usize>) {
+        let mut shares_room = false;
+        for index in queues {
+            host.with_queue(index, |queue| queue.wake(&self.device));
+            let sequel = host.run_queue(index);
+            self.keep_time(host, sequel);
+            shares_room = sequel.shares_room;
+        }
+        if shares_room {
+            self.share_room(host);
+        }
+    }
+
+    /// Has all queues look again if `change` returns true.
+    fn reconfigure(&self, host: &impl Host<P>, change: impl FnOnce(&mut Planner<P>) -> bool) {
+        let has_changed = host.with_planner(|planner| {
+            let has_changed = change(planner);
+            self.bypass.0.set(planner.bypass().to_bits());
+            has_changed
+        });
+        if has_changed {
+            self.run_queues(host, 0..self.device.mailboxes.len());
+        }
+    }
+
+    /// Changes the settings.
+    pub fn configure(&self, host: &impl Host<P>, settings: Settings) {
+        self.reconfigure(host, |planner| {
+            planner.configure(&self.device, host.now(), settings);
+            true
+        });
+    }
+
+    /// Starts or ends one reason to release and unpark everything, regardless of caps.
+    pub fn drain(&self, host: &impl Host<P>, reason: Drain, applies: bool) {
+        self.reconfigure(host, |planner| {
+            planner.drain(&self.device, reason as u8, applies)
+        });
+    }
+
+    /// Notes that the drive has had no command for a while, which the bypass hides.
+    pub fn note_idle(&self, host: &impl Host<P>) {
+        self.reconfigure(host, |planner| {
+            planner.note_idle();
+            false
+        });
+    }
+}

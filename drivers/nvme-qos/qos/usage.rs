@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the queues count for the planner, over one period. Times are in nanoseconds.
+
+use super::{
+    class::PerClass,
+    device::{kind_of, Plan},
+    io::{Op, Ticket},
+    math::{add, MICROSECOND, PAGE},
+};
+
+/// Adds the fields of `$other` to those of `$this`.
+macro_rules! add_fields {
+    ($this:expr, $other:expr, $($field:ident),+) => {
+        $($this.$field = $this.$field.saturating_add($other.$field);)+
+    };
+}
+
+/// What one group has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct GroupUsage {
+    /// Bytes read and bytes written.
+    pub(super) read: u64,
+    pub(super) written: u64,
+    /// The time that its commands without data took.
+    pub(super) dataless: u64,
+    /// What it was charged.
+    pub(super) charged: u64,
+    pub(super) requests: u64,
+    /// The sum of their base latencies.
+    pub(super) base: u64,
+    /// For how long it had a request.
+    pub(super) busy: u64,
+    /// The integral of the number of its requests over time.
+    pub(super) area: u64,
+    /// How many of its requests were held.
+    pub(super) held: u64,
+    /// How often it has met a cap.
+    pub(super) capped: u64,
+    /// It has written something that was no commit.
+    pub(super) has_written: bool,
+    /// How many flows it has.
+    pub(super) flows: u64,
+}
+
+impl GroupUsage {
+    pub(super) fn add(&mut self, other: &Self) {
+        add_fields!(
+            self, other, read, written, dataless, charged, requests, base, busy, area, held,
+            capped, flows
+        );
+    }
+}
+
+/// Commands that have moved data.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) commands: u64,
+    pub(super) bytes: u64,
+    /// The sum of the squares of their bytes, over [`PAGE`].
+    pub(super) squares: u64,
+    /// The bytes of those that took hardly longer than their base latency.
+    pub(super) unqueued: u64,
+    /// The sum of their bytes times their base latencies.
+    pub(super) service: u64,
+    /// The sum of their bytes times their latencies in the drive.
+    pub(super) presence: u64,
+}
+
+impl Traffic {
+    /// Whether the commands have spent most of their time in the drive's queues.
+    pub(super) fn is_queued(&self) -> bool {
+        self.presence / 3 > self.service
+    }
+
+    pub(super) fn plus(mut self, other: Self) -> Self {
+        add_fields!(self, other, commands, bytes, squares, unqueued, service, presence);
+        self
+    }
+}
+
+/// What one class has seen.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ClassUsage {
+    /// Of its reads and flushes: their bytes, base latencies and latencies.
+    pub(super) read: u64,
+    pub(super) base: u64,
+    pub(super) latency: u64,
+    /// Of its requests under a target: their number and the sum of their base latencies, how many
+    /// missed what is aimed at and how many the target itself, and the longest latency.
+    pub(super) judged: u64,
+    pub(super) judged_base: u64,
+    pub(super) missed: u64,
+    pub(super) over_target: u64,
+    pub(super) slowest: u64,
+}
+
+impl ClassUsage {
+    pub(super) fn add(&mut self, other: &Self) {
+        add_fields!(
+            self,
+            other,
+            read,
+            base,
+            latency,
+            judged,
+            judged_base,
+            missed,
+            over_target
+        );
+        self.slowest = self.slowest.max(other.slowest);
+    }
+}
+
+/// What the drive has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    /// The reads and the writes that went through the window.
+    pub(super) gated: [Traffic; 2],
+    /// Those that went past it.
+    pub(super) express: [Traffic; 2],
+    pub(super) classes: PerClass<ClassUsage>,
+    /// A bit for the [`kind_of`] each command.
+    pub(super) kinds: u32,
+    /// For how long the window was not empty, summed over the queues.
+    pub(super) busy: u64,
+    /// How often a request found the window full.
+    pub(super) full: u64,
+    /// The latency of the fastest read that was no cache hit, or 0.
+    pub(super) fastest: u64,
+    /// The longest that a command was in the drive.
+    pub(super) slowest: u64,
+    /// Writes that were faster than any read can be.
+    pub(super) absorbed: u64,
+    /// A command has ended that had bypassed the scheduler.
+    pub(super) bypassed: bool,
+    /// Queues that did anything.
+    pub(super) queues: u64,
+}
+
+impl Usage {
+    /// Counts a command that has been in the drive for `latency`.
+    #[inline(always)]
+    pub(super) fn count(&mut self, ticket: &Ticket, latency: u64, plan: &Plan) {
+        let (load, base) = (u64::from(ticket.load), u64::from(ticket.base));
+        if matches!(ticket.op, Op::Read | Op::Flush) {
+            let class = &mut self.classes[ticket.class];
+            add(&mut class.read, load);
+            add(&mut class.base, base);
+            add(
+                &mut class.latency,
+                latency.wrapping_add(u64::from(ticket.waited_us) * MICROSECOND),
+            );
+        }
+        let [reads, writes] = match ticket.is(Ticket::UNCOUNTED) {
+            true => &mut self.express,
+            false => &mut self.gated,
+        };
+        let traffic = match ticket.op {
+            Op::Read => {
+                if latency <= self.fastest.wrapping_sub(1) && latency > plan.flash_latency.get() {
+                    self.fastest = latency;
+                }
+                reads
+            }
+            Op::Write => {
+                add(&mut self.absorbed, (latency < plan.bases[0].get()).into());
+                writes
+            }
+            _ => return,
+        };
+        add(&mut traffic.commands, 1);
+        self.slowest = self.slowest.max(latency);
+        add(&mut traffic.bytes, load);
+        add(
+            &mut traffic.unqueued,
+            load * u64::from(latency <= base + base / 4),
+        );
+        add(&mut traffic.squares, load * load / u64::from(PAGE));
+        add(&mut traffic.service, load * base.min(latency));
+        add(&mut traffic.presence, load.wrapping_mul(latency));
+        self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.load) as u32);
+    }
+
+    pub(super) fn add(&mut self, other: &Self) {
+        let ours = self.gated.iter_mut().chain(&mut self.express);
+        for (ours, theirs) in ours.zip(other.gated.iter().chain(&other.express)) {
+            *ours = ours.plus(*theirs);
+        }
+        for (ours, theirs) in self.classes.0.iter_mut().zip(&other.classes.0) {
+            ours.add(theirs);
+        }
+        self.kinds |= other.kinds;
+        self.slowest = self.slowest.max(other.slowest);
+        self.fastest = self
+            .fastest
+            .wrapping_sub(1)
+            .min(other.fastest.wrapping_sub(1))
+            .wrapping_add(1);
+        add_fields!(self, other, busy, full, absorbed, queues);
+    }
+
+    /// All reads and all writes.
+    pub(super) fn traffic(&self) -> [Traffic; 2] {
+        let ([reads, writes], [express_reads, express_writes]) = (self.gated, self.express);
+        [reads.plus(express_reads), writes.plus(express_writes)]
+    }
+}
