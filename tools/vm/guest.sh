@@ -9,6 +9,14 @@ pause() {
 	read -r -t "$1" <>/run/silence || true
 }
 
+# pause_on_host SECONDS: on the host's clock, and so an ssd-emu's, whatever `run --dilate` says.
+pause_on_host() {
+	local us
+	printf -v us %.0f "$1e6"
+	printf -v us %07d $((us / ${VM_DILATE:-1}))
+	pause "${us::-6}.${us: -6}"
+}
+
 # wait_for SECONDS COMMAND...: until COMMAND succeeds.
 wait_for() {
 	local deadline=$((SECONDS + $1 * ${VM_SLOWNESS:-1}))
@@ -16,7 +24,7 @@ wait_for() {
 	until "$@"; do
 		[ "$SECONDS" -le "$deadline" ] || return 1
 		# Looking often would take a CPU of a debug kernel from what is waited for.
-		if [ -z "${VM_SLOWNESS:-}" ]; then pause 0.05; else pause 0.5; fi
+		if [ -z "${VM_SLOWNESS:-}" ]; then pause_on_host 0.05; else pause_on_host 0.5; fi
 	done
 }
 
@@ -65,7 +73,10 @@ load_driver() {
 
 unload_drivers() {
 	[ ! -d /sys/module/nvme_qos ] || rmmod nvme_qos || return
-	[ ! -d /sys/module/nvme ] || rmmod nvme
+	[ -d /sys/module/nvme ] || return 0
+	# Just after loading, it may still be reading partition tables.
+	wait_for 1 grep -qx 0 /sys/module/nvme/refcnt || true
+	rmmod nvme
 }
 
 # ask_port PORT TEXT LINE: sends LINE and prints the first reply that contains TEXT.
