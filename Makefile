@@ -23,7 +23,7 @@ DEBUG_MACHINE := --kernel build/debug-kernel --iommu --multipath
 
 .DEFAULT_GOAL := $(if $(USER_KDIR),modules,help)
 .PHONY: help setup module tools demo vm test check lint bench doc modules modules_install clean distclean
-.PHONY: soak debug-kernel debug-test debug-soak released deb deb-test
+.PHONY: soak debug-kernel debug-test debug-soak released deb deb-test programs
 
 help: ## This list
 	@sed -n 's/^\([a-z_-]*\):.*## \(.*\)/\1|\2/p' Makefile | \
@@ -81,6 +81,9 @@ tools: setup ## build/nvme-qos, build/ssd-emu and the other programs
 setup: ## Only the build root, toolchain and test kernel, cached in build/
 	@tools/vm/setup
 
+programs: ## Also PostgreSQL, rsync and their drive, for the demo and the benchmark
+	@tools/vm/setup --programs
+
 modules: ## nvme_qos.ko for your own Rust-enabled kernel tree: KDIR=...
 	@tools/vm/build-external "$$USER_KDIR" modules
 
@@ -90,7 +93,8 @@ modules_install: modules ## Install that module: KDIR=...
 clean: ## Remove what was built, but keep the set-up
 	@rm -f nvme_qos.ko
 	@[ ! -d build ] || find build -mindepth 1 -maxdepth 1 ! -name root ! -name kernel \
-		! -name debug-kernel ! -name stamps ! -name cargo -exec rm -rf --one-file-system {} +
+		! -name debug-kernel ! -name stamps ! -name cargo ! -name programs.img \
+		-exec rm -rf --one-file-system {} +
 
 distclean: clean ## Remove the set-up too
 	@rm -rf --one-file-system build
