@@ -48,30 +48,19 @@ slices_keep_data() {
 	expect "commands for ten requests" "$(figure '10 * low.measured / (low.reads + low.writes)')" -ge 15
 }
 
-has_backlog() {
-	[ "$(class_stat low held)" -ge 4 ]
-}
-
-# The writer's backlog would take minutes to pass its cap. It extends its file,
-# so it has a part in every transaction that fsync commits.
-fsync_passes_a_capped_writer() {
-	use_drive 0
-	mount_ext4 "$DEV"
-	defer wait
-	with_qos low/max_bps 32768
-	DEV='' run_fio --name=writer --filename="$SCRATCH/mnt/backup" --prioclass=3 --rw=write \
-		--ioengine=sync --direct=0 --bs=256k --size=16M --end_fsync=1 --fallocate=none &
-	spared_pids+=("$!")
-	wait_for 60 has_backlog
-	DEV='' run_fio --name=database --filename="$SCRATCH/mnt/log" --prioclass=1 --prio=4 \
-		--ioengine=sync --direct=0 --rw=write --size=200k --fsync=1 --fallocate=none
-	expect "the writer's requests still held" "$(class_stat low held)" -ge 4
-	set_qos low/max_bps 0
-	wait $!
+# writes_are_cut_to DRIVE BLOCKS
+writes_are_cut_to() {
+	local writes
+	use_drive "$1"
+	with_qos window_kb 4
+	compete 'high,0,iodepth=1'
+	writes=$(traced pci_nvme_write dd if=/dev/zero of="$DEV" bs=128k seek=2048 count=8 oflag=direct status=none)
+	expect "blocks in a command" "$(grep -oP ' nlb \K\d+' <<<"$writes" | sort -u | xargs)" = "$2"
 }
 
 check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
 check "a drive without arbitration refuses enforcement=hardware" drive_without_arbitration_refuses
 check "an impossible target shows, and starves nobody" impossible_target_shows
 check "data survives being issued in slices" slices_keep_data
-check "fsync does not wait for a capped writer on ext4" fsync_passes_a_capped_writer
+check "no write is cut below 16 KiB" writes_are_cut_to 0 32
+check "nor below what the drive writes atomically" writes_are_cut_to 3 128

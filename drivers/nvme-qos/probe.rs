@@ -35,7 +35,12 @@ use crate::{
         hardware::{Arbitration, Hardware},
         info::Info,
         query, setup,
-        spec::{controller::Identity, layout::Layout, log::Page, quirks::Quirks},
+        spec::{
+            controller::{self, Identity},
+            layout::Layout,
+            log::Page,
+            quirks::Quirks,
+        },
     },
     parameters,
     uapi::{controller_files, hwmon, interface::DiskInterface, live::WeakDrive, qos_files},
@@ -227,6 +232,7 @@ fn start_controller<'a>(
         number,
         cpus,
         identity,
+        atomic_blocks: controller::atomic_blocks(&identify_data),
         range_limits: query::range_limits(&admin)?,
         effects: Arc::new(
             effects.transpose()?.flatten().unwrap_or_default(),

@@ -47,7 +47,9 @@ impl Namespaces {
         known.extend_from_slice(&self.list.lock(), GFP_KERNEL)?;
         for namespace in known.iter().filter(|namespace| !namespace.is_stale()) {
             let is_same = match query::describe(admin, sender, namespace.id(), true) {
-                Ok(found) => found.is_ok_and(|found| found.continues(&namespace.description())),
+                Ok(found) => {
+                    found.is_ok_and(|(found, _)| found.continues(&namespace.description()))
+                }
                 Err(error) if error == EIO => !may_have_changed(namespace.id()),
                 Err(error) => return Err(error),
             };

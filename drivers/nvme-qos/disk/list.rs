@@ -17,11 +17,11 @@ use crate::{
     io::{namespace::Namespace, path::IoPath},
     nvme::{
         admin::Sender,
-        query,
+        query::{self, Found},
         spec::{
             command::ALL_NAMESPACES,
             log::Effects,
-            namespace::{Description, Unusable},
+            namespace::{write_unit, Description, Unusable},
         },
     },
     qos::Class,
@@ -133,7 +133,7 @@ impl DiskList {
         }
     }
 
-    fn add(&mut self, id: u32, description: Description) -> Result {
+    fn add(&mut self, id: u32, description: Description, write_unit: u32) -> Result {
         let controller = self.lifecycle.controller();
         let parent = self.parent.as_ref().ok_or(ENODEV)?;
         let limits = self.limits(&description);
@@ -142,6 +142,7 @@ impl DiskList {
         }
         let names = Claim::new(controller, id, description.names)?;
         let namespace = Namespace::new(id, description)?;
+        namespace.set_write_unit(write_unit);
         let files = self.interface.files(&namespace, names.is_some())?;
         self.entries.reserve(1, GFP_KERNEL)?;
         self.paused.reserve(self.entries.len() + 1)?;
@@ -197,10 +198,14 @@ impl DiskList {
         let controller = self.lifecycle.controller().clone();
         let existing = self.iter().find(|disk| disk.data().id() == id);
         let found = query::describe(controller.admin(), Sender::Client, id, existing.is_some())?;
+        let unit_of = |(_, data): &Found| write_unit(data, controller.info().atomic_blocks);
+        let unit = found.as_ref().map_or(1, unit_of);
+        let found = found.map(|(description, _)| description);
         self.skipped.retain(|other| other != id);
 
         if let Some(disk) = existing {
             let (namespace, known) = (disk.data(), disk.data().description());
+            namespace.set_write_unit(unit);
             // The disk goes on showing the names that it came with.
             let found = found.map(|found| match on_change {
                 OnChange::Replace if found.continues(&known) => Description {
@@ -230,7 +235,7 @@ impl DiskList {
         }
 
         match found {
-            Ok(description) => self.add(id, description),
+            Ok(description) => self.add(id, description, unit),
             Err(Unusable::Inactive) => Ok(()),
             Err(reason) => {
                 dev_warn!(

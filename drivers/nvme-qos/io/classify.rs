@@ -122,8 +122,7 @@ impl Classifier {
         let block_size = 1u32.wrapping_shl(request.disk().block_shift());
         let (op, granule) = match request.op() {
             ReqOp::Read => (qos::Op::Read, block_size),
-            // Slices smaller than a physical block would make the drive read before it writes.
-            ReqOp::Write => (qos::Op::Write, request.disk().physical_block_size()),
+            ReqOp::Write => (qos::Op::Write, request.disk().write_unit()),
             ReqOp::Discard => (qos::Op::Discard, request.disk().physical_block_size()),
             ReqOp::WriteZeroes => (qos::Op::WriteZeroes, request.disk().physical_block_size()),
             ReqOp::Flush | ReqOp::Driver | ReqOp::Unsupported => (qos::Op::Flush, 0),

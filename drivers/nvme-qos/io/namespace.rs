@@ -17,6 +17,8 @@ pub(crate) struct Namespace {
     id: u32,
     block_shift: AtomicU32,
     physical_block_size: AtomicU32,
+    /// In blocks. It may change at any time.
+    write_unit: AtomicU32,
     zeroes_may_unmap: AtomicBool,
     /// The drive no longer has what the disk stands for, so no command may be sent.
     stale: AtomicBool,
@@ -32,6 +34,7 @@ impl Namespace {
             id,
             block_shift: AtomicU32::new(0),
             physical_block_size: AtomicU32::new(0),
+            write_unit: AtomicU32::new(1),
             zeroes_may_unmap: AtomicBool::new(false),
             stale: AtomicBool::new(true),
             failed_flushes: AtomicU32::new(0),
@@ -77,6 +80,17 @@ impl Namespace {
     #[inline]
     pub(crate) fn physical_block_size(&self) -> u32 {
         self.physical_block_size.load(Relaxed)
+    }
+
+    pub(crate) fn set_write_unit(&self, blocks: u32) {
+        self.write_unit.store(blocks, Relaxed);
+    }
+
+    /// The power of two of bytes below which no write may be cut.
+    #[inline]
+    pub(super) fn write_unit(&self) -> u32 {
+        let bytes = u64::from(self.write_unit.load(Relaxed)).wrapping_shl(self.block_shift());
+        bytes.min(1 << 31) as u32
     }
 
     pub(crate) fn zeroes_may_unmap(&self) -> bool {

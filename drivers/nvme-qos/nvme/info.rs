@@ -21,6 +21,8 @@ pub(crate) struct Info {
     pub(crate) number: u32,
     pub(crate) cpus: u16,
     pub(crate) identity: Identity,
+    /// For namespaces that state no atomic size of their own.
+    pub(crate) atomic_blocks: u32,
     pub(crate) range_limits: RangeLimits,
     /// The Commands Supported and Effects log, or nothing. Open files keep it.
     pub(crate) effects: Arc<KVec<u8>>,

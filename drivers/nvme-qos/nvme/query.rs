@@ -149,6 +149,9 @@ pub(crate) fn namespace_ids(admin: &Admin, last_namespace: u32) -> Result<KVec<u
     Ok(ids)
 }
 
+/// A namespace that can be served, and the Identify structure that says so.
+pub(crate) type Found = (Description, KVec<u8>);
+
 /// What namespace `id` is, or why it cannot be served. A drive may refuse an id that is not in
 /// use, but a refusal does not show that one which `has_disk` is gone.
 pub(crate) fn describe(
@@ -156,7 +159,7 @@ pub(crate) fn describe(
     sender: Sender,
     id: u32,
     has_disk: bool,
-) -> Result<Result<Description, Unusable>> {
+) -> Result<Result<Found, Unusable>> {
     let data = match identify(admin, sender, Structure::Namespace, id)? {
         None if has_disk => return Err(EIO),
         data => data.unwrap_or_default(),
@@ -179,5 +182,5 @@ pub(crate) fn describe(
     if let (Ok(description), true) = (&mut description, quirks.has(Quirks::BOGUS_NAMES)) {
         description.names = Names::default();
     }
-    Ok(description)
+    Ok(description.map(|description| (description, data)))
 }

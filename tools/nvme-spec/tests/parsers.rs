@@ -96,6 +96,20 @@ fn a_namespace_reads_as_specified() {
 }
 
 #[test]
+fn the_write_unit_covers_the_atomic_and_the_preferred_size() {
+    let unit = |features: u8, controller| {
+        let data = namespace(&[(24, &[features]), (36, &[15, 0]), (64, &[47, 0])]);
+        nvme_spec::namespace::write_unit(&data, controller)
+    };
+    assert_eq!(unit(0, 1), 1);
+    assert_eq!(unit(0, 128), 128);
+    assert_eq!(unit(0b10, 128), 16);
+    assert_eq!(unit(0b1_0010, 128), 64);
+    let controller = page(&[(528, &[0xff, 0xff])]);
+    assert_eq!(nvme_spec::controller::atomic_blocks(&controller), 1 << 16);
+}
+
+#[test]
 fn a_namespace_continues_unless_a_name_differs() {
     let with_uuid = |byte| {
         let descriptors = [&[3, 16, 0, 0][..], &[byte; 16]].concat();

@@ -141,3 +141,8 @@ impl RangeLimits {
 pub fn activation_ms(data: &[u8]) -> u32 {
     u32::from(u16_at(data, 270)) * 100
 }
+
+/// How many blocks the controller writes atomically (AWUPF), from its Identify structure.
+pub fn atomic_blocks(data: &[u8]) -> u32 {
+    u32::from(u16_at(data, 528)) + 1
+}

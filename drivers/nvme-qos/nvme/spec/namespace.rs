@@ -113,14 +113,15 @@ impl Description {
             return Err(Unusable::Size);
         }
 
-        // These fields count from zero, and are valid only if their feature bit is set.
-        let count = |bit, at| bit_at(data, 24, bit).then(|| u32::from(u16_at(data, at)) + 1);
-        let physical = count(4, 64).unwrap_or(1).min(count(1, 36).unwrap_or(1));
+        let blocks_of = |field| count(data, field).unwrap_or(1);
+        let physical = blocks_of(PREFERRED).min(blocks_of(ATOMIC));
         Ok(Self {
             blocks,
             block_shift,
             physical_blocks: Some(physical).filter(|n| n.is_power_of_two()).unwrap_or(1),
-            optimal_blocks: count(4, 72).filter(|&blocks| blocks > 1).unwrap_or(0),
+            optimal_blocks: count(data, OPTIMAL)
+                .filter(|&blocks| blocks > 1)
+                .unwrap_or(0),
             boundary_blocks: u16_at(data, 46).into(),
             read_only: bit_at(data, 99, 0),
             zeroes_may_unmap: u8_at(data, 33) & 0xf == 0b1001,
@@ -132,6 +133,24 @@ impl Description {
     pub fn continues(&self, earlier: &Self) -> bool {
         self.block_shift == earlier.block_shift && !self.names.contradicts(&earlier.names)
     }
+}
+
+/// The power of two of blocks below which no write may be cut: it covers both what the namespace
+/// writes atomically and what it prefers. `atomic_blocks` is the controller's own figure.
+pub fn write_unit(data: &[u8], atomic_blocks: u32) -> u32 {
+    let atomic = count(data, ATOMIC).unwrap_or(atomic_blocks);
+    let blocks = atomic.max(count(data, PREFERRED).unwrap_or(1));
+    blocks.checked_next_power_of_two().unwrap_or(1 << 31)
+}
+
+/// The bit of NSFEAT that makes a field valid, and its place: NAWUPF, NPWG and NOWS.
+const ATOMIC: (u32, usize) = (1, 36);
+const PREFERRED: (u32, usize) = (4, 64);
+const OPTIMAL: (u32, usize) = (4, 72);
+
+/// A field that counts blocks from zero.
+fn count(data: &[u8], (bit, at): (u32, usize)) -> Option<u32> {
+    bit_at(data, 24, bit).then(|| u32::from(u16_at(data, at)) + 1)
 }
 
 fn block_shift(data: &[u8]) -> Result<u8, Unusable> {
