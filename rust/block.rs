@@ -14,6 +14,7 @@ mod disk;
 mod list;
 mod mapping;
 mod own_request;
+mod page_cache;
 mod parts;
 mod request;
 mod tag_set;
@@ -25,6 +26,7 @@ pub(crate) use disk::{Disk, DiskRef, Frozen, Ioctls, KeptDisk, Limits, Patience}
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
 pub(crate) use own_request::execute;
+pub(crate) use page_cache::{DirtyFolio, DirtyWatch, FileId};
 pub(crate) use request::{Batch, Part, Request, RequestRef};
 pub(crate) use tag_set::{Operations, Shape, TagSet};
 

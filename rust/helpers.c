@@ -21,6 +21,8 @@
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 
+#include "page_cache.c"
+
 struct nvme_qos_plan {
 	u32 drive;
 	bool paused, probing;
@@ -253,6 +255,15 @@ void nvme_qos_helper_memalloc_noio_restore(unsigned int flags)
 int nvme_qos_helper_get_current_ioprio(void)
 {
 	return get_current_ioprio();
+}
+
+bool nvme_qos_helper_is_process_dying(pid_t id)
+{
+	struct task_struct *task;
+
+	guard(rcu)();
+	task = pid_task(find_pid_ns(id, &init_pid_ns), PIDTYPE_TGID);
+	return !task || READ_ONCE(task->signal->flags) & SIGNAL_GROUP_EXIT;
 }
 
 bool nvme_qos_helper_in_task(void)

@@ -28,6 +28,7 @@ pub(crate) mod rcu;
 pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod thread;
+pub(crate) mod throttle;
 pub(crate) mod timer;
 pub(crate) mod trace;
 pub(crate) mod uring;

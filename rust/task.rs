@@ -38,6 +38,12 @@ pub(crate) fn io_priority() -> u16 {
     unsafe { bindings::get_current_ioprio() as u16 }
 }
 
+/// Whether the process with this id has been killed, is exiting or is gone.
+pub(crate) fn is_dying(process: u32) -> bool {
+    // SAFETY: The helper takes any number, and does not sleep.
+    unsafe { bindings::is_process_dying(process as i32) }
+}
+
 /// Whether the current task has `CAP_SYS_ADMIN`.
 pub(crate) fn is_admin() -> bool {
     // SAFETY: The capability number is valid.

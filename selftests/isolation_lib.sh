@@ -78,10 +78,21 @@ low_gets() {
 	expect_within "low's reads in a thousand" '1000 * low.reads / (low.reads + high.reads + 1)' "$@"
 }
 
-# mount_ext4 DEVICE: a new file system on $SCRATCH/mnt until the case ends.
+# mount_ext4 DEVICE [OPTION]...: a new file system on $SCRATCH/mnt until the case ends.
 mount_ext4() {
 	mkfs.ext4 -qF -E lazy_itable_init=0,lazy_journal_init=0 "$1" 128M
 	mkdir -p "$SCRATCH/mnt"
-	mount "$1" "$SCRATCH/mnt"
+	mount "${@:2}" "$1" "$SCRATCH/mnt"
 	defer umount "$SCRATCH/mnt"
+}
+
+# with_sysctl NAME VALUE [RESTORED]: until the case ends. RESTORED is a setting that NAME overrides.
+with_sysctl() {
+	defer sysctl -q "${3:-$1}=$(sysctl -n "${3:-$1}")"
+	sysctl -q "$1=$2"
+}
+
+end_job() {
+	kill -KILL "$1" 2>/dev/null || true
+	wait "$1" 2>/dev/null || true
 }

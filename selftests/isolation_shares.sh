@@ -67,9 +67,26 @@ caps_hold() {
 	expect_within "thousandths of max_bps" '512 * low.read_sectors / ms' 980 1020
 }
 
+# Both fill the page cache, where the kernel alone would slow them alike.
+buffered_writers_share() {
+	local class
+	need_our_driver
+	mount_ext4 "$DEV"
+	with_sysctl vm.dirty_background_bytes 500000 vm.dirty_background_ratio
+	with_sysctl vm.dirty_bytes 4000000 vm.dirty_ratio
+	for class in 1 3; do
+		ionice -c$class dd if=/dev/zero of="$SCRATCH/mnt/$class" bs=64k &
+		defer end_job $!
+	done
+	sample
+	expect_within "low's bytes in a thousand" \
+		'1000 * low.write_sectors / (low.write_sectors + high.write_sectors + 1)' 170 240
+}
+
 check "a flood deeper than the tags gets only its share" flood_leaves_tags
 check "so does one of NVMe commands through io_uring" passthrough_leaves_tags
 check "a flood of Verify commands is charged what it costs" verifying_is_charged
 check "a tenant that polls gets only its share" polling_wins_nothing
 check "a latency target holds beside large reads" target_holds
 check "max_iops and max_bps hold" caps_hold
+check "buffered writers of classes high and low get 4 to 1" buffered_writers_share

@@ -29,7 +29,7 @@ mod probe;
 mod qos;
 mod uapi;
 
-use abstractions::{chardev::DeviceClass, global::Installed, pci::Adapter};
+use abstractions::{chardev::DeviceClass, global::Installed, pci::Adapter, throttle::Unloading};
 use disk::names::Registry;
 use kernel::{driver::Registration, prelude::*, InPlaceModule};
 use probe::NvmeQos;
@@ -51,11 +51,13 @@ struct Module {
     _controllers: Installed<DeviceClass<WeakDrive>>,
     _namespaces: Installed<DeviceClass<Generic>>,
     _names: Installed<Registry>,
+    _throttled: Unloading,
 }
 
 impl InPlaceModule for Module {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
+            _throttled: Unloading,
             _controllers: DeviceClass::register(c"nvme_qos")?,
             _namespaces: DeviceClass::register(c"nvme_qos_generic")?,
             _names: Registry::install()?,

@@ -4,7 +4,7 @@
 
 use crate::{
     abstractions::{
-        block::{Shape, TagSet},
+        block::{DirtyWatch, Shape, TagSet},
         chardev::{Member, Minor},
         dma,
         hwmon::Sensor,
@@ -136,6 +136,7 @@ impl Drop for Serving {
 pub(crate) struct Binding<'a> {
     _scanner: Thread<Scanner>,
     _serving: Serving,
+    _dirty_watch: DirtyWatch<IoPath>,
     _unparker: Thread<Unparker>,
     _watchdog: Thread<Watchdog>,
     running: Running,
@@ -290,6 +291,7 @@ impl<'a> Binding<'a> {
         let controller = lifecycle.controller().clone();
         let timer = Connected::new(controller.io().clone());
         let tag_set = tag_set(device, &controller)?;
+        let dirty_watch = DirtyWatch::new(tag_set.clone())?;
         let interface = DiskInterface::new(controller.clone(), weak.clone())?;
         let drive = Drive::new(lifecycle.clone(), tag_set.clone(), interface)?;
 
@@ -337,6 +339,7 @@ impl<'a> Binding<'a> {
         Ok(Self {
             _scanner: scanner,
             _serving: serving,
+            _dirty_watch: dirty_watch,
             _unparker: unparker,
             _watchdog: watchdog,
             running,

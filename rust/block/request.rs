@@ -236,10 +236,16 @@ impl<T: Driver> RequestRef<T> {
         self.has_flag(bindings::REQ_META | bindings::REQ_PRIO | bindings::REQ_SWAP)
     }
 
+    /// Whether somebody waits for it, if it is a write.
+    #[inline]
+    pub(crate) fn is_sync(&self) -> bool {
+        self.has_flag(bindings::REQ_SYNC)
+    }
+
     /// Whether it is metadata that somebody waits for at once, as a journal's is.
     #[inline]
     pub(crate) fn is_commit(&self) -> bool {
-        self.has_flag(bindings::REQ_META) && self.has_flag(bindings::REQ_SYNC)
+        self.has_flag(bindings::REQ_META) && self.is_sync()
     }
 
     /// Whether [`Request::into_bios`] will succeed.

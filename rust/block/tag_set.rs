@@ -2,9 +2,9 @@
 
 //! Tag sets, and the callbacks through which requests reach the driver.
 
-use super::{request::Payload, Arrivals, Batch, Driver, Mapper};
+use super::{request::Payload, Arrivals, Batch, DirtyFolio, Driver, Mapper};
 use crate::abstractions::{bindings, raw_device};
-use core::{marker::PhantomData, ptr};
+use core::{marker::PhantomData, mem, ptr};
 use kernel::{
     container_of,
     device::{Bound, Device},
@@ -26,6 +26,10 @@ pub(crate) trait Operations: Send + Sync + Sized + 'static {
 
     /// Reaps a polled hardware queue and returns how many completions it found.
     fn poll(&self, hardware_queue: usize, batch: &mut Batch) -> u32;
+
+    /// Is told of a folio of a disk, or of a file system that is mounted straight on one, while a
+    /// [`DirtyWatch`](super::DirtyWatch) exists. Must not sleep.
+    fn dirtied(&self, folio: &DirtyFolio);
 }
 
 /// The dimensions of a tag set.
@@ -101,6 +105,10 @@ impl<T: Operations> TagSet<T> {
         self.raw.get()
     }
 
+    pub(super) fn driver(&self) -> &T {
+        &self.driver
+    }
+
     pub(super) fn max_segments(&self) -> u16 {
         self.mapper.max_segments()
     }
@@ -135,33 +143,44 @@ impl<T: Operations> TagSet<T> {
         })
     }
 
-    /// Whether a queue freeze or a CPU going offline waits for a request that the driver has.
+    /// Whether a CPU going offline, or the freeze of a queue or of a file system, may be waiting
+    /// for a request that the driver has.
     pub(crate) fn is_awaited(&self) -> bool {
+        struct Search {
+            is_awaited: bool,
+            /// The queue of the request before.
+            queue: *mut bindings::request_queue,
+        }
+
         /// # Safety
         ///
-        /// `request` must be pinned by the iteration, and `found` must point to a `bool`.
-        unsafe extern "C" fn check(request: *mut bindings::request, found: *mut c_void) -> bool {
-            // SAFETY: The iteration holds a reference on the request, which keeps its queue and
-            // its hardware context valid.
+        /// `request` must be pinned by the iteration, and `search` must point to a `Search`.
+        unsafe extern "C" fn check(request: *mut bindings::request, search: *mut c_void) -> bool {
+            // SAFETY: The iteration holds a reference on the request, which keeps its queue, the
+            // queue's disk and its hardware context valid.
             unsafe {
-                let inactive = bindings::BLK_MQ_S_INACTIVE as usize;
-                let awaited =
-                    bindings::percpu_ref_is_dying(&raw mut (*(*request).q).q_usage_counter)
-                        || bindings::test_bit(
-                            inactive,
-                            &raw const (*(*request).mq_hctx).__bindgen_anon_1.state,
-                        );
-                *found.cast::<bool>() |= awaited;
-                !awaited
+                let (search, queue) = (&mut *search.cast::<Search>(), (*request).q);
+                let state = &raw const (*(*request).mq_hctx).__bindgen_anon_1.state;
+                search.is_awaited |=
+                    bindings::test_bit(bindings::BLK_MQ_S_INACTIVE as usize, state);
+                if mem::replace(&mut search.queue, queue) != queue {
+                    search.is_awaited |=
+                        bindings::percpu_ref_is_dying(&raw mut (*queue).q_usage_counter)
+                            || bindings::disk_is_freezing((*queue).disk);
+                }
+                !search.is_awaited
             }
         }
 
-        let mut found = false;
-        // SAFETY: The tag set is valid, and `found` outlives the iteration.
+        let mut search = Search {
+            is_awaited: false,
+            queue: ptr::null_mut(),
+        };
+        // SAFETY: The tag set is valid, and `search` outlives the iteration.
         unsafe {
-            bindings::blk_mq_tagset_busy_iter(self.as_raw(), Some(check), (&raw mut found).cast());
+            bindings::blk_mq_tagset_busy_iter(self.as_raw(), Some(check), (&raw mut search).cast());
         }
-        found
+        search.is_awaited
     }
 }
 

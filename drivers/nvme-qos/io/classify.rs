@@ -116,6 +116,11 @@ impl Classifier {
         self.tenant(task::io_priority(), Context::current(), || None)
     }
 
+    /// The tenant that the writeback of `cgroup` is, if nothing is known of its dirtier.
+    pub(super) fn writeback(&self, cgroup: Cgroup<'_>) -> Tenant {
+        self.tenant(0, Context::KernelThread(0), || Some(cgroup))
+    }
+
     /// Describes a request that was submitted in `context`.
     #[inline(always)]
     pub(super) fn describe(&self, request: &RequestRef, context: Context) -> Io {

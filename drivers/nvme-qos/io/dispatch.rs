@@ -14,11 +14,11 @@ use super::{
 use crate::{
     abstractions::{
         block::Batch,
-        clock,
+        clock, task,
         timer::{Alarm, Timer},
         trace,
     },
-    qos::{self, Decision, Host, Planner, Sequel},
+    qos::{self, Decision, Host, Owner, Planner, Sequel, Tenant},
 };
 
 /// The parts of the I/O path that the scheduler works with.
@@ -114,6 +114,10 @@ impl<T: Alarm> Host<Kernel> for Dispatcher<'_, T> {
 
     fn set_timer(&self, when: u64) {
         self.timer.set(when);
+    }
+
+    fn is_dying(&self, tenant: Tenant) -> bool {
+        matches!(tenant.owner(), Owner::Process(id) if task::is_dying(id))
     }
 
     fn trace(&self, decision: &Decision) {

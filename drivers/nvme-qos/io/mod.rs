@@ -13,6 +13,7 @@ mod held;
 pub(crate) mod interrupt;
 mod meter;
 pub(crate) mod namespace;
+mod page_cache;
 pub(crate) mod passthrough;
 pub(crate) mod path;
 pub(crate) mod pollers;

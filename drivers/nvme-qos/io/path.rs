@@ -9,6 +9,7 @@ use super::{
     classify::Classifier,
     dispatch::Dispatcher,
     errors::Errors,
+    page_cache::PageCache,
     queue::Queue,
     queues::Queues,
     request::{self, Arrivals, Nvme, Request, RequestList},
@@ -16,7 +17,7 @@ use super::{
 };
 use crate::{
     abstractions::{
-        block::{self, Batch, Failure, MapError, ReqOp},
+        block::{self, Batch, DirtyFolio, Failure, MapError, ReqOp},
         numa,
         task::Context,
         thread::Wakeup,
@@ -39,7 +40,8 @@ pub(crate) struct IoPath {
     #[pin]
     queues: Queues,
     classifier: Classifier,
-    scheduler: Pin<KBox<Scheduler>>,
+    scheduler: Arc<Scheduler>,
+    page_cache: PageCache,
     errors: Errors,
     #[pin]
     timer: Timer<Self>,
@@ -70,6 +72,10 @@ impl block::Operations for IoPath {
             true => self.reap(hardware_queue, batch),
             false => 0,
         }
+    }
+
+    fn dirtied(&self, folio: &DirtyFolio) {
+        self.page_cache.dirtied(&self.classifier, folio);
     }
 }
 
@@ -104,6 +110,7 @@ impl IoPath {
         let init = try_pin_init!(Self {
             queues <- Queues::new(device, admin, info, nodes),
             classifier: Classifier::new(),
+            page_cache: PageCache::new(scheduler.clone())?,
             scheduler,
             errors: Errors::new(admin.watchdog().clone()),
             timer <- Timer::new(),
@@ -184,14 +191,20 @@ impl IoPath {
             let Some(mut request) = self.accept(request, context) else {
                 continue;
             };
-            let own = request.hardware_queue();
-            let data = request.data_mut();
-            if data.io.urgency == Urgency::Commit {
-                data.io.tenant = self.scheduler.core().tenant_of_commit(data.io.tenant);
+            let (mut io, mut holder) = (request.data().io, request.hardware_queue());
+            let is_known = returning.is_some() || request.data().classified;
+            if let Some(origin) = returning {
+                (holder, io.tenant) = origin;
+            } else if io.urgency == Urgency::Commit {
+                io.tenant = self.scheduler.core().tenant_of_commit(io.tenant);
+            } else if !is_known {
+                self.page_cache.attribute(&request, &mut io);
             }
-            let (holder, tenant) = returning.unwrap_or((own, data.io.tenant));
-            (data.holder, data.io.tenant) = (holder as u16, tenant);
-            match bypass.admits(tenant) {
+            self.page_cache
+                .prepay(&self.classifier, &request, &mut io, is_known);
+            let data = request.data_mut();
+            (data.holder, data.io) = (holder as u16, io);
+            match bypass.admits(io.tenant) {
                 true => direct.push(request),
                 false => contended.push(request),
             }

@@ -50,11 +50,7 @@ pub(crate) struct Scheduler {
 impl Scheduler {
     /// `nodes` has the NUMA node of each hardware queue.
     #[inline(never)]
-    pub(super) fn new(
-        info: &Info,
-        nodes: &[NumaNode],
-        watchdog: Arc<Wakeup>,
-    ) -> Result<Pin<KBox<Self>>> {
+    pub(super) fn new(info: &Info, nodes: &[NumaNode], watchdog: Arc<Wakeup>) -> Result<Arc<Self>> {
         let mut queues = KVec::new();
         for (index, &node) in nodes.iter().enumerate() {
             let queue = Held::new(index, info.layout.interrupt.count.into(), node)?;
@@ -73,7 +69,7 @@ impl Scheduler {
             planner <- new_spinlock_irq!(core.new_planner().ok_or(ENOMEM)?),
             unparker <- Wakeup::new(),
         });
-        KBox::pin_init(init, GFP_KERNEL)
+        Arc::pin_init(init, GFP_KERNEL)
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 
 use super::{
     class::{Class, PerClass},
+    debt::{Account, ACCOUNTS},
     group::{self, Group, GROUPS},
     io::{Io, Op, Platform},
     math::{ahead, narrow, part, power_of_two, ONE, PAGE},
@@ -139,6 +140,7 @@ pub(super) struct Device<P: Platform> {
     /// The [`group::key`] of each group, apart from it so that a lookup reads one quiet line.
     pub(super) keys: P::Table<Word>,
     pub(super) mailboxes: P::Table<Mailbox>,
+    pub(super) accounts: P::Table<Account>,
 }
 
 impl<P: Platform> Device<P> {
@@ -155,6 +157,7 @@ impl<P: Platform> Device<P> {
             groups: P::table(GROUPS)?,
             keys: P::table(GROUPS)?,
             mailboxes: P::table(queues)?,
+            accounts: P::table(ACCOUNTS)?,
         })
     }
 

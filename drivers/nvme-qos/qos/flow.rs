@@ -20,6 +20,7 @@ const POINT_BYTES: u32 = 32 << 10;
 const PROMPT: usize = 0;
 const POINT: usize = 1;
 const BULK: usize = 2;
+const PREPAID: usize = 3;
 
 #[derive(Default)]
 struct List<F> {
@@ -40,7 +41,7 @@ pub(super) struct Next {
 
 #[derive(Default)]
 pub(super) struct Flow<F> {
-    lists: [List<F>; 3],
+    lists: [List<F>; 4],
     /// A bit for each list that is not empty.
     filled: u8,
     turn: u32,
@@ -63,6 +64,8 @@ pub(super) struct Flow<F> {
     pub(super) parked_bios: u32,
     /// It is in its queue's heap.
     pub(super) is_listed: bool,
+    /// Its process is ending, and must not wait for a cap to do so.
+    pub(super) is_dying: bool,
 
     /// What it may spend before it looks at its group again. The next two hold until then.
     budget: i64,
@@ -112,9 +115,10 @@ impl<F: Fifo> Flow<F> {
     #[inline(always)]
     pub(super) fn push(&mut self, now: u64, request: F::Request) {
         let io = F::io(&request);
-        self.usage.has_written |= io.op == Op::Write && io.urgency == Urgency::Normal;
+        self.usage.has_written |= io.op == Op::Write && !io.urgency.is_prompt();
         let index = match io.urgency {
             Urgency::Prompt | Urgency::Commit => PROMPT,
+            Urgency::Prepaid => PREPAID,
             Urgency::Normal if io.bytes <= POINT_BYTES => POINT,
             Urgency::Normal => BULK,
         };
@@ -136,7 +140,7 @@ impl<F: Fifo> Flow<F> {
     #[inline(always)]
     pub(super) fn next(&self, allowed: impl Fn(&Io) -> bool) -> Option<Next> {
         let mut lists = match self.capped_until {
-            Some(_) => self.filled & (1 << PROMPT),
+            Some(_) => self.filled & ((1 << PROMPT) | (1 << PREPAID)),
             None => self.filled,
         };
         let mut best: Option<(Next, u32)> = None;
@@ -211,7 +215,10 @@ impl<F: Fifo> Flow<F> {
             self.vtime = group.vtime.advance(earliest);
         }
         let lead = ahead(self.vtime, clock);
-        let wait = device.cap_wait(now, group);
+        let wait = match self.is_dying {
+            true => 0,
+            false => device.cap_wait(now, group),
+        };
         self.capped_until = (wait != 0).then(|| now.saturating_add(wait));
         add(&mut self.usage.capped, (wait != 0).into());
         if lead <= slack && wait == 0 {
@@ -273,8 +280,8 @@ pub(super) fn cost_of<P: Platform>(
         false => device.plan.charge(io.op, bytes),
     };
     match (io.urgency, io.op) {
-        // It serves all who have written, so nobody's cap pays for it.
-        (Urgency::Commit, _) => [charge, 0, 0],
+        // A commit serves all who have written, so nobody's cap pays for it.
+        (Urgency::Commit | Urgency::Prepaid, _) => [charge, 0, 0],
         (_, Op::Read | Op::Write) => [charge, bytes.into(), (offset == 0).into()],
         _ => [charge, 0, (offset == 0).into()],
     }

@@ -4,7 +4,7 @@
 
 use super::{
     class::Class,
-    math::{scale, MILLISECOND, SECOND},
+    math::{ahead, scale, MILLISECOND, SECOND},
     tenant::Tenant,
     word::Word,
 };
@@ -29,10 +29,13 @@ pub(super) const HOLDS_WRITES: u64 = 2;
 /// It takes no room in the window, and its writes are not paced.
 pub(super) const LIGHT: u64 = 4;
 
-/// A capped group may catch up so much, which covers a late timer.
-const CAP_BURST: u64 = 50 * MILLISECOND;
+/// Whoever is held to a rate may catch up so much, which covers a late timer.
+pub(super) const BURST: u64 = 50 * MILLISECOND;
 
 const MOST_DEBT: u64 = SECOND;
+
+/// A day, which keeps the times from wrapping around.
+const LONGEST_DEBT: u64 = 24 * 3600 * SECOND;
 
 /// The slot of the common group of `class`.
 pub(super) const fn common(class: Class) -> usize {
@@ -52,13 +55,16 @@ pub(super) fn key(tenant: Tenant) -> u64 {
     !tenant.bits()
 }
 
-/// A cap, as the time until which past use is paid for.
+/// A cap, as the times until which past use is paid for. They are in 256ths of a nanosecond, so that
+/// millions a second are still exact.
 #[derive(Default)]
 pub(super) struct Cap {
     /// Units a second, or 0 for no cap.
     rate: Word,
-    /// In 256ths of a nanosecond, so that millions a second are still exact.
+    /// Held requests wait for this.
     paid_until: Word,
+    /// Processes that prepay wait for this too. It is apart, as they may owe many seconds.
+    prepaid_until: Word,
 }
 
 impl Cap {
@@ -69,6 +75,7 @@ impl Cap {
         if self.rate.get() != rate {
             self.rate.set(rate);
             self.paid_until.set(now << Self::SHIFT);
+            self.prepaid_until.set(now << Self::SHIFT);
         }
     }
 
@@ -76,25 +83,49 @@ impl Cap {
         self.rate.get()
     }
 
-    /// How long it is until more may be used.
-    pub(super) fn wait(&self, now: u64) -> u64 {
+    fn time_until(&self, now: u64, until: &Word) -> u64 {
         if self.rate() == 0 {
             return 0;
         }
-        let owed = super::math::ahead(self.paid_until.get(), now << Self::SHIFT);
+        let owed = ahead(until.get(), now << Self::SHIFT);
         u64::try_from(owed).map_or(0, |owed| owed >> Self::SHIFT)
+    }
+
+    fn pay(&self, now: u64, until: &Word, units: u64) {
+        until.advance(now.saturating_sub(BURST) << Self::SHIFT);
+        // No one charge is for more than an hour, so that the time cannot wrap around.
+        let time = scale(units, SECOND << Self::SHIFT, self.rate());
+        until.add(time.min((3600 * SECOND) << Self::SHIFT));
+    }
+
+    /// How long it is until a held request may go.
+    pub(super) fn wait(&self, now: u64) -> u64 {
+        self.time_until(now, &self.paid_until)
+    }
+
+    /// How long it is until all use is paid for.
+    pub(super) fn debt(&self, now: u64) -> u64 {
+        self.wait(now)
+            .max(self.time_until(now, &self.prepaid_until))
     }
 
     /// Requests that no cap holds are forgiven what they would owe beyond [`MOST_DEBT`].
     pub(super) fn charge(&self, now: u64, units: u64) {
-        let rate = self.rate();
-        if rate != 0 && self.wait(now) < MOST_DEBT {
-            self.paid_until
-                .advance(now.saturating_sub(CAP_BURST) << Self::SHIFT);
-            // No one charge is for more than an hour, so that the time cannot wrap around.
-            let time = scale(units, SECOND << Self::SHIFT, rate);
-            self.paid_until
-                .add(time.min((3600 * SECOND) << Self::SHIFT));
+        if self.rate() == 0 || self.wait(now) >= MOST_DEBT {
+            return;
+        }
+        self.pay(now, &self.paid_until, units);
+        // Beside processes that prepay, requests get half of the rate and leave them the rest.
+        if self.time_until(now, &self.prepaid_until) != 0 {
+            self.pay(now, &self.paid_until, units);
+            self.pay(now, &self.prepaid_until, units);
+        }
+    }
+
+    /// Nothing is forgiven here, since the process waits it out.
+    pub(super) fn prepay(&self, now: u64, units: u64) {
+        if self.rate() != 0 && self.debt(now) < LONGEST_DEBT {
+            self.pay(now, &self.prepaid_until, units);
         }
     }
 }
@@ -117,4 +148,8 @@ pub(super) struct Group {
     pub(super) capped_by: Word,
     pub(super) bytes: Cap,
     pub(super) requests: Cap,
+    /// While it has a backlog of writeback, the charge a second that each process may add to that,
+    /// and since when. Else 0.
+    pub(super) pace: Word,
+    pub(super) paced_since: Word,
 }

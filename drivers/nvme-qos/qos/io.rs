@@ -27,10 +27,20 @@ pub enum Urgency {
     /// Nobody.
     #[default]
     Normal,
+    /// Whoever wants its pages. It keeps to the shares, but no cap holds it: see [`super::Debts`].
+    Prepaid,
     /// A journal commit or reclaim may wait for it. It goes at once, and is charged afterwards.
     Prompt,
     /// It is a flush, or a write of a journal. It is prompt, and is for whoever has written.
     Commit,
+}
+
+impl Urgency {
+    /// Whether such a request goes at once.
+    #[inline(always)]
+    pub(super) fn is_prompt(self) -> bool {
+        matches!(self, Self::Prompt | Self::Commit)
+    }
 }
 
 /// All that the scheduler knows of a request.
@@ -141,6 +151,17 @@ impl Ticket {
     pub(super) fn is(&self, flag: u8) -> bool {
         self.flags & flag != 0
     }
+}
+
+/// Why nothing may be held.
+#[derive(Clone, Copy, Debug)]
+pub enum Drain {
+    /// A freeze or a CPU going offline waits for the requests.
+    Awaited = 1 << 0,
+    /// The controller is being suspended.
+    Pause = 1 << 1,
+    /// The controller is going away.
+    Removal = 1 << 2,
 }
 
 /// The counters of one class.

@@ -7,7 +7,9 @@
 
 mod bypass;
 mod class;
+mod debt;
 mod device;
+mod dirtiers;
 mod flow;
 mod flow_set;
 mod flow_table;
@@ -32,13 +34,15 @@ mod word;
 pub use self::{
     bypass::Bypass,
     class::{classify, Class, PerClass, DEFAULT_LEVEL},
+    debt::{Debtor, Debts},
+    dirtiers::Dirtiers,
     flow_table::FLOWS,
-    io::{ClassStats, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
+    io::{ClassStats, Drain, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
     knob::{parse_cgroup_rules, Invalid, Knob},
     plan::{Decision, Planner},
     pollers::PollLoad,
     queue::{Queue, Sequel, MAX_SLICES},
-    scheduler::{Drain, Host, Scheduler},
+    scheduler::{Host, Scheduler},
     settings::{Completion, Enforcement, Policy, Settings},
     tenant::{Owner, Tenant},
 };

@@ -66,7 +66,7 @@ impl Parking {
     #[inline(always)]
     pub(super) fn is_over_quota<F>(&self, flow: &Flow<F>, tags: u32, urgency: Urgency) -> bool {
         let is_spared = || match urgency {
-            Urgency::Normal => false,
+            Urgency::Normal | Urgency::Prepaid => false,
             Urgency::Prompt => flow.held_prompt <= self.quota(flow, tags) / 4,
             Urgency::Commit => true,
         };

@@ -231,7 +231,7 @@ impl<P: Platform> Queue<P> {
         let is_due = flow.renew(device, group, now);
         let next = Self::next_of(flow, device, group)?;
         let bytes = device.slice_of(&next.io, next.offset);
-        let room = if next.io.urgency != Urgency::Normal {
+        let room = if next.io.urgency.is_prompt() {
             // The debt is bounded, so that such requests are no way round the shares.
             let lead = ahead(flow.vtime, device.clock.0.get());
             let most = device
@@ -540,10 +540,16 @@ impl<P: Platform> Queue<P> {
     }
 
     /// Has every flow look at its group and the plan again.
-    pub(super) fn wake(&mut self, device: &Device<P>) {
+    pub(super) fn wake(&mut self, device: &Device<P>, is_dying: impl Fn(Tenant) -> bool) {
         let is_draining = device.plan.is_draining.get() != 0;
         (self.is_draining, self.rings) = (is_draining, self.rings.saturating_add(1));
-        self.ready.0 |= mem::take(&mut self.sleeping).0;
+        for number in mem::take(&mut self.sleeping).iter() {
+            self.ready.insert(number);
+            let flow = self.flows.get_mut(number);
+            if let Some(flow) = flow.filter(|flow| flow.capped_until.is_some()) {
+                flow.is_dying = flow.tenant.is_some_and(&is_dying);
+            }
+        }
         if is_draining {
             self.ready = self.flows.used();
         }

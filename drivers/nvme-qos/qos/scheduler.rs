@@ -4,8 +4,9 @@
 
 use super::{
     bypass::Bypass,
+    debt::Debts,
     device::{Device, Line},
-    io::{Fifo, Grant, Platform, Ticket},
+    io::{Drain, Fifo, Grant, Platform, Ticket},
     math::ahead,
     plan::{Decision, Planner},
     queue::{Queue, Sequel},
@@ -34,19 +35,13 @@ pub trait Host<P: Platform> {
     /// Has [`Scheduler::ring`] called at `when`, in place of any earlier setting.
     fn set_timer(&self, when: u64);
 
+    /// Whether `tenant` is a process that is ending, or has ended. A queue is locked meanwhile.
+    fn is_dying(&self, _tenant: Tenant) -> bool {
+        false
+    }
+
     /// Shows what the planner has decided.
     fn trace(&self, _decision: &Decision) {}
-}
-
-/// Why nothing may be held.
-#[derive(Clone, Copy, Debug)]
-pub enum Drain {
-    /// A queue freeze or a CPU going offline waits for the requests.
-    Awaited = 1 << 0,
-    /// The controller is being suspended.
-    Pause = 1 << 1,
-    /// The controller is going away.
-    Removal = 1 << 2,
 }
 
 /// The scheduler of one drive.
@@ -94,6 +89,12 @@ impl<P: Platform> Scheduler<P> {
     #[inline]
     pub fn base_latency(&self) -> u64 {
         self.device.plan.bases[0].get()
+    }
+
+    /// What processes owe for their use of the page cache.
+    #[inline(always)]
+    pub fn debts(&self) -> Debts<'_, P> {
+        Debts(&self.device)
     }
 
     /// Whom a commit is for that the kernel would issue as `own`: the most important process that
@@ -248,7 +249,9 @@ impl<P: Platform> Scheduler<P> {
     fn run_queues(&self, host: &impl Host<P>, queues: impl Iterator<Item = usize>) {
         let mut shares_room = false;
         for index in queues {
-            host.with_queue(index, |queue| queue.wake(&self.device));
+            host.with_queue(index, |queue| {
+                queue.wake(&self.device, |tenant| host.is_dying(tenant))
+            });
             let sequel = host.run_queue(index);
             self.keep_time(host, sequel);
             shares_room = sequel.shares_room;
@@ -281,7 +284,7 @@ impl<P: Platform> Scheduler<P> {
     /// Starts or ends one reason to release and unpark everything, regardless of caps.
     pub fn drain(&self, host: &impl Host<P>, reason: Drain, applies: bool) {
         self.reconfigure(host, |planner| {
-            planner.drain(&self.device, reason as u8, applies)
+            planner.drain(&self.device, host.now(), reason as u8, applies)
         });
     }
 

@@ -2,7 +2,7 @@
 
 //! Who a request is charged to.
 
-use super::class::{Class, LEVELS};
+use super::class::{Class, DEFAULT_LEVEL, LEVELS};
 
 /// On whose behalf a request is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub struct Tenant(u64);
 
 impl Tenant {
     const LEVEL_SHIFT: u32 = 2;
+    /// The bits of the class and the level.
+    pub(super) const PRIORITY: u32 = (1 << 5) - 1;
     const CGROUP: u64 = 1 << 5;
     const ID_SHIFT: u32 = 6;
     /// Above the id of a process.
@@ -59,6 +61,21 @@ impl Tenant {
     #[inline]
     pub fn level(self) -> u8 {
         (self.0 >> Self::LEVEL_SHIFT) as u8 % LEVELS
+    }
+
+    /// Whether it has the class and the level of a process that nobody has given any.
+    #[inline]
+    pub fn has_default_priority(self) -> bool {
+        self.class() == Class::Medium && self.level() == DEFAULT_LEVEL
+    }
+
+    /// The same owner with the class and the level of `other`, unless it has its own.
+    #[inline]
+    pub fn or_priority_of(self, other: Self) -> Self {
+        match self.has_default_priority() {
+            true => Self::new(other.class(), other.level(), self.owner()),
+            false => self,
+        }
     }
 
     /// The packed form, whose top two bits are clear.

@@ -2,87 +2,20 @@
 
 //! What only the driver's own interface shows: positions on the drive, and the size of the state.
 
+mod bare;
+
+use bare::{Bare, Counted, ALLOCATED};
 use qos_core::qos::*;
-use std::{
-    cell::{Cell, RefCell},
-    collections::VecDeque,
-};
 
 /// A database's largest page.
 const PAGE: u32 = 16 << 10;
 
-thread_local! {
-    static ALLOCATED: Cell<usize> = const { Cell::new(0) };
-}
-
-#[derive(Default)]
-struct List(VecDeque<Io>);
-
-impl Fifo for List {
-    type Request = Io;
-    type Part = ();
-
-    fn io(request: &Io) -> Io {
-        *request
-    }
-    fn push(&mut self, request: Io) {
-        self.0.push_back(request);
-    }
-    fn front(&self) -> Option<Io> {
-        self.0.front().copied()
-    }
-    fn share_front(&mut self) -> Option<()> {
-        self.0.front().map(|_| ())
-    }
-    fn pop(&mut self) -> Option<()> {
-        self.0.pop_front().map(|_| ())
-    }
-}
-
-struct Counted;
-
-impl Platform for Counted {
-    type Fifo = List;
-    type Table<T> = Box<[T]>;
-    type Boxed<T> = Box<T>;
-
-    fn boxed<T: Default>() -> Option<Box<T>> {
-        ALLOCATED.set(ALLOCATED.get() + size_of::<T>());
-        Some(Box::default())
-    }
-    fn table<T: Default>(length: usize) -> Option<Box<[T]>> {
-        ALLOCATED.set(ALLOCATED.get() + length * size_of::<T>());
-        Some((0..length).map(|_| T::default()).collect())
-    }
-}
-
-/// A host whose time stands still, and whose queue is run by hand.
-struct Still(RefCell<Planner<Counted>>);
-
-impl Host<Counted> for Still {
-    fn now(&self) -> u64 {
-        0
-    }
-    fn with_planner<R>(&self, action: impl FnOnce(&mut Planner<Counted>) -> R) -> R {
-        action(&mut self.0.borrow_mut())
-    }
-    fn with_queue(&self, _index: usize, _action: impl FnOnce(&mut Queue<Counted>)) {}
-    fn run_queue(&self, _index: usize) -> Sequel {
-        Sequel::default()
-    }
-    fn set_timer(&self, _when: u64) {}
-}
-
 /// The lengths of the commands for one write, under the narrowest window.
 fn slices(start: u32, bytes: u32) -> Vec<u32> {
-    let scheduler = Scheduler::<Counted>::new(1).unwrap();
-    let host = Still(scheduler.new_planner().unwrap().into());
-    let settings = Settings {
+    let host = Bare::new(Settings {
         window_kb: Some(4),
         ..Settings::default()
-    };
-    scheduler.configure(&host, settings);
-    let queue = &mut Queue::new(0).unwrap();
+    });
     let io = Io {
         op: Op::Write,
         start,
@@ -90,12 +23,10 @@ fn slices(start: u32, bytes: u32) -> Vec<u32> {
         granule: 512,
         ..Io::default()
     };
-    let flow = scheduler.flow_for(queue, io.tenant, false);
-    scheduler.submit(queue, 0, flow, io);
+    host.submit(1, io);
     let next = || {
-        let grant = scheduler.release(queue, 0)?;
-        scheduler.complete(queue, 0, &grant.ticket, true);
-        Some(grant.bytes)
+        let bytes = host.in_drive.borrow().front()?.bytes;
+        host.tick(0).then_some(bytes)
     };
     std::iter::from_fn(next).collect()
 }

@@ -7,6 +7,7 @@ mod base;
 mod decision;
 mod measure;
 mod model;
+mod pace;
 mod promise;
 mod publish;
 mod target;
@@ -18,10 +19,10 @@ pub use decision::Decision;
 
 use super::{
     bypass::Bypass,
-    class::Class,
+    class::{Class, PerClass},
     device::Device,
     group,
-    io::{ClassStats, Platform},
+    io::{ClassStats, Drain, Platform},
     math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
     queue::Queue,
     settings::{Enforcement, Settings},
@@ -120,11 +121,23 @@ impl<P: Platform> Planner<P> {
     }
 
     /// Starts or ends the reasons in `mask`. Returns whether that changes anything.
-    pub(super) fn drain(&mut self, device: &Device<P>, mask: u8, applies: bool) -> bool {
+    pub(super) fn drain(&mut self, device: &Device<P>, now: u64, mask: u8, applies: bool) -> bool {
         let was_draining = self.is_draining();
         self.drains = self.drains & !mask | if applies { mask } else { 0 };
-        device.plan.is_draining.set(self.is_draining().into());
+        self.set_caps(device, now);
         self.is_draining() != was_draining
+    }
+
+    /// A drain passes requests through the caps, but processes go on waiting for them.
+    fn set_caps(&self, device: &Device<P>, now: u64) {
+        let settings = &self.settings;
+        let apply = !settings.passes_everything() && self.drains & Drain::Removal as u8 == 0;
+        device.plan.is_draining.set(self.is_draining().into());
+        for (class, group) in Class::ALL.into_iter().zip(device.groups.iter()) {
+            let rate = |rates: &PerClass<u64>| if apply { rates[class] } else { 0 };
+            group.bytes.set(now, rate(&settings.max_bps));
+            group.requests.set(now, rate(&settings.max_iops));
+        }
     }
 
     /// Forgets a lone tenant, so that the next need not wait to see whether it is still there.
@@ -150,10 +163,8 @@ impl<P: Platform> Planner<P> {
             *self.targets = Targets::default();
         }
         self.settings = settings;
-        device.plan.is_draining.set(self.is_draining().into());
-        for (class, group) in Class::ALL.into_iter().zip(device.groups.iter()) {
-            group.bytes.set(now, settings.max_bps[class]);
-            group.requests.set(now, settings.max_iops[class]);
+        self.set_caps(device, now);
+        for class in Class::ALL {
             device.plan.targets[class]
                 .set(u64::from(settings.latency_target_us[class]) * MICROSECOND);
         }
@@ -264,6 +275,7 @@ impl<P: Platform> Planner<P> {
             self.targets.goal(device, now),
         );
         self.publish(device, now, usage.queues);
+        pace::publish(device, &self.tree, now);
 
         self.tree.begin_period();
         self.decision

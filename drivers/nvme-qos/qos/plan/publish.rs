@@ -76,7 +76,8 @@ pub(super) fn plan<P: Platform>(
     plan.slack.set(slack);
     plan.credit.set(credit.max(8 * slack));
     // Commands without data must not be free until the drive has been measured.
-    plan.capacity.set(if capacity == 0 { rate } else { capacity });
+    plan.capacity
+        .set(if capacity == 0 { rate } else { capacity });
     let owed = ahead(device.write_room.0.get(), 0).min(0);
     device.write_room.0.set(match decision.write_room {
         Some(0) => 0,

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How fast processes may dirty pages while their writeback has a backlog.
+//!
+//! Once too many pages are dirty the kernel slows all writers alike, whatever their shares. So
+//! those who have a backlog may add only as much as the drive takes off it.
+
+use super::{
+    super::{
+        debt::Debts,
+        device::Device,
+        io::Platform,
+        math::{scale, SECOND},
+        tenant::Owner,
+    },
+    tree::{Tree, WHOLE},
+};
+
+/// The kernel writes a file back in chunks of half a second. A backlog that lasts longer than this
+/// is more than keeps the drive busy, so the pace is halved to run it down.
+const LASTING: u64 = SECOND;
+
+pub(super) fn publish<P: Platform>(device: &Device<P>, tree: &Tree<P>, now: u64) {
+    let debts = Debts(device);
+    for (slot, node) in tree.iter() {
+        let (Some(tenant), Some(group)) = (node.tenant, device.groups.get(slot)) else {
+            continue;
+        };
+        if node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
+            if group.pace.get() != 0 {
+                group.pace.set(0);
+                debts.forgive(slot);
+            }
+            continue;
+        }
+        if group.pace.get() == 0 {
+            group.paced_since.set(now);
+        }
+        // In a pause its rate dwindles.
+        let least = scale(device.plan.capacity.get(), node.due, 8 * WHOLE);
+        let is_lasting = now.saturating_sub(group.paced_since.get()) > LASTING;
+        let parts = debts.paced_for(now, slot).max(1) << u32::from(is_lasting);
+        group.pace.set(scale(node.rate.max(least), 1, parts));
+    }
+}

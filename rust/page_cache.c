@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The helpers that look at what is above a disk: its page cache, its file systems and their
+ * callers. helpers.c includes this.
+ */
+
+#include <asm/syscall.h>
+#include <linux/backing-dev.h>
+#include <linux/pagemap.h>
+#include <linux/task_work.h>
+#include <linux/unistd.h>
+#include <trace/events/writeback.h>
+
+typedef void (*nvme_qos_dirty_probe)(void *, struct folio *, struct address_space *);
+
+/* Only an address, as nothing keeps the mapping of a page that direct I/O has pinned. */
+struct address_space *nvme_qos_helper_request_mapping(struct request *rq)
+{
+	struct bio *bio = rq->bio;
+	struct folio *folio;
+
+	if (!bio || !bio_has_data(bio) || bio_flagged(bio, BIO_PAGE_PINNED))
+		return NULL;
+	folio = page_folio(bio_page(bio));
+	if (folio_test_slab(folio) || folio_test_anon(folio) || folio_test_swapcache(folio))
+		return NULL;
+	if (op_is_write(req_op(rq)) ? !folio_test_writeback(folio) : !folio_test_locked(folio))
+		return NULL;
+	return READ_ONCE(folio->mapping);
+}
+
+/* Only an address too: the queue of a removed disk outlives its tag set. */
+struct blk_mq_tag_set *nvme_qos_helper_mapping_tag_set(struct address_space *mapping)
+{
+	struct inode *inode = mapping->host;
+	struct block_device *bdev;
+
+	if (!inode)
+		return NULL;
+	bdev = sb_is_blkdev_sb(inode->i_sb) ? I_BDEV(inode) : inode->i_sb->s_bdev;
+	return bdev ? bdev_get_queue(bdev)->tag_set : NULL;
+}
+
+struct cgroup *nvme_qos_helper_writeback_cgroup(struct address_space *mapping)
+{
+#ifdef CONFIG_CGROUP_WRITEBACK
+	struct bdi_writeback *wb = mapping->host->i_wb;
+
+	return wb ? wb->blkcg_css->cgroup : NULL;
+#else
+	return blkcg_root_css->cgroup;
+#endif
+}
+
+/*
+ * Whether the file system on @bdev waits for its writers, to freeze. Its holder is the superblock
+ * or, where several share the device, their type, which is smaller: hence the careful reads.
+ */
+static bool bdev_is_freezing(struct block_device *bdev)
+{
+	struct super_block *sb = READ_ONCE(bdev->bd_holder);
+	typeof(sb->s_writers.frozen) frozen;
+	struct block_device *own;
+
+	return sb && !copy_from_kernel_nofault(&own, &sb->s_bdev, sizeof(own)) && own == bdev &&
+	       !copy_from_kernel_nofault(&frozen, &sb->s_writers.frozen, sizeof(frozen)) &&
+	       frozen != SB_UNFROZEN && frozen != SB_FREEZE_COMPLETE;
+}
+
+bool nvme_qos_helper_disk_is_freezing(struct gendisk *disk)
+{
+	struct block_device *bdev;
+	unsigned long number;
+
+	guard(rcu)();
+	xa_for_each(&disk->part_tbl, number, bdev)
+		if (bdev_is_freezing(bdev))
+			return true;
+	return false;
+}
+
+loff_t nvme_qos_helper_folio_pos(struct folio *folio)
+{
+	return folio_pos(folio);
+}
+
+size_t nvme_qos_helper_folio_size(struct folio *folio)
+{
+	return folio_size(folio);
+}
+
+bool nvme_qos_helper_folio_follows_dirty(struct folio *folio, struct address_space *mapping)
+{
+	return folio->index && xa_get_mark(&mapping->i_pages, folio->index - 1, PAGECACHE_TAG_DIRTY);
+}
+
+#ifdef CONFIG_TRACEPOINTS
+static void match_dirty_folio(struct tracepoint *point, void *found)
+{
+	if (!strcmp(point->name, "writeback_dirty_folio"))
+		*(struct tracepoint **)found = point;
+}
+
+/* It is not exported. */
+static struct tracepoint *dirty_folio_tracepoint(void)
+{
+	struct tracepoint *point = NULL;
+
+	for_each_kernel_tracepoint(match_dirty_folio, &point);
+	return point;
+}
+#endif
+
+int nvme_qos_helper_watch_dirty_folios(nvme_qos_dirty_probe probe, void *data)
+{
+	check_trace_callback_type_writeback_dirty_folio(probe);
+#ifdef CONFIG_TRACEPOINTS
+	return tracepoint_probe_register(dirty_folio_tracepoint(), probe, data);
+#else
+	return 0;
+#endif
+}
+
+void nvme_qos_helper_unwatch_dirty_folios(nvme_qos_dirty_probe probe, void *data)
+{
+#ifdef CONFIG_TRACEPOINTS
+	tracepoint_probe_unregister(dirty_folio_tracepoint(), probe, data);
+	/*
+	 * It fires under a spinlock, so this is enough. The tracepoints' own grace periods would
+	 * lengthen the pause of a live upgrade.
+	 */
+	synchronize_rcu_expedited();
+#endif
+}
+
+/*
+ * cp(1) moves gigabytes in one call. That call may end short by its contract, as it does for
+ * SIGSTOP. No other is cut short: too many programs take that for success.
+ */
+static bool in_copy_file_range(void)
+{
+	return !(current->flags & PF_USER_WORKER) && !in_compat_syscall() &&
+	       syscall_get_nr(current, current_pt_regs()) == __NR_copy_file_range;
+}
+
+/* On success, @func has a reference on the module. */
+bool nvme_qos_helper_run_on_return(struct callback_head *work, task_work_func_t func)
+{
+	if (!try_module_get(THIS_MODULE))
+		return false;
+	init_task_work(work, func);
+	if (!task_work_add(current, work, in_copy_file_range() ? TWA_SIGNAL_NO_IPI : TWA_RESUME))
+		return true;
+	module_put(THIS_MODULE);
+	return false;
+}
+
+/* Returns false, and does not sleep, if the task has something better to do. */
+bool nvme_qos_helper_sleep_for_io(unsigned int ms, bool heeds_signals)
+{
+	if (current->flags & PF_EXITING || fatal_signal_pending(current) ||
+	    (heeds_signals && task_sigpending(current)))
+		return false;
+	__set_current_state(TASK_KILLABLE);
+	io_schedule_timeout(msecs_to_jiffies(ms));
+	return true;
+}
+
+void nvme_qos_helper_synchronize_rcu_tasks(void)
+{
+	synchronize_rcu_tasks();
+}
+
+void nvme_qos_helper_module_put(struct module *module)
+{
+	module_put(module);
+}

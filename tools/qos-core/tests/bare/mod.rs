@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler as the driver uses it, with one queue and a clock that is moved by hand.
+
+#![allow(dead_code, reason = "each test uses a part")]
+
+use qos_core::qos::*;
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+};
+
+thread_local! {
+    pub static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+}
+
+#[derive(Default)]
+pub struct List(VecDeque<Io>);
+
+impl Fifo for List {
+    type Request = Io;
+    type Part = ();
+
+    fn io(request: &Io) -> Io {
+        *request
+    }
+    fn push(&mut self, request: Io) {
+        self.0.push_back(request);
+    }
+    fn front(&self) -> Option<Io> {
+        self.0.front().copied()
+    }
+    fn share_front(&mut self) -> Option<()> {
+        self.0.front().map(|_| ())
+    }
+    fn pop(&mut self) -> Option<()> {
+        self.0.pop_front().map(|_| ())
+    }
+}
+
+pub struct Counted;
+
+impl Platform for Counted {
+    type Fifo = List;
+    type Table<T> = Box<[T]>;
+    type Boxed<T> = Box<T>;
+
+    fn boxed<T: Default>() -> Option<Box<T>> {
+        ALLOCATED.set(ALLOCATED.get() + size_of::<T>());
+        Some(Box::default())
+    }
+    fn table<T: Default>(length: usize) -> Option<Box<[T]>> {
+        ALLOCATED.set(ALLOCATED.get() + length * size_of::<T>());
+        Some((0..length).map(|_| T::default()).collect())
+    }
+}
+
+pub struct Bare {
+    pub scheduler: Scheduler<Counted>,
+    pub dying: Cell<Option<Tenant>>,
+    pub in_drive: RefCell<VecDeque<Grant<()>>>,
+    planner: RefCell<Planner<Counted>>,
+    queue: RefCell<Queue<Counted>>,
+    now: Cell<u64>,
+    alarm: Cell<u64>,
+}
+
+impl Bare {
+    pub fn new(settings: Settings) -> Self {
+        let scheduler = Scheduler::new(1).unwrap();
+        let this = Self {
+            planner: scheduler.new_planner().unwrap().into(),
+            scheduler,
+            dying: Cell::new(None),
+            in_drive: RefCell::default(),
+            queue: Queue::new(0).unwrap().into(),
+            now: Cell::new(0),
+            alarm: Cell::new(u64::MAX),
+        };
+        this.scheduler.configure(&this, settings);
+        this
+    }
+
+    pub fn submit(&self, count: usize, io: Io) {
+        let arrived = self.now();
+        self.with_queue(0, |queue| {
+            for _ in 0..count {
+                let flow = self.scheduler.flow_for(queue, io.tenant, false);
+                self.scheduler
+                    .submit(queue, arrived, flow, Io { arrived, ..io });
+            }
+        });
+        self.scheduler.follow_up(self, self.run_queue(0));
+    }
+
+    /// Lets `ns` pass and ends the oldest command, if there is one.
+    pub fn tick(&self, ns: u64) -> bool {
+        self.now.set(self.now() + ns);
+        let ended = self.in_drive.borrow_mut().pop_front();
+        if let Some(Grant { ticket, .. }) = &ended {
+            self.with_queue(0, |queue| {
+                self.scheduler.complete(queue, self.now(), ticket, true)
+            });
+            self.scheduler.follow_up(self, self.run_queue(0));
+        }
+        if self.alarm.get() <= self.now() {
+            self.alarm.set(u64::MAX);
+            self.scheduler.ring(self);
+        }
+        ended.is_some()
+    }
+}
+
+impl Host<Counted> for Bare {
+    fn now(&self) -> u64 {
+        self.now.get()
+    }
+    fn with_planner<R>(&self, action: impl FnOnce(&mut Planner<Counted>) -> R) -> R {
+        action(&mut self.planner.borrow_mut())
+    }
+    fn with_queue(&self, _index: usize, action: impl FnOnce(&mut Queue<Counted>)) {
+        action(&mut self.queue.borrow_mut());
+    }
+    fn run_queue(&self, _index: usize) -> Sequel {
+        let queue = &mut self.queue.borrow_mut();
+        let released = std::iter::from_fn(|| self.scheduler.release(queue, self.now()));
+        self.in_drive.borrow_mut().extend(released);
+        self.scheduler.finish(queue)
+    }
+    fn set_timer(&self, when: u64) {
+        self.alarm.set(when);
+    }
+    fn is_dying(&self, tenant: Tenant) -> bool {
+        self.dying.get() == Some(tenant)
+    }
+}
