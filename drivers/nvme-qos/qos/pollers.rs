@@ -15,10 +15,10 @@ const ONE: u64 = 1 << 16;
 const TOLERATED_WAIT: u64 = ONE / 12;
 
 /// How often the number is decided. Long enough to average over bursts.
-const EPOCH: u64 = 100 * MILLISECOND;
+const PERIOD: u64 = 100 * MILLISECOND;
 
 /// How often a busy thread reports its work, which takes a shared lock.
-const REPORT_INTERVAL: u64 = EPOCH / 10;
+const REPORT_INTERVAL: u64 = PERIOD / 10;
 
 /// What one polling thread, or all of them, did since some time.
 #[derive(Default)]
@@ -57,20 +57,20 @@ impl PollLoad {
         self.roll_over(now, REPORT_INTERVAL)
     }
 
-    /// Adds a thread's `report` to the load of all. At the end of an epoch, returns how many of the
+    /// Adds a thread's `report` to the load of all. At the end of a period, returns how many of the
     /// `most` threads should poll.
     pub fn gather(&mut self, now: u64, report: &Self, most: u32) -> Option<u32> {
         self.add(report);
-        let epoch = self.roll_over(now, EPOCH)?;
+        let period = self.roll_over(now, PERIOD)?;
         // One thread at a time reaps a queue.
-        let most = match epoch.queues {
+        let most = match period.queues {
             u64::MAX => most,
             queues => most.min(queues.count_ones()),
         };
-        let length = now.saturating_sub(epoch.since);
+        let length = now.saturating_sub(period.since);
         Some(pollers_needed(
-            epoch.completions,
-            epoch.busy_ns,
+            period.completions,
+            period.busy_ns,
             length,
             most,
         ))
@@ -79,13 +79,13 @@ impl PollLoad {
 
 /// Returns the fewest threads, from 1 to `most`, with which completions hardly wait.
 ///
-/// In an epoch of `epoch_ns`, all threads together spent `busy_ns` serving `completions`.
-fn pollers_needed(completions: u64, busy_ns: u64, epoch_ns: u64, most: u32) -> u32 {
+/// In a period of `period_ns`, all threads together spent `busy_ns` serving `completions`.
+fn pollers_needed(completions: u64, busy_ns: u64, period_ns: u64, most: u32) -> u32 {
     if completions == 0 {
         return 1;
     }
     // Arrival rate over service rate, in which the number of completions cancels out.
-    let load = scale(busy_ns, ONE, epoch_ns);
+    let load = scale(busy_ns, ONE, period_ns);
     // Erlang's B formula, by its recurrence.
     let mut blocking = ONE;
     for threads in 1..most {
