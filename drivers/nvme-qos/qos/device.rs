@@ -235,7 +235,12 @@ impl<P: Platform> Device<P> {
     /// Whether enough of the window is free to look for somebody to use it.
     #[inline]
     pub(super) fn has_room(&self) -> bool {
-        let (load, window) = (self.load.0.get(), self.plan.window.get());
+        self.has_room_at(self.load.0.get())
+    }
+
+    #[inline]
+    pub(super) fn has_room_at(&self, load: u64) -> bool {
+        let window = self.plan.window.get();
         load == 0 || load <= window - window / 8 && !self.is_probing()
     }
 

@@ -297,6 +297,11 @@ impl<P: Platform> Queue<P> {
                 }
             }
             if !is_due {
+                let vtime = flow.vtime;
+                if self.may_move_clock(device, vtime) {
+                    device.clock.0.advance(vtime);
+                    continue;
+                }
                 add(&mut self.usage.full, (!device.has_room()).into());
                 return None;
             }
@@ -315,6 +320,27 @@ impl<P: Platform> Queue<P> {
             };
             return self.issue(device, now, number, &next, bytes, flags);
         }
+    }
+
+    /// Whether the clock may go to `vtime` without a look at the other queues, as nobody waits there.
+    /// That keeps a small share's commands in one batch.
+    #[inline(never)]
+    fn may_move_clock(&self, device: &Device<P>, vtime: u64) -> bool {
+        let own = device.mailboxes.get(self.index);
+        let own = own.is_some_and(|mailbox| mailbox.first.get() != 0);
+        device.waiting.0.get() == u64::from(own)
+            && device.plan.is_paused.get() == 0
+            && device.has_room_at(self.device_load(device))
+            && ahead(vtime, device.clock.0.get()) > 0
+            && !self.is_too_far(device, vtime)
+    }
+
+    /// A flow whose bios are parked may be empty for a moment, and the clock must not leap far past
+    /// it then.
+    #[inline(always)]
+    fn is_too_far(&self, device: &Device<P>, vtime: u64) -> bool {
+        self.parking.has_parked()
+            && ahead(vtime, device.clock.0.get()) > signed(device.plan.credit.get())
     }
 
     /// The bytes in the window: this queue's, and what the others have published.
@@ -493,15 +519,12 @@ impl<P: Platform> Queue<P> {
         }
     }
 
-    /// The earliest virtual time of those who wait here.
-    ///
-    /// A flow whose bios are parked may be empty for a moment, and the clock must not leap far past
-    /// it then. But its bios may need a tag to come back, so that holds only for a period.
+    /// The earliest virtual time of those who wait here. Parked bios may need a tag to come back, so
+    /// one that is too far is kept back only for a period.
     #[inline(always)]
     fn first_waiting(&mut self, device: &Device<P>) -> Option<u64> {
         let first = self.waiting.first().map(|(_, vtime)| vtime);
-        let is_far = |vtime| ahead(vtime, device.clock.0.get()) > signed(device.plan.credit.get());
-        if self.parking.has_parked() && first.is_some_and(is_far) {
+        if first.is_some_and(|vtime| self.is_too_far(device, vtime)) {
             return first.filter(|_| self.rings > 1);
         }
         self.rings = 0;

@@ -92,3 +92,22 @@ fn what_others_wait_for_is_not_parked_behind_a_flood() {
     assert_eq!(flood(Urgency::Prompt), TAGS / 16 + 1);
     assert_eq!(flood(Urgency::Commit), TAGS);
 }
+
+#[test]
+fn a_small_share_fills_the_window_in_one_batch() {
+    let host = Bare::new(Settings {
+        window_kb: Some(32),
+        ..Settings::default()
+    });
+    let read = |class| Io {
+        tenant: Tenant::new(class, DEFAULT_LEVEL, Owner::Process(1)),
+        bytes: 4096,
+        ..Io::default()
+    };
+    host.submit(400, read(Class::High));
+    host.submit(400, read(Class::Low));
+    (0..400).for_each(|_| assert!(host.tick(100_000)));
+    // As long as they have lately been active, both count.
+    let batches: Vec<_> = (0..40).map(|_| host.end_all(100_000)).collect();
+    assert!(batches.iter().all(|&commands| commands >= 7), "{batches:?}");
+}

@@ -109,6 +109,20 @@ impl Bare {
         }
         ended.is_some()
     }
+
+    /// Lets `ns` pass and ends all commands at once. Returns how many the same batch releases.
+    pub fn end_all(&self, ns: u64) -> usize {
+        self.now.set(self.now() + ns);
+        for Grant { ticket, .. } in self.in_drive.take() {
+            self.with_queue(0, |queue| {
+                self.scheduler.complete(queue, self.now(), &ticket, true)
+            });
+        }
+        let sequel = self.run_queue(0);
+        let released = self.in_drive.borrow().len();
+        self.scheduler.follow_up(self, sequel);
+        released
+    }
 }
 
 impl Host<Counted> for Bare {
