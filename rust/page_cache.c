@@ -89,9 +89,12 @@ size_t nvme_qos_helper_folio_size(struct folio *folio)
 	return folio_size(folio);
 }
 
-bool nvme_qos_helper_folio_follows_dirty(struct folio *folio, struct address_space *mapping)
+/* Whether the page that lies so far @back from the start of @folio is tagged for writeback. */
+bool nvme_qos_helper_is_tagged_dirty(struct address_space *mapping, struct folio *folio,
+				     pgoff_t back)
 {
-	return folio->index && xa_get_mark(&mapping->i_pages, folio->index - 1, PAGECACHE_TAG_DIRTY);
+	return folio->index >= back &&
+	       xa_get_mark(&mapping->i_pages, folio->index - back, PAGECACHE_TAG_DIRTY);
 }
 
 #ifdef CONFIG_TRACEPOINTS
@@ -137,10 +140,22 @@ void nvme_qos_helper_unwatch_dirty_folios(nvme_qos_dirty_probe probe, void *data
  * cp(1) moves gigabytes in one call. That call may end short by its contract, as it does for
  * SIGSTOP. No other is cut short: too many programs take that for success.
  */
-static bool in_copy_file_range(void)
+void nvme_qos_helper_cut_copy_short(void)
 {
-	return !(current->flags & PF_USER_WORKER) && !in_compat_syscall() &&
-	       syscall_get_nr(current, current_pt_regs()) == __NR_copy_file_range;
+	if (!(current->flags & PF_USER_WORKER) && !in_compat_syscall() &&
+	    syscall_get_nr(current, current_pt_regs()) == __NR_copy_file_range)
+		set_thread_flag(TIF_NOTIFY_SIGNAL);
+}
+
+bool nvme_qos_helper_can_delay_current(void)
+{
+	/* Nothing could wait for the task to leave the module's code. */
+	if (IS_ENABLED(CONFIG_PREEMPTION) && !IS_ENABLED(CONFIG_TASKS_RCU))
+		return false;
+	if (!in_task() || current->flags & PF_KTHREAD)
+		return false;
+	/* Unlike its workers, io_uring's polling thread runs task work under a mutex. */
+	return !(current->flags & PF_IO_WORKER) || current->worker_private;
 }
 
 /* On success, @func has a reference on the module. */
@@ -149,7 +164,7 @@ bool nvme_qos_helper_run_on_return(struct callback_head *work, task_work_func_t 
 	if (!try_module_get(THIS_MODULE))
 		return false;
 	init_task_work(work, func);
-	if (!task_work_add(current, work, in_copy_file_range() ? TWA_SIGNAL_NO_IPI : TWA_RESUME))
+	if (!task_work_add(current, work, TWA_RESUME))
 		return true;
 	module_put(THIS_MODULE);
 	return false;
@@ -158,7 +173,7 @@ bool nvme_qos_helper_run_on_return(struct callback_head *work, task_work_func_t 
 /* Returns false, and does not sleep, if the task has something better to do. */
 bool nvme_qos_helper_sleep_for_io(unsigned int ms, bool heeds_signals)
 {
-	if (current->flags & PF_EXITING || fatal_signal_pending(current) ||
+	if (current->flags & PF_EXITING || current->in_execve || fatal_signal_pending(current) ||
 	    (heeds_signals && task_sigpending(current)))
 		return false;
 	__set_current_state(TASK_KILLABLE);

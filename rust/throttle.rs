@@ -4,7 +4,7 @@
 //!
 //! C header: `include/linux/task_work.h`
 
-use super::{bindings, clock, task::Context, this_module};
+use super::{bindings, clock, this_module};
 use core::cell::UnsafeCell;
 use kernel::{
     prelude::*,
@@ -19,7 +19,7 @@ use kernel::{
 /// A task looks for a free slot among this many, and is not delayed if there is none. It needs one
 /// only until it has returned.
 const WAYS: usize = 8;
-const SET_BITS: u32 = 3;
+const SET_BITS: u32 = 4;
 
 /// A shorter delay is not worth a tick's sleep. It is left to add up.
 const LEAST_NS: u64 = 1_000_000;
@@ -33,12 +33,26 @@ const UNINTERRUPTED_NS: u64 = 1_000_000_000;
 /// Some task has had a callback.
 static IS_USED: Atomic<bool> = Atomic::new(false);
 
+/// Whether this is a task that can be made to sleep on its return to user space.
+pub(crate) fn can_delay() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::can_delay_current() }
+}
+
+/// Has the current task return soon, if it is in `copy_file_range`. It should have copied something.
+pub(crate) fn cut_copy_short() {
+    if can_delay() {
+        // SAFETY: The task is a process, and so has a system call's registers.
+        unsafe { bindings::cut_copy_short() };
+    }
+}
+
 /// What decides how long tasks sleep.
 pub(crate) trait Delays: Send + Sync + 'static {
     /// Why a task sleeps.
     type Cause: Copy + Send;
 
-    /// How much longer it has to. Later answers can only shorten a sleep.
+    /// How much longer it has to, at least.
     fn remaining_ns(&self, cause: Self::Cause) -> u64;
 }
 
@@ -79,12 +93,10 @@ impl<T: Delays> Throttle<T> {
     }
 
     /// Has the current process sleep for `cause` when it returns, in place of any earlier cause.
-    /// Does not sleep itself.
-    pub(crate) fn delay(self: ArcBorrow<'_, Self>, cause: T::Cause) {
-        if !matches!(Context::current(), Context::Process(_))
-            || self.delays.remaining_ns(cause) < LEAST_NS
-        {
-            return;
+    /// Returns whether it will. Does not sleep itself.
+    pub(crate) fn delay(self: ArcBorrow<'_, Self>, cause: T::Cause) -> bool {
+        if !can_delay() || self.delays.remaining_ns(cause) < LEAST_NS {
+            return false;
         }
         let task = Task::current_raw() as usize;
         let set = (task as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SET_BITS);
@@ -93,20 +105,22 @@ impl<T: Delays> Throttle<T> {
 
         let queued = ways().find(|slot| slot.task.load(Relaxed) == task);
         let Some(slot) = queued.or_else(|| ways().find(claim)) else {
-            return;
+            return false;
         };
         // SAFETY: The current task owns the slot, and no interrupt gets here.
         unsafe { *slot.pending.get() = Some((self.into(), cause)) };
         if queued.is_some() {
-            return;
+            return true;
         }
         IS_USED.store(true, Relaxed);
         // SAFETY: The work is ours and not queued, and `pending` keeps it alive. The helper takes
         // a reference on the module if it succeeds.
-        if !unsafe { bindings::run_on_return(slot.work.get(), Some(Self::run)) } {
+        let is_queued = unsafe { bindings::run_on_return(slot.work.get(), Some(Self::run)) };
+        if !is_queued {
             // SAFETY: The current task still owns the slot, and `self` keeps it alive.
             drop(unsafe { Self::vacate(slot) });
         }
+        is_queued
     }
 
     /// # Safety
@@ -134,11 +148,10 @@ impl<T: Delays> Throttle<T> {
     }
 
     fn sleep(&self, cause: T::Cause) {
-        let (start, longest) = (clock::now_ns(), self.delays.remaining_ns(cause));
+        let start = clock::now_ns();
         loop {
             let slept = clock::now_ns().wrapping_sub(start);
-            let left = longest.saturating_sub(slept);
-            let left = left.min(self.delays.remaining_ns(cause));
+            let left = self.delays.remaining_ns(cause);
             let ms = left.div_ceil(1_000_000).min(STEP_MS.into()) as u32;
             // SAFETY: Task work may sleep.
             if ms == 0 || !unsafe { bindings::sleep_for_io(ms, slept > UNINTERRUPTED_NS) } {

@@ -106,6 +106,17 @@ cp_is_held() {
 	cmp "$MNT/table" "$MNT/copy"
 }
 
+large_write_keeps_its_class() {
+	local low
+	mount_ext4 "$DEV"
+	with_sysctl vm.dirty_expire_centisecs 1
+	with_sysctl vm.dirty_writeback_centisecs 20
+	low=$(class_stat low write_sectors)
+	capped dd if=/dev/zero of="$MNT/large" bs=20M count=2 status=none
+	wait_for 30 has_grown low write_sectors $((low + 20 * 2048))
+	expect "bytes that the cap let it write" "$(stat -c %s "$MNT/large")" = $((20 << 20))
+}
+
 # dies DD_OPERAND...
 dies() {
 	local before
@@ -164,6 +175,7 @@ check "a capped writer stalls neither fsync nor fsfreeze, on ext4" writer_stalls
 check "nor on XFS" writer_stalls_nobody xfs
 check "a capped rename does not stall a commit" rename_stalls_nobody
 check "a cap holds cp, which copies all of its file once that is lifted" cp_is_held
+check "one large write keeps its class, and its process waits" large_write_keeps_its_class
 check "kill -9 ends a capped direct reader" dies iflag=direct
 check "and a buffered one" dies
 check "fsfreeze does not wait for a cap on direct writes" freeze_passes_direct_writes

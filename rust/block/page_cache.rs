@@ -54,7 +54,7 @@ impl DirtyFolio {
     /// Whether the page before it is dirty too, so that one request may write both.
     pub(crate) fn follows_dirty(&self) -> bool {
         // SAFETY: Both are valid.
-        unsafe { bindings::folio_follows_dirty(self.folio, self.mapping) }
+        unsafe { bindings::is_tagged_dirty(self.mapping, self.folio, 1) }
     }
 
     /// The cgroup that its writeback will be charged to, if that is settled.
@@ -105,7 +105,9 @@ impl<T: Operations> DirtyWatch<T> {
                 bindings::mapping_tag_set(mapping),
             )
         };
-        if found == tag_set.as_raw() {
+        // A folio that writeback could not take is dirtied again, and has kept its tag.
+        // SAFETY: Both are valid.
+        if found == tag_set.as_raw() && !unsafe { bindings::is_tagged_dirty(mapping, folio, 0) } {
             tag_set.driver().dirtied(&DirtyFolio { folio, mapping });
         }
     }

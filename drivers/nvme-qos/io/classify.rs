@@ -117,8 +117,8 @@ impl Classifier {
     }
 
     /// The tenant that the writeback of `cgroup` is, if nothing is known of its dirtier.
-    pub(super) fn writeback(&self, cgroup: Cgroup<'_>) -> Tenant {
-        self.tenant(0, Context::KernelThread(0), || Some(cgroup))
+    pub(super) fn writeback(&self, cgroup: Option<Cgroup<'_>>) -> Tenant {
+        self.tenant(0, Context::KernelThread(0), || cgroup)
     }
 
     /// Describes a request that was submitted in `context`.

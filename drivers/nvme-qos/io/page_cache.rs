@@ -11,9 +11,9 @@ use crate::{
         block::{DirtyFolio, FileId},
         clock,
         task::Context,
-        throttle::{Delays, Throttle},
+        throttle::{self, Delays, Throttle},
     },
-    qos::{Debtor, Dirtiers, Io, Op, Owner, Urgency},
+    qos::{Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Urgency},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -21,10 +21,10 @@ use kernel::{prelude::*, sync::Arc};
 const WRITEBACK_BYTES: u64 = 128 << 10;
 
 impl Delays for Scheduler {
-    type Cause = Debtor;
+    type Cause = Debt;
 
-    fn remaining_ns(&self, debtor: Debtor) -> u64 {
-        self.core().debts().wait(clock::now_ns(), debtor)
+    fn remaining_ns(&self, debt: Debt) -> u64 {
+        self.core().debts().pay(clock::now_ns(), debt)
     }
 }
 
@@ -46,28 +46,31 @@ impl PageCache {
     /// Notes who dirties `folio`, and has it pay.
     pub(super) fn dirtied(&self, classifier: &Classifier, folio: &DirtyFolio) {
         let (FileId(file), debts) = (folio.file(), self.scheduler.core().debts());
-        // A kernel thread cannot be made to wait, so its writeback has to.
         if !matches!(Context::current(), Context::Process(_)) {
             return self.dirtiers.forget(file);
         }
         let process = classifier.caller();
-        let writeback = folio.cgroup().map(|cgroup| classifier.writeback(cgroup));
+        let writeback = classifier.writeback(folio.cgroup());
         let debtor = Debtor {
             process,
-            writeback: writeback.map(|tenant| tenant.or_priority_of(process)),
+            writeback: Some(writeback.or_priority_of(process)),
         };
-        let mut has_prepaid = false;
-        if debts.concern(debtor) {
-            let (start, bytes) = folio.range();
-            let pieces = (start % WRITEBACK_BYTES + u64::from(bytes)) / WRITEBACK_BYTES;
-            let requests = pieces as u32 + u32::from(!folio.follows_dirty());
-            has_prepaid = debts.charge(clock::now_ns(), debtor, bytes, requests);
-            self.throttle.as_arc_borrow().delay(debtor);
+        let debt = (debts.concern(debtor) && throttle::can_delay()).then(|| {
+            let (_, bytes) = folio.range();
+            debts.charge(clock::now_ns(), debtor, bytes, requests_for(folio))
+        });
+        let debt = debt.flatten();
+        if debt.is_some_and(|debt| self.throttle.as_arc_borrow().delay(debt)) {
+            throttle::cut_copy_short();
         }
-        match debts.is_capped(process.class()) {
-            true if has_prepaid => self.dirtiers.note(file, process),
-            false if !process.has_default_priority() => self.dirtiers.note(file, process),
-            _ => self.dirtiers.forget(file),
+        let is_capped = debts.is_capped(process.class());
+        let dirtier = Dirtier {
+            priority: process,
+            is_unpaid: is_capped && debt.is_none(),
+        };
+        match is_capped || !process.has_default_priority() {
+            true => self.dirtiers.note(file, dirtier),
+            false => self.dirtiers.forget(file),
         }
     }
 
@@ -82,8 +85,8 @@ impl PageCache {
             .filter(|_| io.urgency == Urgency::Normal);
         if let Some(dirtier) = file.and_then(|FileId(file)| self.dirtiers.get(file)) {
             // Somebody of unknown class waits for synchronous writeback.
-            if !request.is_sync() || dirtier.class() < io.tenant.class() {
-                io.tenant = io.tenant.or_priority_of(dirtier);
+            if !request.is_sync() || dirtier.priority.class() < io.tenant.class() {
+                io.tenant = io.tenant.or_priority_of(dirtier.priority);
             }
         }
     }
@@ -113,33 +116,43 @@ impl PageCache {
         io: &Io,
         is_known: bool,
     ) -> bool {
-        let pay = |bytes, requests| {
-            let debtor = Debtor {
-                process: io.tenant,
-                writeback: None,
-            };
-            let debts = self.scheduler.core().debts();
-            let has_paid = debts.charge(clock::now_ns(), debtor, bytes, requests);
-            // The block layer may have one process submit the requests of another.
-            if classifier.caller().class() == io.tenant.class() {
-                self.throttle.as_arc_borrow().delay(debtor);
+        let debts = self.scheduler.core().debts();
+        let debtor = Debtor {
+            process: io.tenant,
+            writeback: None,
+        };
+        // The block layer may have one process submit the requests of another.
+        let can_wait = || throttle::can_delay() && classifier.caller().class() == io.tenant.class();
+        let delay = |&debt: &Debt| {
+            // Any sooner, the copy may have nothing to show for it.
+            if self.throttle.as_arc_borrow().delay(debt) && debt.is_large {
+                throttle::cut_copy_short();
             }
-            has_paid
         };
         match (io.op, io.urgency, io.tenant.owner()) {
             (_, _, Owner::Volume(_)) => false,
             (Op::Write, Urgency::Normal, _) => request
                 .cached_file()
-                .is_some_and(|FileId(file)| self.dirtiers.get(file).is_some()),
-            (Op::Read, Urgency::Normal, Owner::Process(_)) => {
-                request.cached_file().is_some() && (is_known || pay(io.bytes, 1))
+                .and_then(|FileId(file)| self.dirtiers.get(file))
+                .is_some_and(|dirtier| !dirtier.is_unpaid),
+            (Op::Read, Urgency::Normal, Owner::Process(_)) if request.cached_file().is_some() => {
+                let charge = || debts.charge(clock::now_ns(), debtor, io.bytes, 1);
+                is_known || can_wait() && charge().inspect(delay).is_some()
             }
-            // It is charged as it goes, and the process waits for what its class owes.
-            (Op::Read, Urgency::Prompt, Owner::Process(_)) if !is_known => {
-                pay(0, 0);
+            (Op::Read, Urgency::Prompt, Owner::Process(_)) if !is_known && can_wait() => {
+                debts
+                    .share_overdraft(clock::now_ns(), debtor)
+                    .inspect(delay);
                 false
             }
             _ => false,
         }
     }
+}
+
+/// How many requests `folio` adds to its file's writeback.
+fn requests_for(folio: &DirtyFolio) -> u32 {
+    let (start, bytes) = folio.range();
+    let continues = start % WRITEBACK_BYTES != 0 && folio.follows_dirty();
+    u64::from(bytes).div_ceil(WRITEBACK_BYTES) as u32 - u32::from(continues && bytes != 0)
 }

@@ -8,23 +8,34 @@
 //!
 //! - It *prepays* its class's caps as it reads ahead or dirties pages. No cap holds those requests.
 //! - While its writeback has a backlog, it is *paced* at the rate at which that drains.
+//!
+//! There is no lock. A race can lose a charge, but never make anybody wait for longer.
 
 use super::{
     class::Class,
     device::Device,
     group::{Group, BURST},
     io::{Op, Platform},
-    math::{scale, PAGE, SECOND},
+    math::{scale, MILLISECOND, PAGE, SECOND},
     tenant::Tenant,
     word::Word,
 };
 
-/// A process's hash chooses one of this many accounts. It takes that over from any other.
-pub(super) const ACCOUNTS: usize = 128;
+/// A process's account is one of this many, which its hash chooses.
+const WAYS: usize = 8;
+const SETS: usize = 32;
+pub(super) const ACCOUNTS: usize = WAYS * SETS;
 
-/// A process may use so much before it has waited, which is more than read-ahead and usual buffers
-/// need. It bounds what one large system call, or a stream of signals, can take beyond a cap.
-const MOST_CREDIT: u64 = 16 << 20;
+/// A process takes so much of its caps' time at once. So all who owe take turns, and nobody waits
+/// for the debt of one that has died.
+const INSTALMENT: u64 = 100 * MILLISECOND;
+
+/// An account that has been left alone for so long is that of a process that is gone.
+const EXPIRY: u64 = 10 * SECOND;
+
+/// A process may owe for so many bytes and requests before its reads are held after all, which is
+/// more than read-ahead and usual buffers need. It bounds what one system call can take.
+const CREDIT: (u64, u64) = (16 << 20, 128);
 
 /// A process that uses the page cache.
 #[derive(Clone, Copy, Debug)]
@@ -35,16 +46,48 @@ pub struct Debtor {
     pub writeback: Option<Tenant>,
 }
 
-/// Until when a process has to wait.
+/// What one thread of a process has to wait for.
+#[derive(Clone, Copy, Debug)]
+pub struct Debt {
+    debtor: Debtor,
+    /// The account's `charged` at the time. Later charges are for other threads to wait for.
+    charged: u64,
+    /// Half of the credit is used.
+    pub is_large: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Account {
     process: Word,
-    capped_until: Word,
-    /// The bytes that it has been charged since it last owed its caps nothing.
-    on_credit: Word,
+    seen: Word,
+    /// All the time of its caps that it has used, and how much of that it has booked with them.
+    charged: Word,
+    booked: Word,
+    /// When what it has booked is paid.
+    due: Word,
     paced_until: Word,
     /// The slot of the group that it was last paced for.
     paced_for: Word,
+}
+
+impl Account {
+    fn unbooked(&self) -> u64 {
+        self.charged.get().saturating_sub(self.booked.get())
+    }
+
+    fn is_expired(&self, now: u64) -> bool {
+        now.saturating_sub(self.seen.get()) > EXPIRY
+    }
+
+    fn is_free(&self, now: u64) -> bool {
+        let is_paid = self.unbooked() == 0 && self.due.get().max(self.paced_until.get()) <= now;
+        is_paid || self.is_expired(now)
+    }
+
+    fn forgive_caps(&self) {
+        self.booked.set(self.charged.get());
+        self.due.set(0);
+    }
 }
 
 /// The processes' accounts, and the groups that they pay.
@@ -54,8 +97,7 @@ impl<P: Platform> Debts<'_, P> {
     /// Whether `class` has a cap.
     #[inline]
     pub fn is_capped(&self, class: Class) -> bool {
-        let group = self.0.groups.get(class.index());
-        group.is_some_and(|group| group.bytes.rate() | group.requests.rate() != 0)
+        self.0.groups.get(class.index()).is_some_and(Group::has_cap)
     }
 
     /// Whether `debtor` has anything to pay for.
@@ -64,29 +106,15 @@ impl<P: Platform> Debts<'_, P> {
         self.is_capped(debtor.process.class()) || self.paced_group(debtor).is_some()
     }
 
-    /// Charges for pages that will be so many `bytes` and `requests` to the drive. Returns whether
-    /// the caps are prepaid; if not, they have to hold the requests.
-    pub fn charge(&self, now: u64, debtor: Debtor, bytes: u32, requests: u32) -> bool {
-        let class = debtor.process.class();
-        let (Some(account), Some(caps)) = (self.account(debtor), self.0.groups.get(class.index()))
-        else {
-            return false;
-        };
-        if account.process.get() != debtor.process.bits() {
-            account.process.set(debtor.process.bits());
-            account.capped_until.set(0);
-            account.paced_until.set(0);
+    /// Charges for pages that will be so many `bytes` and `requests` to the drive. Returns nothing
+    /// if there is no account or no credit for them, and the caps have to hold the requests.
+    pub fn charge(&self, now: u64, debtor: Debtor, bytes: u32, requests: u32) -> Option<Debt> {
+        let (account, caps) = (self.open(now, debtor)?, self.caps(debtor)?);
+        let credit = caps.time_for(CREDIT.0, CREDIT.1);
+        // Dirty pages cannot be refused.
+        if debtor.writeback.is_none() && account.unbooked() > credit {
+            return None;
         }
-        if account.capped_until.get() <= now || self.cap_debt(now, class) == 0 {
-            account.on_credit.set(0);
-        }
-        let prepays = account.on_credit.add(bytes.into()) < MOST_CREDIT;
-        if prepays {
-            caps.bytes.prepay(now, bytes.into());
-            caps.requests.prepay(now, requests.into());
-        }
-        account.capped_until.set(now + self.cap_debt(now, class));
-
         if let Some((slot, group)) = self.paced_group(debtor) {
             let cost = match self.0.plan.charges_requests() {
                 true => u64::from(requests) * u64::from(PAGE),
@@ -94,27 +122,50 @@ impl<P: Platform> Debts<'_, P> {
             };
             account.paced_for.set(slot as u64);
             account.paced_until.advance(now.saturating_sub(BURST));
-            account
-                .paced_until
-                .add(scale(cost, SECOND, group.pace.get()).min(3600 * SECOND));
+            let time = scale(cost, SECOND, group.pace.get());
+            account.paced_until.add(time.min(3600 * SECOND));
         }
-        prepays
+        let time = caps.time_for(bytes.into(), requests.into());
+        Some(Debt {
+            debtor,
+            charged: account.charged.add(time).wrapping_add(time),
+            is_large: account.unbooked() > credit / 2,
+        })
     }
 
-    /// How long `debtor` still has to wait. That can end early: when a cap is lifted, or the
-    /// backlog is gone.
-    pub fn wait(&self, now: u64, debtor: Debtor) -> u64 {
-        let cap_debt = self.cap_debt(now, debtor.process.class());
-        let is_own = |account: &&Account| account.process.get() == debtor.process.bits();
-        match self.account(debtor).filter(is_own) {
-            None => cap_debt,
-            Some(account) => {
-                // What others have prepaid since is not its own to wait for.
-                let capped = account.capped_until.get().saturating_sub(now).min(cap_debt);
-                let paced = self.paced_group(debtor).map(|_| account.paced_until.get());
-                capped.max(paced.unwrap_or(0).saturating_sub(now))
-            }
+    /// Has `debtor` wait for what requests that no cap holds have left its class owing.
+    pub fn share_overdraft(&self, now: u64, debtor: Debtor) -> Option<Debt> {
+        let wait = self.caps(debtor)?.cap_wait(now).min(SECOND);
+        self.open(now, debtor)?
+            .due
+            .advance(now.saturating_add(wait));
+        self.charge(now, debtor, 0, 0)
+    }
+
+    /// Pays what is due of `debt`, and returns how long the rest takes at least. It can end early:
+    /// when a cap is lifted, or the backlog is gone.
+    pub fn pay(&self, now: u64, debt: Debt) -> u64 {
+        let (Some(account), Some(caps)) = (self.find(debt.debtor), self.caps(debt.debtor)) else {
+            return 0;
+        };
+        account.seen.set(now);
+        let charged = debt.charged.min(account.charged.get());
+        let unbooked = || charged.saturating_sub(account.booked.get());
+        if unbooked() != 0 && account.due.get() <= now {
+            let part = unbooked().min(INSTALMENT);
+            account
+                .booked
+                .advance(account.booked.get().wrapping_add(part));
+            account.due.set(caps.prepay(now, part));
         }
+        let capped = match account.booked.get() > charged {
+            true => 0,
+            false => unbooked().saturating_add(account.due.get().saturating_sub(now)),
+        };
+        let paced = self
+            .paced_group(debt.debtor)
+            .map(|_| account.paced_until.get());
+        capped.max(paced.unwrap_or(0).saturating_sub(now))
     }
 
     /// How many processes the backlog of the group in `slot` slows. One that has just woken is a
@@ -128,25 +179,50 @@ impl<P: Platform> Debts<'_, P> {
     }
 
     /// Forgives what is owed for that backlog.
-    pub(super) fn forgive(&self, slot: usize) {
+    pub(super) fn forgive_backlog(&self, slot: usize) {
         let is_paced = |account: &&Account| account.paced_for.get() == slot as u64;
         for account in self.0.accounts.iter().filter(is_paced) {
             account.paced_until.set(0);
         }
     }
 
-    fn account(&self, debtor: Debtor) -> Option<&Account> {
-        self.0.accounts.get(debtor.process.hash(ACCOUNTS))
+    /// Forgives what is owed to the caps of `class`.
+    pub(super) fn forgive_caps(&self, class: Class) {
+        let is_own = |account: &&Account| Tenant::from_bits(account.process.get()).class() == class;
+        let accounts = self.0.accounts.iter();
+        accounts.filter(is_own).for_each(Account::forgive_caps);
     }
 
-    fn cap_debt(&self, now: u64, class: Class) -> u64 {
-        let debt = |group: &Group| group.bytes.debt(now).max(group.requests.debt(now));
-        self.0.groups.get(class.index()).map_or(0, debt)
+    fn caps(&self, debtor: Debtor) -> Option<&Group> {
+        self.0.groups.get(debtor.process.class().index())
+    }
+
+    fn ways(&self, debtor: Debtor) -> impl Iterator<Item = &Account> {
+        let first = debtor.process.hash(SETS) * WAYS;
+        self.0.accounts.iter().skip(first).take(WAYS)
+    }
+
+    fn find(&self, debtor: Debtor) -> Option<&Account> {
+        let is_own = |account: &&Account| account.process.get() == debtor.process.bits();
+        self.ways(debtor).find(is_own)
+    }
+
+    fn open(&self, now: u64, debtor: Debtor) -> Option<&Account> {
+        let own = self.find(debtor);
+        let account = own.or_else(|| self.ways(debtor).find(|account| account.is_free(now)))?;
+        if own.is_none() || account.is_expired(now) {
+            account.process.set(debtor.process.bits());
+            account.forgive_caps();
+            account.paced_until.set(0);
+        }
+        account.seen.set(now);
+        Some(account)
     }
 
     /// The group of the debtor's writeback and its slot, if that has a backlog.
     fn paced_group(&self, debtor: Debtor) -> Option<(usize, &Group)> {
         let slot = self.0.find(debtor.writeback?)?;
-        Some((slot, self.0.groups.get(slot)?)).filter(|(_, group)| group.pace.get() != 0)
+        let is_paced = |group: &&Group| group.pace.get() != 0 && self.0.plan.is_draining.get() == 0;
+        Some((slot, self.0.groups.get(slot).filter(is_paced)?))
     }
 }

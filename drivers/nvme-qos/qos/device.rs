@@ -186,7 +186,7 @@ impl<P: Platform> Device<P> {
     /// How long caps keep `group` waiting.
     #[inline]
     pub(super) fn cap_wait(&self, now: u64, group: &Group) -> u64 {
-        let wait = |above: &Group| above.bytes.wait(now).max(above.requests.wait(now));
+        let wait = |above: &Group| above.cap_wait(now);
         self.caps_of(group).map(wait).max().unwrap_or(0)
     }
 

@@ -8,7 +8,20 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// A file's hash chooses one of so many entries, and takes that over from any other file.
 const INDEX_BITS: u32 = 15;
 
-/// A table without a lock. An entry is a priority below more bits of the file's hash, or 0.
+/// An entry is a priority and this bit, below more bits of the file's hash; or 0.
+const UNPAID: u32 = Tenant::PRIORITY + 1;
+const VALUE: u32 = Tenant::PRIORITY | UNPAID;
+
+/// What is known of a file's last dirtier.
+#[derive(Clone, Copy, Debug)]
+pub struct Dirtier {
+    /// Has its class and its level.
+    pub priority: Tenant,
+    /// It had a cap and could not be made to wait, so its writeback has to.
+    pub is_unpaid: bool,
+}
+
+/// A table without a lock.
 pub struct Dirtiers<P: Platform>(P::Table<AtomicU32>);
 
 impl<P: Platform> Dirtiers<P> {
@@ -24,13 +37,14 @@ impl<P: Platform> Dirtiers<P> {
         let hash = mix(mix(file as u64));
         let tag = (hash >> (u32::BITS - INDEX_BITS)) as u32 | (1 << 31);
         let entry = self.0.get((hash >> (u64::BITS - INDEX_BITS)) as usize)?;
-        Some((entry, tag & !Tenant::PRIORITY))
+        Some((entry, tag & !VALUE))
     }
 
     /// Notes that `dirtier` has dirtied `file`.
-    pub fn note(&self, file: usize, dirtier: Tenant) {
+    pub fn note(&self, file: usize, dirtier: Dirtier) {
         if let Some((entry, tag)) = self.entry(file) {
-            let value = tag | dirtier.bits() as u32 & Tenant::PRIORITY;
+            let unpaid = if dirtier.is_unpaid { UNPAID } else { 0 };
+            let value = tag | unpaid | (dirtier.priority.bits() as u32 & Tenant::PRIORITY);
             if entry.load(Relaxed) != value {
                 entry.store(value, Relaxed);
             }
@@ -44,11 +58,13 @@ impl<P: Platform> Dirtiers<P> {
         }
     }
 
-    /// A tenant with the class and the level of the last dirtier of `file`.
-    pub fn get(&self, file: usize) -> Option<Tenant> {
+    /// The last dirtier of `file`.
+    pub fn get(&self, file: usize) -> Option<Dirtier> {
         let (entry, tag) = self.entry(file)?;
         let value = entry.load(Relaxed);
-        (value & !Tenant::PRIORITY == tag)
-            .then(|| Tenant::from_bits((value & Tenant::PRIORITY).into()))
+        (value & !VALUE == tag).then(|| Dirtier {
+            priority: Tenant::from_bits((value & Tenant::PRIORITY).into()),
+            is_unpaid: value & UNPAID != 0,
+        })
     }
 }

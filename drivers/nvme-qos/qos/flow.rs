@@ -260,8 +260,7 @@ impl<F: Fifo> Flow<F> {
             .vtime
             .add((charge.saturating_mul(group.price.get()) >> PRICE_SHIFT).min(1 << 52));
         for above in device.caps_of(group) {
-            above.bytes.charge(now, bytes);
-            above.requests.charge(now, requests);
+            above.charge(now, bytes, requests);
         }
     }
 }

@@ -34,8 +34,8 @@ pub(super) const BURST: u64 = 50 * MILLISECOND;
 
 const MOST_DEBT: u64 = SECOND;
 
-/// A day, which keeps the times from wrapping around.
-const LONGEST_DEBT: u64 = 24 * 3600 * SECOND;
+/// No one charge is for more, so that times cannot wrap around.
+const LONGEST_CHARGE: u64 = 3600 * SECOND;
 
 /// The slot of the common group of `class`.
 pub(super) const fn common(class: Class) -> usize {
@@ -55,77 +55,61 @@ pub(super) fn key(tenant: Tenant) -> u64 {
     !tenant.bits()
 }
 
-/// A cap, as the times until which past use is paid for. They are in 256ths of a nanosecond, so that
-/// millions a second are still exact.
+/// A cap, as the time until which past use is paid for.
 #[derive(Default)]
 pub(super) struct Cap {
     /// Units a second, or 0 for no cap.
     rate: Word,
-    /// Held requests wait for this.
+    /// In 256ths of a nanosecond, so that millions a second are still exact.
     paid_until: Word,
-    /// Processes that prepay wait for this too. It is apart, as they may owe many seconds.
-    prepaid_until: Word,
 }
 
 impl Cap {
     const SHIFT: u32 = 8;
 
-    /// A new rate forgives what is owed.
-    pub(super) fn set(&self, now: u64, rate: u64) {
-        if self.rate.get() != rate {
+    /// A new rate forgives what is owed. Returns whether it is new.
+    fn set(&self, now: u64, rate: u64) -> bool {
+        let is_new = self.rate() != rate;
+        if is_new {
             self.rate.set(rate);
             self.paid_until.set(now << Self::SHIFT);
-            self.prepaid_until.set(now << Self::SHIFT);
         }
+        is_new
     }
 
     pub(super) fn rate(&self) -> u64 {
         self.rate.get()
     }
 
-    fn time_until(&self, now: u64, until: &Word) -> u64 {
+    /// How long `units` take, in the unit of `paid_until`.
+    fn time_for(&self, units: u64) -> u64 {
+        match self.rate() {
+            0 => 0,
+            rate => scale(units, SECOND << Self::SHIFT, rate).min(LONGEST_CHARGE << Self::SHIFT),
+        }
+    }
+
+    /// How long it is until more may be used.
+    fn wait(&self, now: u64) -> u64 {
         if self.rate() == 0 {
             return 0;
         }
-        let owed = ahead(until.get(), now << Self::SHIFT);
-        u64::try_from(owed).map_or(0, |owed| owed >> Self::SHIFT)
-    }
-
-    fn pay(&self, now: u64, until: &Word, units: u64) {
-        until.advance(now.saturating_sub(BURST) << Self::SHIFT);
-        // No one charge is for more than an hour, so that the time cannot wrap around.
-        let time = scale(units, SECOND << Self::SHIFT, self.rate());
-        until.add(time.min((3600 * SECOND) << Self::SHIFT));
-    }
-
-    /// How long it is until a held request may go.
-    pub(super) fn wait(&self, now: u64) -> u64 {
-        self.time_until(now, &self.paid_until)
-    }
-
-    /// How long it is until all use is paid for.
-    pub(super) fn debt(&self, now: u64) -> u64 {
-        self.wait(now)
-            .max(self.time_until(now, &self.prepaid_until))
+        let owed = ahead(self.paid_until.get(), now << Self::SHIFT);
+        let owed = u64::try_from(owed).map_or(0, |owed| owed >> Self::SHIFT);
+        // After a year without use, the time has wrapped around.
+        if owed > 24 * LONGEST_CHARGE {
+            self.paid_until.set(now << Self::SHIFT);
+            return 0;
+        }
+        owed
     }
 
     /// Requests that no cap holds are forgiven what they would owe beyond [`MOST_DEBT`].
-    pub(super) fn charge(&self, now: u64, units: u64) {
-        if self.rate() == 0 || self.wait(now) >= MOST_DEBT {
-            return;
-        }
-        self.pay(now, &self.paid_until, units);
-        // Beside processes that prepay, requests get half of the rate and leave them the rest.
-        if self.time_until(now, &self.prepaid_until) != 0 {
-            self.pay(now, &self.paid_until, units);
-            self.pay(now, &self.prepaid_until, units);
-        }
-    }
-
-    /// Nothing is forgiven here, since the process waits it out.
-    pub(super) fn prepay(&self, now: u64, units: u64) {
-        if self.rate() != 0 && self.debt(now) < LONGEST_DEBT {
-            self.pay(now, &self.prepaid_until, units);
+    fn charge(&self, now: u64, units: u64) {
+        if self.rate() != 0 && self.wait(now) < MOST_DEBT {
+            self.paid_until
+                .advance(now.saturating_sub(BURST) << Self::SHIFT);
+            self.paid_until.add(self.time_for(units));
         }
     }
 }
@@ -148,8 +132,56 @@ pub(super) struct Group {
     pub(super) capped_by: Word,
     pub(super) bytes: Cap,
     pub(super) requests: Cap,
+    /// Until when processes have booked its caps. Held requests do not wait for that.
+    prepaid_until: Word,
     /// While it has a backlog of writeback, the charge a second that each process may add to that,
     /// and since when. Else 0.
     pub(super) pace: Word,
     pub(super) paced_since: Word,
+}
+
+impl Group {
+    #[inline]
+    pub(super) fn has_cap(&self) -> bool {
+        self.bytes.rate() | self.requests.rate() != 0
+    }
+
+    /// Returns whether that changes them.
+    pub(super) fn set_caps(&self, now: u64, bytes: u64, requests: u64) -> bool {
+        let is_new = self.bytes.set(now, bytes) | self.requests.set(now, requests);
+        if is_new {
+            self.prepaid_until.set(0);
+        }
+        is_new
+    }
+
+    /// How long its caps keep a request waiting.
+    #[inline]
+    pub(super) fn cap_wait(&self, now: u64) -> u64 {
+        self.bytes.wait(now).max(self.requests.wait(now))
+    }
+
+    /// How long they take to allow so much.
+    pub(super) fn time_for(&self, bytes: u64, requests: u64) -> u64 {
+        let time = self.bytes.time_for(bytes);
+        time.max(self.requests.time_for(requests)) >> Cap::SHIFT
+    }
+
+    /// Charges its caps for requests. Beside processes that prepay, those get half of the rate and
+    /// leave them the rest.
+    pub(super) fn charge(&self, now: u64, bytes: u64, requests: u64) {
+        let is_shared = self.prepaid_until.get() > now;
+        if is_shared && self.cap_wait(now) < MOST_DEBT {
+            let time = self.time_for(bytes, requests);
+            self.prepaid_until.add(time.min(MOST_DEBT));
+        }
+        self.bytes.charge(now, bytes << u32::from(is_shared));
+        self.requests.charge(now, requests << u32::from(is_shared));
+    }
+
+    /// Books so much `time` of its caps, and returns when that is over.
+    pub(super) fn prepay(&self, now: u64, time: u64) -> u64 {
+        self.prepaid_until.advance(now.saturating_sub(BURST));
+        self.prepaid_until.add(time).wrapping_add(time)
+    }
 }

@@ -34,8 +34,8 @@ mod word;
 pub use self::{
     bypass::Bypass,
     class::{classify, Class, PerClass, DEFAULT_LEVEL},
-    debt::{Debtor, Debts},
-    dirtiers::Dirtiers,
+    debt::{Debt, Debtor, Debts},
+    dirtiers::{Dirtier, Dirtiers},
     flow_table::FLOWS,
     io::{ClassStats, Drain, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
     knob::{parse_cgroup_rules, Invalid, Knob},

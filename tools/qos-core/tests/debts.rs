@@ -41,21 +41,34 @@ fn request(tenant: Tenant, op: Op, urgency: Urgency) -> Io {
     }
 }
 
+fn charge(host: &Bare, debtor: Debtor, bytes: u32) -> Option<Debt> {
+    host.scheduler.debts().charge(host.now(), debtor, bytes, 1)
+}
+
+fn waits(host: &Bare, debt: Debt) -> bool {
+    host.scheduler.debts().pay(host.now(), debt) != 0
+}
+
 /// Runs for `ms`, with a drive that does a command a millisecond. Each of `dirtiers` dirties 16 KiB
 /// whenever it need not wait. Returns how many commands were done, and how often each dirtied.
 fn run(host: &Bare, ms: u64, dirtiers: &[u32]) -> (u64, Vec<u64>) {
-    let (mut commands, mut dirtied) = (0, vec![0; dirtiers.len()]);
+    let (mut commands, mut states) = (0, vec![(None, 0); dirtiers.len()]);
     for _ in 0..ms {
         commands += u64::from(host.tick(MS));
-        for (&id, count) in dirtiers.iter().zip(&mut dirtied) {
-            let debts = host.scheduler.debts();
-            if *count == 0 || debts.wait(host.now(), dirtier(id)) == 0 {
-                debts.charge(host.now(), dirtier(id), 16 << 10, 1);
+        for (&id, (debt, count)) in dirtiers.iter().zip(&mut states) {
+            if !debt.is_some_and(|debt| waits(host, debt)) {
+                *debt = charge(host, dirtier(id), 16 << 10).filter(|&debt| waits(host, debt));
                 *count += 1;
             }
         }
     }
-    (commands, dirtied)
+    (commands, states.iter().map(|&(_, count)| count).collect())
+}
+
+/// For how many milliseconds `debt` makes its process wait.
+fn time_to_pay(host: &Bare, debt: Debt) -> usize {
+    let waiting = std::iter::repeat_with(|| waits(host, debt)).take_while(|&waits| waits);
+    waiting.map(|_| host.tick(MS)).count()
 }
 
 #[test]
@@ -101,19 +114,57 @@ fn a_dying_process_waits_for_no_cap() {
 }
 
 #[test]
-fn one_system_call_has_only_so_much_credit() {
+fn reads_have_only_so_much_credit() {
     let host = Bare::new(capped(MIB));
-    let prepays = |_: &u32| host.scheduler.debts().charge(MS, dirtier(1), MIB, 1);
-    assert_eq!((0..1000).filter(prepays).count(), 16);
+    let reader = Debtor {
+        writeback: None,
+        ..dirtier(1)
+    };
+    assert_eq!(
+        (0..1000).filter_map(|_| charge(&host, reader, MIB)).count(),
+        17
+    );
+}
+
+#[test]
+fn a_large_write_is_paid_in_full_and_by_its_own_process_alone() {
+    let host = Bare::new(capped(MIB));
+    run(&host, 100, &[]);
+    let large = (0..64)
+        .filter_map(|_| charge(&host, dirtier(1), MIB))
+        .last()
+        .unwrap();
+    assert!(waits(&host, large));
+    let small = charge(&host, dirtier(2), 4096).unwrap();
+    assert!(time_to_pay(&host, small) <= 100);
+    let time = time_to_pay(&host, large);
+    assert!((63_800..=64_000).contains(&time), "{time}");
+}
+
+#[test]
+fn a_crowd_and_its_threads_share_the_cap() {
+    let crowd: Vec<_> = (1..=100).chain([1; 4]).collect();
+    let (_, dirtied) = run(&Bare::new(capped(16 * MIB)), 10_000, &crowd);
+    let all = dirtied.iter().sum::<u64>();
+    assert!((10_100..=10_500).contains(&all), "{all}");
+    assert!(dirtied.iter().all(|&count| count >= 15), "{dirtied:?}");
+}
+
+#[test]
+fn a_cap_that_was_unused_for_a_year_holds_nobody() {
+    let host = Bare::new(capped(MIB));
+    host.tick(500 * 24 * 3_600_000 * MS);
+    host.submit(3, request(process(1), Op::Read, Urgency::Normal));
+    assert_eq!(run(&host, 200, &[]).0, 3);
 }
 
 #[test]
 fn a_wait_ends_with_the_cap_or_the_drive_but_not_in_a_freeze() {
     let waits_after = |change: &dyn Fn(&Bare)| {
         let host = Bare::new(capped(MIB));
-        host.scheduler.debts().charge(0, dirtier(1), 8 * MIB, 1);
+        let debt = charge(&host, dirtier(1), 8 * MIB).unwrap();
         change(&host);
-        host.scheduler.debts().wait(0, dirtier(1)) != 0
+        waits(&host, debt)
     };
     assert!(waits_after(&|host| host.scheduler.drain(
         host,
@@ -157,18 +208,24 @@ fn dirtiers_add_less_than_the_drive_takes_off_a_lasting_backlog() {
 fn a_file_has_its_last_dirtiers_priority_and_no_other_files() {
     let dirtiers = Dirtiers::<Counted>::new().unwrap();
     let file = |number: usize| 0xffff_8880_0000_0000 + number * 1120;
-    let priority = |number| {
-        dirtiers
-            .get(file(number))
-            .map(|it| (it.class(), it.level()))
+    let priority = |number| Some(dirtiers.get(file(number))?.priority);
+    let paid = |priority| Dirtier {
+        priority,
+        is_unpaid: false,
     };
-    (0..1000).for_each(|number| dirtiers.note(file(number), process(1)));
+    (0..1000).for_each(|number| dirtiers.note(file(number), paid(process(1))));
     let known = (0..1000).filter_map(priority).count();
     assert!(known > 950, "{known}");
     assert_eq!((1000..100_000).filter_map(priority).count(), 0);
 
-    dirtiers.note(file(0), Tenant::new(Class::Urgent, 0, Owner::Process(2)));
+    dirtiers.note(
+        file(0),
+        paid(Tenant::new(Class::Urgent, 0, Owner::Process(2))),
+    );
     (1..100_000).for_each(|number| dirtiers.forget(file(number)));
-    assert_eq!(priority(0), Some((Class::Urgent, 0)));
+    assert_eq!(
+        priority(0).map(|it| (it.class(), it.level())),
+        Some((Class::Urgent, 0))
+    );
     assert_eq!((1..1000).filter_map(priority).count(), 0);
 }

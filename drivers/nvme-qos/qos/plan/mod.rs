@@ -20,6 +20,7 @@ pub use decision::Decision;
 use super::{
     bypass::Bypass,
     class::{Class, PerClass},
+    debt::Debts,
     device::Device,
     group,
     io::{ClassStats, Drain, Platform},
@@ -135,8 +136,9 @@ impl<P: Platform> Planner<P> {
         device.plan.is_draining.set(self.is_draining().into());
         for (class, group) in Class::ALL.into_iter().zip(device.groups.iter()) {
             let rate = |rates: &PerClass<u64>| if apply { rates[class] } else { 0 };
-            group.bytes.set(now, rate(&settings.max_bps));
-            group.requests.set(now, rate(&settings.max_iops));
+            if group.set_caps(now, rate(&settings.max_bps), rate(&settings.max_iops)) {
+                Debts(device).forgive_caps(class);
+            }
         }
     }
 

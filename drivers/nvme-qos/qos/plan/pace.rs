@@ -29,7 +29,7 @@ pub(super) fn publish<P: Platform>(device: &Device<P>, tree: &Tree<P>, now: u64)
         if node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
             if group.pace.get() != 0 {
                 group.pace.set(0);
-                debts.forgive(slot);
+                debts.forgive_backlog(slot);
             }
             continue;
         }
