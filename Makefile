@@ -59,7 +59,7 @@ released: setup ## The last release's module and command, to test an upgrade fro
 lint: setup ## rustfmt, clippy, shellcheck and the direction of imports
 	@$(IN_ROOT) tools/vm/lint
 
-bench: module tools ## Measure into Documentation/; a part only: PARTS='...' ROWS='...' DRIVERS='...'
+bench: module tools programs ## Measure into Documentation/; a part only: PARTS='...' ROWS='...' DRIVERS='...'
 	@tools/bench/run --parts "$$USER_PARTS" --rows "$$USER_ROWS" --drivers "$$USER_DRIVERS"
 
 deb: tools ## The Debian packages, in build/deb/

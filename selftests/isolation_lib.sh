@@ -14,7 +14,7 @@ STAT_FIELDS=(reads read_sectors writes write_sectors others in_drive held
 # What `watch` saw: the growth of each CLASS.FIELD, and the time as `ms`.
 declare -A grown
 
-# compete 'TENANT...': runs tenants as in tools/bench/scenarios until the case ends.
+# compete 'TENANT...': runs tenants as in tools/bench/guest/tenants.sh until the case ends.
 compete() {
 	need_our_driver
 	start_tenants "$DISK" "$1" 1

@@ -12,29 +12,54 @@
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-# shellcheck source=tools/bench/guest/scenario.sh
-. /src/tools/bench/guest/scenario.sh
+# shellcheck source=tools/bench/guest/tenants.sh
+. /src/tools/bench/guest/tenants.sh
 
 use_drive 1
 
-# gets_due_shares ROW [JQ_FILTER_THAT_CHANGES_THE_DUES]
+# Each prints a line for each slice of the disk, with the bytes read there during the sample.
+count_on_qemu() {
+	traced pci_nvme_read pause "$SAMPLE_SECONDS" | awk -v slice=$((SLICE_MIB * 2048)) '
+		/pci_nvme_read / { bytes[int(strtonum($NF) / slice)] += $(NF - 2) }
+		END { for (i = 0; i < 16; i++) print bytes[i] + 0 }'
+}
+
+count_on_emu() {
+	{ emu "$DRIVE" stats && pause "$SAMPLE_SECONDS" && emu "$DRIVE" stats; } >"$SCRATCH/stats"
+	jq -s 'map(.namespaces[0].slice_bytes) | transpose[] | .[1] - .[0]' "$SCRATCH/stats"
+}
+
+# gets_due_shares TENANT...: each is within 5% of its due share.
 gets_due_shares() {
-	local result
+	local tenants=("$@") dues=() bytes index due all_dues=0 all_bytes=0 share is_fair=yes
 	need_our_driver
 	[ "$(drive_kind "$DRIVE")" != emu ] || slow_drive 3
-	result=$(measure_row "$1" "$DRIVE" "$SAMPLE_SECONDS" |
-		bench_jq -r "${2:-.}"' | judge | "\(.fair) \(figures(1)), due \(.due | ratio_text(1)), window \(.window_kb) KiB"')
-	note "$1: ${result#* }"
-	[ "${result%% *}" = false ] || return 0
+	start_tenants "$DISK" "$*" 1
+	await_spare_cpu
+	pause 2
+	"count_on_$(drive_kind "$DRIVE")" >"$SCRATCH/bytes"
+	stop_tenants
+
+	mapfile -t bytes <"$SCRATCH/bytes"
+	for index in "${!tenants[@]}"; do
+		IFS=, read -r _ "dues[index]" _ <<<"${tenants[index]}"
+		all_dues=$((all_dues + dues[index])) all_bytes=$((all_bytes + bytes[index]))
+	done
+	for index in "${!tenants[@]}"; do
+		due=$((100000 * dues[index] / all_dues)) share=$((100000 * bytes[index] / all_bytes))
+		note "${tenants[index]}: $((share / 100)) bytes in a thousand, due $((due / 100))"
+		((share * 100 >= due * 95 && share * 100 <= due * 105)) || is_fair=no
+	done
+	[ $is_fair = no ] || return 0
 	skip_if_slow
-	fail "$1: a tenant is further from its due share than the bar allows"
+	fail "a tenant is further from its due share than the bar allows"
 }
 
 follows_new_weights() {
 	with_qos high/weight 8
 	with_qos low/weight 32
-	gets_due_shares hard/two-cpus '.tenants = "high,1 low,4"'
+	gets_due_shares high,1,cpus_allowed=0 low,4,cpus_allowed=1
 }
 
-check "three classes get their due shares" gets_due_shares hard/three
+check "three classes get their due shares" gets_due_shares high,4 unset,2 low,1
 check "shares follow the weights" follows_new_weights

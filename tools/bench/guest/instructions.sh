@@ -5,7 +5,7 @@
 
 INTERVALS=5
 
-# The replies wait in the port, so a sample costs the guest one write.
+# Prints QEMU's replies, one a line. They wait in the port, so a sample costs one write.
 # shellcheck disable=SC2154  # The caller sets $sample_seconds.
 sample_instructions() {
 	local port sample
@@ -18,11 +18,3 @@ sample_instructions() {
 	timeout 60 grep -m $((2 * (INTERVALS + 1))) -E '"icount"|"rd_operations"' <&"$port"
 	exec {port}>&-
 }
-
-# shellcheck disable=SC2016,SC2034  # The variables are jq's.
-MEDIAN_PER_REQUEST='
-	map(.return) | (map(objects | .icount)) as $instructions
-	| (map(arrays | .[0].stats | .rd_operations + .wr_operations)) as $requests
-	| [range(1; $requests | length)
-		| ($instructions[.] - $instructions[. - 1]) / ($requests[.] - $requests[. - 1])]
-	| sort | .[length / 2 | floor] | round'

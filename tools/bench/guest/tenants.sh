@@ -4,6 +4,10 @@
 # Starts and stops the tenants of a row: one fio each, under ionice or in a
 # cgroup. Tenant N stays in slice N of the disk, which lets the drive tell the
 # tenants apart.
+#
+# A TENANT is CLASS,DUE[,FIO_OPTION]...: it does direct random 4 KiB reads through
+# io_uring at depth 128 unless its options say otherwise. DUE is its part of the
+# bytes, for the caller to judge. The class `unset` has no I/O priority.
 
 SLICE_MIB=256
 TENANT_DIR=/tmp/tenants
@@ -119,10 +123,4 @@ stop_tenants() {
 	! grep -q '"error" : [^0]' "$TENANT_DIR"/*.json || result=1
 	[ "$result" = 0 ] || { echo "a tenant failed:" && cat "$TENANT_DIR"/*.errors; } >&2
 	return "$result"
-}
-
-# tenant_p99_us INDEX: of a stopped tenant's reads, from submission to completion.
-tenant_p99_us() {
-	awk '/"99.000000"/ { print int($3 / 1000); found = 1; exit } END { if (!found) print "null" }' \
-		"$TENANT_DIR/$1.json"
 }

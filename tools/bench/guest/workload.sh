@@ -3,11 +3,13 @@
 #
 # Runs one row of tools/bench/workloads. Needs tools/vm/guest.sh and `set -e`.
 
-# shellcheck source=tools/bench/guest/scenario.sh
-. /src/tools/bench/guest/scenario.sh
+# shellcheck source=tools/bench/tables.sh
+. /src/tools/bench/tables.sh
+# shellcheck source=tools/bench/guest/tenants.sh
+. "$BENCH/guest/tenants.sh"
+# shellcheck source=tools/bench/guest/contenders.sh
+. "$BENCH/guest/contenders.sh"
 
-# So fast that iocost accounts for every request and delays none.
-UNLIMITED_IOPS=10000000
 # Until the partition scan no longer counts as a tenant. Idle guest time costs nothing.
 SETTLE_SECONDS=3
 # With one request in the drive the CPU goes idle for each, as it would for a real one.
@@ -16,6 +18,15 @@ SHALLOW_IOPS=2000
 SHALLOW_SECONDS=1
 # Guest time: a busy second is 10^9 instructions.
 BUSY_SECONDS=0.03
+
+# configure_iocost DISK: for a drive so fast that it accounts for every request and delays none.
+configure_iocost() {
+	local device iops=10000000
+	device=$(<"/sys/block/$1/dev")
+	echo "$device ctrl=user model=linear" {r,w}bps=$((iops * 4096)) {r,w}{seq,rand}iops=$iops \
+		>/sys/fs/cgroup/io.cost.model
+	echo "$device enable=1 ctrl=user min=100 max=100" >/sys/fs/cgroup/io.cost.qos
+}
 
 # spawn_readers DISK COUNT IONICE_CLASS: prints their process ids.
 spawn_readers() (
@@ -67,17 +78,16 @@ stop_direct() {
 	wait "${tenant_pids[@]}" || true
 }
 
-# under_workload CONTENDER ROW COMMAND...: COMMAND finds the row in $target and $tenants,
-# and in $sample_seconds how long some 30 million instructions take.
+# under_workload CONTENDER ROW COMMAND...: COMMAND finds in $sample_seconds how long
+# some 30 million instructions take.
 under_workload() {
-	local entry setting target tenants sample_seconds disk batch=16 stop=stop_tenants
+	local entry setting tenants sample_seconds disk batch=16 stop=stop_tenants
 	entry=$(table_entry workloads "$2")
-	# shellcheck disable=SC2034
-	read -r setting target tenants <<<"$entry"
+	read -r setting _ tenants <<<"$entry"
 	use_contender "$1" poll_queues=1
 	case $1 in
 	nvme-qos) [ "$setting" = - ] || echo "${setting#*=}" >"/sys/block/$disk/device/qos/${setting%=*}" ;;
-	iocost) configure_iocost "$disk" "$(iocost_model $UNLIMITED_IOPS $UNLIMITED_IOPS)" "min=100 max=100" ;;
+	iocost) configure_iocost "$disk" ;;
 	esac
 	pause $SETTLE_SECONDS
 

@@ -25,6 +25,8 @@ pub struct Job {
     pub processes: u32,
     /// Offsets ascend instead of being random.
     pub sequential: bool,
+    /// In a guest it writes through the page cache. Here the job is the writeback of that.
+    pub buffered: bool,
     /// The pause between a completion and the request that replaces it.
     pub think_ns: u64,
     /// The CPU that all processes run on. By default they are spread.
@@ -48,6 +50,7 @@ impl Job {
             depth: 128,
             processes: 1,
             sequential: false,
+            buffered: false,
             think_ns: 0,
             cpu: None,
             prompt: false,

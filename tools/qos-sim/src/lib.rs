@@ -19,9 +19,11 @@
 
 mod device;
 mod driver;
+pub mod drives;
 mod events;
 mod host;
 mod job;
+pub mod judge;
 mod lock;
 mod polling;
 pub mod promise;

@@ -15,7 +15,20 @@ const LOW: Job = Job::reader(Class::Low);
 const READER: Job = MEDIUM.depth(1);
 
 /// Writeback, as a copy causes it.
-const COPY: Job = Job::writer(Class::Low).kib(1024).depth(8).sequential();
+const COPY: Job = Job {
+    buffered: true,
+    ..WRITER.kib(1024)
+};
+
+const WRITER: Job = Job::writer(Class::Low).kib(128).depth(8).sequential();
+
+/// A reader that thinks for seven and a half unloaded latencies between reads.
+pub(crate) const fn thinker(unloaded: u64) -> Job {
+    Job {
+        think_ns: unloaded * 15 / 2,
+        ..READER
+    }
+}
 
 const fn scan(job: Job) -> Job {
     job.kib(128).depth(16).sequential()
@@ -85,7 +98,7 @@ const fn untuned(name: &'static str, background: Job, p99: f64, busy: f64) -> Un
 pub const UNTUNED_ROWS: &[UntunedRow] = &[
     untuned("untuned/large", scan(LOW), 4.0, 0.85),
     untuned("untuned/small", LOW, 8.0, 0.70),
-    untuned("untuned/writer", COPY.kib(128), 10.0, 0.80),
+    untuned("untuned/writer", WRITER, 10.0, 0.80),
     untuned("untuned/buffered", COPY, 10.0, 0.80),
     untuned("untuned/no-ionice", scan(MEDIUM), 8.0, 0.85),
 ];
@@ -121,16 +134,13 @@ impl UntunedRow {
     /// The tail of a reader that thinks for seven and a half unloaded latencies between reads.
     pub fn measure(&self, bench: &Bench) -> Tail {
         let unloaded = unloaded_latency(&bench.device);
-        let reader = Job {
-            think_ns: unloaded * 15 / 2,
-            ..READER
-        };
+        let reader = thinker(unloaded);
         let (ids, report) = bench.measure(&mut bench.sim(), &[self.background, reader]);
         Tail::of(&report, ids[1], unloaded as f64)
     }
 
     /// Whether `tail` meets the bar.
     pub fn holds(&self, tail: &Tail) -> bool {
-        tail.p99 <= self.bar.p99 && tail.busy >= self.bar.busy
+        tail.meets(&self.bar)
     }
 }

@@ -71,6 +71,10 @@ pub struct TailRow {
     pub background: Job,
     /// The latency target, in unloaded latencies.
     pub target: f64,
+    /// The longest tail and the least busy drive that will do.
+    pub bar: Tail,
+    /// What a background tuned by hand allows on `slow-motion`, with no scheduler.
+    pub limits: &'static [Tail],
 }
 
 /// Every tail row.
@@ -79,17 +83,38 @@ pub const TAIL_ROWS: &[TailRow] = &[
         name: "tail/large",
         background: LOW.kib(128).depth(16).sequential(),
         target: 3.5,
+        bar: Tail::new(4.0, 0.85),
+        limits: &[Tail::new(3.0, 0.91)],
     },
     TailRow {
         name: "tail/small",
         background: LOW,
         target: 7.5,
+        bar: Tail::new(8.0, 0.70),
+        limits: &[Tail::new(4.9, 0.63), Tail::new(8.4, 0.79)],
     },
     TailRow {
         name: "tail/writer",
         background: Job::writer(Class::Low).kib(128).depth(8).sequential(),
         target: 10.0,
+        bar: Tail::new(10.0, 0.80),
+        limits: &[Tail::new(5.3, 0.89)],
     },
+];
+
+/// Equal tenants of unlike shapes, which a narrow window would make waste a wide drive.
+pub const TOTAL_ROWS: &[(&str, [Job; 2])] = &[
+    (
+        "total/mixed",
+        [MEDIUM.kib(128).depth(32).times(2), MEDIUM.depth(4).times(4)],
+    ),
+    (
+        "total/readers",
+        [
+            MEDIUM.kib(8).depth(1).times(32),
+            MEDIUM.kib(128).depth(16).sequential(),
+        ],
+    ),
 ];
 
 /// Where the rows run.
@@ -119,8 +144,36 @@ pub struct Shares {
     pub busy: f64,
 }
 
+impl Shares {
+    /// The largest error and the least busy drive that will do.
+    pub const BAR: (f64, f64) = (0.05, 0.88);
+    /// Those to aim for.
+    pub const AIM: (f64, f64) = (0.01, 0.96);
+
+    /// From each job's rate and its due fraction.
+    pub(crate) fn of(rates: &[f64], dues: &[f64], busy: f64) -> Self {
+        let total: f64 = rates.iter().sum();
+        let shares: Vec<f64> = rates.iter().map(|rate| rate / total).collect();
+        let error = |(share, due): (&f64, &f64)| f64::abs(share / due - 1.0);
+        Self {
+            error: match total > 0.0 {
+                true => shares.iter().zip(dues).map(error).fold(0.0, f64::max),
+                false => 1.0,
+            },
+            shares,
+            holds: 0.0,
+            busy,
+        }
+    }
+
+    /// Whether it meets [`Self::BAR`] or [`Self::AIM`].
+    pub fn meets(&self, (error, busy): (f64, f64)) -> bool {
+        self.error <= error && self.busy >= busy
+    }
+}
+
 /// How a tail row went.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Tail {
     /// The 99th percentile of [`DATABASE`], in unloaded latencies. Infinite if no request ended.
     pub p99: f64,
@@ -129,6 +182,15 @@ pub struct Tail {
 }
 
 impl Tail {
+    pub(crate) const fn new(p99: f64, busy: f64) -> Self {
+        Self { p99, busy }
+    }
+
+    /// Whether it is as short as `bar`, on a drive as busy.
+    pub fn meets(&self, bar: &Self) -> bool {
+        self.p99 <= bar.p99 && self.busy >= bar.busy
+    }
+
     pub(crate) fn of(report: &Report, job: JobId, unloaded: f64) -> Self {
         Self {
             p99: match report.percentile(job, 99.0) {
@@ -198,14 +260,12 @@ impl Bench {
         sim.set(Knob::Policy, policy);
         let (jobs, parts): (Vec<Job>, Vec<u32>) = jobs.iter().copied().unzip();
         let (ids, report) = self.measure(&mut sim, &jobs);
-        let shares: Vec<f64> = ids.iter().map(|&id| report.share(id)).collect();
+        let rates: Vec<f64> = ids.iter().map(|&id| report.bps(id)).collect();
         let whole = f64::from(parts.iter().sum::<u32>());
-        let error = |(share, &part)| f64::abs(share * whole / f64::from(part) - 1.0);
+        let dues: Vec<f64> = parts.iter().map(|&part| f64::from(part) / whole).collect();
         Shares {
-            error: shares.iter().zip(&parts).map(error).fold(0.0, f64::max),
-            shares,
             holds: report.holds(),
-            busy: report.busy,
+            ..Shares::of(&rates, &dues, report.busy)
         }
     }
 

@@ -4,6 +4,7 @@
 
 use crate::*;
 use qos_sim::{
+    drives,
     promise::Kept,
     rows::{unloaded_latency, DATABASE, TAIL_ROWS},
     Knob, Op, MICROSECOND, MILLISECOND, SECOND,
@@ -30,19 +31,8 @@ fn every_row_holds_its_target_in_slow_motion() {
 
 /// The drives of `make bench`, with their read times.
 fn benchmark_drives() -> impl Iterator<Item = (&'static str, Device, u64)> {
-    let lines = include_str!("../../../bench/profiles").lines();
-    lines.filter(|line| !line.starts_with('#')).map(|line| {
-        let words: Vec<_> = line.split_whitespace().collect();
-        let mut profile = ssd_model::Profile::preset("slow-motion").unwrap();
-        for (key, value) in words[4..].iter().filter_map(|word| word.split_once('=')) {
-            profile.set(key, value).unwrap();
-        }
-        (
-            words[0],
-            profile.into(),
-            words[2].parse::<u64>().unwrap() * MICROSECOND,
-        )
-    })
+    let drives = std::iter::once(drives::SLOW_MOTION).chain(drives::VARIANTS);
+    drives.map(|drive| (drive.name, drive.profile().into(), drive.base_ns))
 }
 
 #[test]
