@@ -74,6 +74,7 @@ fn tails(area: &Area, tails: &[(&Judged, Tail, Tail)]) -> Result<()> {
     let mut chart = ChartBuilder::on(area)
         .caption(first.row.name, TEXT)
         .margin(10)
+        .margin_right(20)
         .x_label_area_size(24)
         .y_label_area_size(44)
         .build_cartesian_2d(0.0..100.0, (1.0..LONGEST_TAIL).log_scale())?;
