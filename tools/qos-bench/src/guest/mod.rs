@@ -24,14 +24,8 @@ pub use counters::DriveStats;
 const RAMP: u64 = 1500;
 /// How long they are measured.
 const WINDOW: u64 = 3000;
-/// bfq serves one tenant for up to 125 ms at a time, so its window is this many times as long.
-const BFQ_WINDOWS: u64 = 2;
 /// The ramp and the window with no scheduler, which has nothing to learn and takes no turns.
 const BASELINE_TIMES: (u64, u64) = (250, 1500);
-
-/// With no percentile this is no target, and only makes iocost's period ten times as long. By
-/// default that would be as long as the window.
-const IOCOST_LATENCY_US: u64 = 500;
 
 /// Dirty pages are written back as a row ends, so a limit that is a part of the memory would
 /// take minutes. This much still keeps writeback going without a break.
@@ -90,7 +84,7 @@ impl Trial {
     }
 
     /// Gives iocost the drive's exact model: pages a second, whatever the size and the order.
-    fn configure_iocost(&self, disk: &str, rlat_us: u64, qos: &str) -> Result<()> {
+    fn configure_iocost(&self, disk: &str, qos: &str) -> Result<()> {
         let flash = self.drive.profile().flash;
         let pages = |lower: u64, upper: u64| {
             let mean_ns = (lower + upper.max(lower)) / 2;
@@ -106,8 +100,7 @@ impl Trial {
             model += &format!(" {op}bps={bps} {op}seqiops={rate} {op}randiops={rate}");
         }
         write("/sys/fs/cgroup/io.cost.model", model)?;
-        let latencies = format!("rlat={rlat_us} wlat={IOCOST_LATENCY_US}");
-        let qos = format!("{} enable=1 ctrl=user {latencies} {qos}", device.trim());
+        let qos = format!("{} enable=1 ctrl=user {qos}", device.trim());
         write("/sys/fs/cgroup/io.cost.qos", qos)
     }
 
@@ -127,9 +120,9 @@ impl Trial {
             }
             ("bfq-weight", _) => return Ok(Priority::Cgroup("io.bfq.weight")),
             ("iocost-free", Some(target)) => {
-                self.configure_iocost(disk, target, "rpct=99 min=70 max=95")?;
+                self.configure_iocost(disk, &format!("rpct=99 rlat={target} min=70 max=95"))?;
             }
-            ("iocost", _) => self.configure_iocost(disk, IOCOST_LATENCY_US, "min=95 max=95")?,
+            ("iocost", _) => self.configure_iocost(disk, "min=95 max=95")?,
             _ => return Ok(Priority::Ionice),
         }
         Ok(Priority::Cgroup("io.weight"))
@@ -185,13 +178,15 @@ pub fn measure(drive: &str, contender: &str, row: &str, disk: &str) -> Result<()
         trial.run_baseline(disk)?
     } else {
         let jobs: Vec<usize> = (0..trial.jobs.len()).collect();
-        let windows = if contender.starts_with("bfq") {
-            BFQ_WINDOWS
-        } else {
-            1
+        let times = match contender {
+            // It serves one tenant for up to 125 ms at a time.
+            "bfq" | "bfq-weight" => (RAMP, 2 * WINDOW),
+            // It hands on what a tenant does not use only every 250 ms.
+            "iocost" | "iocost-free" => (4 * RAMP, WINDOW),
+            _ => (RAMP, WINDOW),
         };
         let priority = trial.configure(contender, disk)?;
-        trial.run(&jobs, disk, priority, (RAMP, WINDOW * windows))?
+        trial.run(&jobs, disk, priority, times)?
     };
     println!("{}", serde_json::to_string(&measured)?);
     Ok(())
