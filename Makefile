@@ -29,7 +29,7 @@ help: ## This list
 	@sed -n 's/^\([a-z_-]*\):.*## \(.*\)/\1|\2/p' Makefile | \
 		awk -F '|' '{ printf "  make %-16s %s\n", $$1, $$2 }'
 
-demo: module tools ## Show competing jobs' shares of a drive, beside the in-tree driver's
+demo: programs module tools ## A database beside a backup, and three classes, under this driver and the in-tree one
 	@tools/bench/demo
 
 vm: module tools ## A root shell in the VM with the module loaded, or one command: CMD='...'
