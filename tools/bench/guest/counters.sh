@@ -4,7 +4,7 @@
 # How `programs` counts progress. The read_ functions set $total and start no process,
 # which would take long enough to blur a window.
 
-TRACING=/sys/kernel/debug/tracing/instances/programs
+TRACING=/sys/kernel/tracing/instances/programs
 partition_start=0
 
 # read_process_io PID NAME: that line of /proc/PID/io, summed over the process and its descendants.
@@ -32,6 +32,7 @@ read_idle_ticks() {
 # progress is the writes that the drive completes, told apart by their sectors.
 watch_writes() {
 	partition_start=$(<"/sys/class/block/$1/start")
+	mountpoint -q /sys/kernel/tracing || mount -t tracefs trace /sys/kernel/tracing
 	# Removing an instance waits for grace periods, so it stays for the next row.
 	mkdir -p $TRACING
 	echo 0 >$TRACING/tracing_on
