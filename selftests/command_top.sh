@@ -63,6 +63,8 @@ exports_metrics() {
 	need_our_driver
 	nvme-qos metrics "$DISK" --interval $((300 * SLOWNESS))ms --output "$SCRATCH/metrics"
 	grep -E '^nvme_qos_tenant_due_share_ratio\{.*class="high",name="fio",.*\} 0.8$' "$SCRATCH/metrics"
+	grep -E '^nvme_qos_tenant_kept_speed_ratio\{.*class="low",name="fio",.*\} 0\.[0-9]+$' "$SCRATCH/metrics"
+	expect "the base latency" "$(get_qos base_latency_us)" -ge 4000
 }
 
 needs_root() {
@@ -72,6 +74,19 @@ needs_root() {
 		setpriv --reuid 65534 nvme-qos top "$DISK"
 }
 
+# The drive takes 4 ms for a read. Nobody has competed yet, so the command has to measure that.
+warns_of_an_impossible_target() {
+	need_our_driver
+	expect "the base latency" "$(get_qos base_latency_us)" = 0
+	defer set_qos high/latency_target_us 0
+	nvme-qos set "$DISK" high.latency_target=1ms 2>"$SCRATCH/said"
+	grep 'high.latency_target = 1ms is set but cannot be met' "$SCRATCH/said"
+	expect "the target" "$(get_qos high/latency_target_us)" = 1000
+	nvme-qos set "$DISK" high.latency_target=10s 2>"$SCRATCH/said"
+	expect "the warning" "$(<"$SCRATCH/said")" = ""
+}
+
+check "set warns of a target below what the drive can do" warns_of_an_impossible_target
 check "top counts every byte of a tenant that bypasses the scheduler" counts_a_lone_tenant
 check "the meter is for root only" needs_root
 # One load for the rest, as fio is slow to start.

@@ -131,6 +131,25 @@ pub struct MeterQuery {
     pub lease_ms: u32,
 }
 
+/// Reads what each tenant has kept of its speed from a controller, as [`ProgressRecord`]s.
+pub const READ_PROGRESS: Number = _IOW::<ProgressQuery>(MAGIC, 0xc4);
+
+/// The argument of [`READ_PROGRESS`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(MODULE, derive(FromBytes))]
+pub struct ProgressQuery {
+    /// Where the records go.
+    pub address: u64,
+    /// For how many there is room.
+    pub room: u32,
+    /// Must be 0.
+    pub zero: u32,
+}
+
+/// A tenant, and then the `since`, `active_ns` and `alone_ns` of its progress.
+pub type ProgressRecord = [u64; 4];
+
 /// Replaces a disk's volumes.
 pub const SET_VOLUMES: Number = _IOW::<VolumeTable>(MAGIC, 0xc1);
 

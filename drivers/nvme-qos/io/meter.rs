@@ -5,8 +5,9 @@
 //! Each queue counts under its own lock, and only for as long as a reader has asked. Otherwise a
 //! completion tests one word, and no memory is taken before the first reader comes.
 
-use super::slice::Slice;
+use super::{scheduler::Scheduler, slice::Slice};
 use crate::{
+    abi::ProgressRecord,
     abstractions::{block::ReqOp, clock},
     qos::{
         meter::{self, Row, Sample, Timing},
@@ -73,4 +74,19 @@ impl Meter {
         };
         meter::record(&mut self.rows, now, &sample);
     }
+}
+
+/// Fills `records` as far as they go, and returns how many tenants there are.
+pub(crate) fn read_progress(scheduler: &Scheduler, records: &mut [ProgressRecord]) -> usize {
+    scheduler.with_planner(|planner| {
+        for (record, (tenant, it)) in records.iter_mut().zip(planner.progress()) {
+            *record = [tenant.bits(), it.since, it.active_ns, it.alone_ns];
+        }
+        planner.progress().count()
+    })
+}
+
+/// What the smallest read takes on the empty drive, in nanoseconds; 0 until it has been measured.
+pub(crate) fn base_latency(scheduler: &Scheduler) -> u64 {
+    scheduler.core().base_latency()
 }

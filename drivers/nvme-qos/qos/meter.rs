@@ -7,8 +7,9 @@ use core::ops::Range;
 use super::{
     class::Class,
     io::{Op, Ticket},
-    math::{MICROSECOND, SECOND},
+    math::{add, scale, MICROSECOND, SECOND},
     tenant::Tenant,
+    usage::GroupUsage,
 };
 
 /// A meter's rows: one for each class, and then tenants.
@@ -170,6 +171,49 @@ impl Row {
             }
         }
     }
+}
+
+/// What the planner has estimated of a tenant's speed. The counts only grow, and wrap around.
+///
+/// Between two readings, the tenant has kept the growth of `alone_ns` over that of `active_ns` of
+/// the speed that it has alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// When the counts began, which tells them from earlier ones of the same tenant.
+    pub since: u64,
+    /// For how long it has been active.
+    pub active_ns: u64,
+    /// How long it would have taken for the same work with the drive to itself.
+    pub alone_ns: u64,
+}
+
+impl Progress {
+    /// Counts a `period` that ends `now`. The whole drive would take `drive_time` for the `usage`.
+    pub(super) fn count(&mut self, now: u64, period: u64, usage: &GroupUsage, drive_time: u64) {
+        if self.since == 0 {
+            self.since = now.max(1);
+        }
+        let busy = usage.busy.min(period);
+        add(&mut self.active_ns, period);
+        add(&mut self.alone_ns, period - busy);
+        add(&mut self.alone_ns, busy_alone(usage, busy, drive_time));
+    }
+}
+
+/// For how long a tenant that was `busy` would have had requests with the drive to itself.
+///
+/// That is at least the `drive_time`, and a base latency for each round of as many requests as it
+/// has at once. Where the two are close it is more, as its own requests meet on dies: N of them at
+/// random keep B of M dies busy, where B = A - sqrt(A² - 2MN) and A = M + N - 1/2. Here the same is
+/// in times, which are as 1/N, 1/M and 1/B.
+fn busy_alone(usage: &GroupUsage, busy: u64, drive_time: u64) -> u64 {
+    const UNIT: u64 = 1 << 16;
+    let by_depth = |time| scale(time, busy, usage.area.max(busy));
+    let rounds = by_depth(usage.base);
+    let sum = rounds.saturating_add(drive_time - by_depth(drive_time) / 2);
+    let product = scale(scale(rounds, 2 * UNIT * UNIT, sum), drive_time, sum);
+    let root = (UNIT * UNIT).saturating_sub(product).isqrt();
+    scale(sum, UNIT + root, 2 * UNIT).max(drive_time)
 }
 
 /// Counts `sample` for its class, and for its tenant if that has a row or can get one.

@@ -54,6 +54,7 @@ impl chardev::Operations for WeakDrive {
                 .map(|()| 0),
             RESCAN => require_admin().and_then(|()| drive.scan()).map(|()| 0),
             READ_METER => meter::read(drive.controller().io().queues(), ioctl),
+            READ_PROGRESS => meter::read_progress(drive.controller().io().scheduler(), ioctl),
             _ => Err(ENOTTY),
         }
     }

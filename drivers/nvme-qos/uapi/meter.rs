@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctl that reads the figures of `nvme-qos top`.
+//! The ioctls that read the figures of `nvme-qos top`.
 
 use super::user::{read_user, require_admin};
 use crate::{
-    abi::MeterQuery,
+    abi::{MeterQuery, ProgressQuery, ProgressRecord},
     abstractions::{chardev::Ioctl, clock, task},
-    io::queues::Queues,
+    io::{meter, queues::Queues, scheduler::Scheduler},
     qos::meter::{Row, METER_ROWS},
 };
 use kernel::{
@@ -49,4 +49,27 @@ pub(super) fn read(queues: &Queues, ioctl: Ioctl) -> Result<i32> {
         task::yield_if_due();
     }
     Ok(records.try_into()?)
+}
+
+/// The same for the planner's records of each tenant's progress.
+pub(super) fn read_progress(scheduler: &Scheduler, ioctl: Ioctl) -> Result<i32> {
+    require_admin()?;
+    let query: ProgressQuery = read_user(ioctl, size_of::<ProgressQuery>())?;
+    if query.zero != 0 {
+        return Err(EINVAL);
+    }
+    // The planner's lock allows neither an allocation nor a page fault.
+    let mut records = KVVec::new();
+    let count = loop {
+        let count = meter::read_progress(scheduler, &mut records);
+        if count <= records.len() {
+            break count;
+        }
+        records = KVVec::from_elem(ProgressRecord::default(), count, GFP_KERNEL)?;
+    };
+    let room = (query.room as usize).saturating_mul(size_of::<ProgressRecord>());
+    let mut writer = UserSlice::new(task::user_pointer(query.address), room).writer();
+    let mut fitting = records.iter().take(count.min(query.room as usize));
+    fitting.try_for_each(|record| writer.write(record))?;
+    Ok(count.try_into()?)
 }

@@ -6,7 +6,7 @@ use super::user::parse_switch;
 use crate::{
     abstractions::sysfs::{Access, Directory, Entry, Provider},
     ctrl::configuration::Configuration,
-    io::path::IoPath,
+    io::{meter, path::IoPath},
     qos::{Class, Knob},
 };
 use core::fmt::{self, Write};
@@ -23,6 +23,7 @@ pub(crate) enum File {
     DirectAccess,
     DirectUsers,
     Stat(Class),
+    BaseLatency,
     WindowNow,
     WriteCostNow,
     PollersNow,
@@ -33,7 +34,7 @@ const fn setting(name: &'static CStr, knob: Knob) -> Entry<Configuration> {
     (name, Access::ReadWrite, File::Setting(knob))
 }
 
-const FILES: [Entry<Configuration>; 14] = [
+const FILES: [Entry<Configuration>; 15] = [
     setting(c"policy", Knob::Policy),
     setting(c"urgent_levels", Knob::UrgentLevels),
     setting(c"window_kb", Knob::Window),
@@ -44,6 +45,7 @@ const FILES: [Entry<Configuration>; 14] = [
     (c"cgroups", Access::ReadWrite, File::Cgroups),
     (c"direct_access", Access::ReadWrite, File::DirectAccess),
     (c"direct_users", Access::ReadWrite, File::DirectUsers),
+    (c"base_latency_us", Access::Read, File::BaseLatency),
     (c"window_now_kb", Access::Read, File::WindowNow),
     (c"write_cost_now", Access::Read, File::WriteCostNow),
     (c"pollers_now", Access::Read, File::PollersNow),
@@ -141,6 +143,7 @@ impl Provider for Configuration {
             File::DirectAccess => writeln!(out, "{}", u8::from(direct.are_enabled())),
             File::DirectUsers => direct.with_users(|users| write_users(users, out)),
             File::Stat(class) => return write_stat(io, class, out),
+            File::BaseLatency => writeln!(out, "{}", meter::base_latency(scheduler).div_ceil(1000)),
             File::WindowNow => writeln!(out, "{}", scheduler.window_bytes().div_ceil(1024)),
             File::WriteCostNow => writeln!(out, "{}", scheduler.write_cost_percent()),
             File::LeasesNow => writeln!(out, "0"),

@@ -5,6 +5,7 @@
 //! Each subcommand is a file of [`commands`]. Everything else prints nothing, and reaches the
 //! machine only through a [`host::Host`], which tests point at a tree of their own.
 
+mod base_latency;
 mod binding;
 mod cgroup;
 mod claims;

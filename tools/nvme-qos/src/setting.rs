@@ -45,7 +45,7 @@ fn describe(knob: Knob) -> (Option<Class>, &'static str, &'static str, &'static 
             Some(class),
             "latency_target",
             "latency_target_us",
-            "off, or up to an hour",
+            "auto, or up to an hour",
         ),
         Knob::MaxBps(class) => (
             Some(class),
@@ -92,7 +92,8 @@ pub fn chosen(text: &str) -> &str {
 pub fn show(settings: &Settings, knob: Knob) -> String {
     let raw = raw(settings, knob);
     match (knob, raw.parse::<u64>()) {
-        (Knob::LatencyTarget(_) | Knob::MaxBps(_) | Knob::MaxIops(_), Ok(0)) => "off".into(),
+        (Knob::LatencyTarget(_), Ok(0)) => "auto".into(),
+        (Knob::MaxBps(_) | Knob::MaxIops(_), Ok(0)) => "off".into(),
         (Knob::LatencyTarget(_), Ok(time)) => units::show_exactly(time, 1000, &["us", "ms", "s"]),
         (Knob::MaxBps(_), Ok(rate)) if rate % 1000 != 0 => {
             units::show_exactly(rate, 1024, &["B/s", "KiB/s", "MiB/s", "GiB/s"])
@@ -103,6 +104,14 @@ pub fn show(settings: &Settings, knob: Knob) -> String {
         (Knob::Window, Ok(size)) => units::show_exactly(size, 1024, &["KiB", "MiB", "GiB"]),
         (Knob::WriteCost, Ok(cost)) => format!("{cost}%"),
         _ => raw,
+    }
+}
+
+/// The same in JSON, whose readers know an automatic latency target as `off`.
+pub fn show_in_json(settings: &Settings, knob: Knob) -> String {
+    match knob {
+        Knob::LatencyTarget(class) if settings.latency_target_us[class] == 0 => "off".into(),
+        _ => show(settings, knob),
     }
 }
 
@@ -159,7 +168,7 @@ fn find(key: &str) -> Result<(Knob, bool)> {
     match key.as_str() {
         "urgent.weight" => bail!("the urgent class has no weight: it goes first"),
         "low.latency_target" | "low.latency_target_us" => {
-            bail!("the low class has no latency target: no class is below it to hold back")
+            bail!("the low class has no latency target: give the tenant a higher class")
         }
         _ if class(&key).is_ok() => {
             bail!("'{key}' is a class; set one of its keys, such as {key}.max_iops")
@@ -177,6 +186,7 @@ fn to_raw(knob: Knob, has_unit: bool, text: &str) -> Result<String> {
     let number = match knob {
         Knob::Policy | Knob::Enforcement | Knob::Completion => return Ok(word),
         Knob::Window | Knob::WriteCost | Knob::Pollers if word == "auto" => return Ok(word),
+        Knob::LatencyTarget(_) if word == "auto" => 0,
         Knob::LatencyTarget(_) | Knob::MaxBps(_) | Knob::MaxIops(_) if is_off => 0,
         _ if has_unit && units::count(text).is_ok() => units::count(text)?,
         Knob::LatencyTarget(_) => units::time(text)?.as_micros() as u64,

@@ -71,8 +71,11 @@ pub fn read_counters(drive: &Drive, class: Class) -> Result<Counters> {
 pub struct Change {
     pub drive: String,
     pub setting: String,
-    pub old: String,
-    pub new: String,
+    old: String,
+    new: String,
+    /// The old and the new value, for people.
+    #[serde(skip)]
+    pub shown: (String, String),
     #[serde(skip)]
     path: PathBuf,
     /// The old and the new value, for sysfs.
@@ -87,8 +90,9 @@ pub fn plan(drive: &Drive, wanted: impl FnOnce(Settings) -> Settings) -> Result<
     let change = |knob: Knob| Change {
         drive: drive.name.clone(),
         setting: setting::name(knob),
-        old: setting::show(&old, knob),
-        new: setting::show(&new, knob),
+        old: setting::show_in_json(&old, knob),
+        new: setting::show_in_json(&new, knob),
+        shown: (setting::show(&old, knob), setting::show(&new, knob)),
         path: drive.file("qos").join(setting::file(knob)),
         raw: (setting::raw(&old, knob), setting::raw(&new, knob)),
     };
@@ -107,7 +111,7 @@ pub fn commit(changes: &[Change]) -> Result<()> {
         let Change {
             drive,
             setting,
-            new,
+            shown: (_, new),
             ..
         } = change;
         let error = match host::errno(&error) {
@@ -146,6 +150,7 @@ mod tests {
             setting: file.into(),
             old: "1".into(),
             new: "2".into(),
+            shown: ("1".into(), "2".into()),
             path: directory.path().join(file),
             raw: ("1".into(), "2".into()),
         };

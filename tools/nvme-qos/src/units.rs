@@ -166,6 +166,11 @@ pub fn show_size(bytes: f64) -> String {
     )
 }
 
+/// A part of 1.
+pub fn show_percent(part: f64) -> String {
+    format!("{:.0}%", part * 100.0)
+}
+
 pub fn show_time(microseconds: f64) -> String {
     rounded(microseconds, 1000.0, &[" us", " ms", " s"])
 }

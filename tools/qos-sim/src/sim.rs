@@ -10,7 +10,7 @@ use crate::{
     report::Tally,
     Device, Gauge, Host, Job, JobId, Report,
 };
-use qos_core::qos::{Class, ClassStats, Io, Knob, Op, Owner, Tenant, Urgency};
+use qos_core::qos::{meter::Progress, Class, ClassStats, Io, Knob, Op, Owner, Tenant, Urgency};
 
 struct Process {
     job: usize,
@@ -133,6 +133,11 @@ impl Sim {
     /// The scheduler's window.
     pub fn window_bytes(&self) -> u64 {
         self.driver.window_bytes()
+    }
+
+    /// What the scheduler estimates that each tenant has kept of its speed.
+    pub fn progress(&self) -> Vec<(Tenant, Progress)> {
+        self.driver.progress()
     }
 
     /// The scheduler's cost of a written byte.

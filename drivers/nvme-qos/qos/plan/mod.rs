@@ -25,6 +25,7 @@ use super::{
     group,
     io::{ClassStats, Drain, Platform},
     math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
+    meter::Progress,
     queue::Queue,
     settings::{Enforcement, Settings},
     tenant::Tenant,
@@ -115,6 +116,12 @@ impl<P: Platform> Planner<P> {
             target_unmet: self.targets.is_unmet(class).into(),
             ..ClassStats::default()
         }
+    }
+
+    /// Each tenant that has a group of its own, with what it has kept of its speed.
+    pub fn progress(&self) -> impl Iterator<Item = (Tenant, Progress)> + '_ {
+        let nodes = self.tree.iter();
+        nodes.filter_map(|(_, node)| Some((node.tenant?, node.progress)))
     }
 
     fn is_draining(&self) -> bool {
@@ -248,6 +255,7 @@ impl<P: Platform> Planner<P> {
             .learn(device, &self.tree, &usage, ended, may_probe);
         self.forgive(device);
 
+        publish::progress(&mut self.tree, &self.measured.model, now, period);
         let (model, pause) = (&self.measured.model, self.pause(now));
         let standing = promise::judge(&mut self.tree, device, model, now, period, pause);
         if self.decision.is_probing || usage.bypassed {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Putting a decision where the queues read it.
+//! Putting a decision where the queues read it, and figures where users do.
 
 use super::{
     super::{
@@ -187,4 +187,14 @@ fn bound_vtime<P: Platform>(
     if is_light && is_ample && node.is_modest() && owed > 0 {
         forgive(owed.unsigned_abs());
     }
+}
+
+/// Adds the `period` that has ended to what `nvme-qos top` reads of each tenant.
+pub(super) fn progress<P: Platform>(tree: &mut Tree<P>, model: &Model, now: u64, period: u64) {
+    tree.downward(|_, node, _| {
+        if node.tenant.is_some() && node.is_active && model.parallelism != 0 {
+            let drive_time = model.time_for(&node.usage);
+            node.progress.count(now, period, &node.usage, drive_time);
+        }
+    });
 }

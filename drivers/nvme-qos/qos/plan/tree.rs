@@ -7,6 +7,7 @@ use super::super::{
     group::{self, FIRST_TENANT, GROUPS},
     io::Platform,
     math::{blend, scale, SECOND},
+    meter::Progress,
     settings::Settings,
     tenant::{Owner, Tenant},
     usage::GroupUsage,
@@ -83,6 +84,8 @@ pub(super) struct Node {
     /// The time that those below it have lost, each times its busy time in microseconds.
     pub(super) stalls: i64,
     pub(super) stall_weights: i64,
+    /// For `nvme-qos top`.
+    pub(super) progress: Progress,
 }
 
 #[derive(Clone, Copy, Default)]

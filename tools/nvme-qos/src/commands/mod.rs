@@ -147,8 +147,7 @@ fn show_changes(changes: &[Change]) {
     for Change {
         drive,
         setting,
-        old,
-        new,
+        shown: (old, new),
         ..
     } in changes
     {

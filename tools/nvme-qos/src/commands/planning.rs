@@ -165,7 +165,7 @@ pub fn describe_limit(limit: Limit) -> &'static str {
         Limit::Rate => "its own rate",
         Limit::Depth => "its depth and the drive's latency",
         Limit::Cap => "its class's cap",
-        Limit::Target => "a latency target above it",
+        Limit::Target => "a latency target",
         Limit::Share => "its share",
     }
 }

@@ -8,9 +8,9 @@ use super::{
 };
 use crate::{
     output,
-    provision::model::{predict, Outcome},
+    provision::model::{due_shares, iops_alone, predict, Outcome},
     setting::{self, Assignment},
-    units::{show_bandwidth, show_count, show_time},
+    units::{show_bandwidth, show_count, show_percent, show_time},
 };
 use anyhow::Result;
 use serde::Serialize;
@@ -33,19 +33,28 @@ struct Prediction {
     class: &'static str,
     #[serde(flatten)]
     outcome: Outcome,
+    due_share: Option<f64>,
+    /// Its rate over the rate that it has alone.
+    kept_speed: f64,
 }
 
 fn row(
     Prediction {
-        tenant, outcome, ..
+        tenant,
+        outcome,
+        due_share,
+        kept_speed,
+        ..
     }: &Prediction,
-) -> [String; 6] {
+) -> [String; 8] {
     [
         tenant.clone(),
         show_bandwidth(outcome.bps),
         show_count(outcome.iops),
         show_time(outcome.mean_us),
         show_time(outcome.p99_us),
+        output::or_dash(*due_share, show_percent),
+        show_percent(*kept_speed),
         describe_limit(outcome.limit).into(),
     ]
 }
@@ -62,16 +71,20 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         loads,
         ..
     } = args.subject.situation(&context.host)?;
-    let outcomes = predict(&profile, &setting::changed(settings, &assignments), &loads)?;
-    let predictions = loads
-        .into_iter()
-        .zip(outcomes)
-        .map(|(load, outcome)| Prediction {
+    let settings = setting::changed(settings, &assignments);
+    let outcomes = predict(&profile, &settings, &loads)?;
+    let dues = due_shares(&settings, &loads);
+    let mut predictions = Vec::new();
+    for (index, (load, outcome)) in loads.into_iter().zip(outcomes).enumerate() {
+        predictions.push(Prediction {
+            due_share: dues.as_ref().map(|dues| dues[index]),
+            kept_speed: (outcome.iops / iops_alone(&profile, &load)?).min(1.0),
             tenant: load.text,
             class: load.class.name(),
             outcome,
         });
-    context.report(&predictions.collect::<Vec<_>>(), |predictions| {
+    }
+    context.report(&predictions, |predictions| {
         output::table(
             [
                 "TENANT",
@@ -79,6 +92,8 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
                 "IOPS",
                 "LATENCY",
                 "P99",
+                "DUE",
+                "KEPT",
                 "LIMITED BY",
             ],
             predictions.iter().map(row),

@@ -4,17 +4,23 @@
 
 use super::{show_changes, split_drive, Answer, Context};
 use crate::{
+    base_latency,
     drive::Drive,
+    host::Host,
+    output,
     setting::{self, Assignment},
     tuning,
+    units::show_time,
 };
 use anyhow::Result;
+use qos_core::{Knob, Settings};
+use std::time::Duration;
 
 const SETTINGS: &str = "\
 Settings:
   policy                drr (share bytes), wrr (commands), time (device time) or none
   CLASS.weight          1 to 256, for high, medium and low
-  CLASS.latency_target  a 99th percentile such as 2ms, or off; for urgent, high and medium
+  CLASS.latency_target  auto, or a 99th percentile such as 2ms; for urgent, high and medium
   CLASS.max_bandwidth   such as 200MB/s, or off
   CLASS.max_iops        such as 5000, or off
   urgent_levels         how many real-time levels are urgent: 0 to 8
@@ -35,15 +41,39 @@ pub struct Args {
     words: Vec<String>,
 }
 
+fn warn_of_impossible_targets(host: &Host, drive: &Drive, assignments: &[Assignment]) {
+    let wanted = setting::changed(Settings::default(), assignments);
+    for knob in setting::knobs() {
+        let Knob::LatencyTarget(class) = knob else {
+            continue;
+        };
+        let target = Duration::from_micros(wanted.latency_target_us[class].into());
+        if target.is_zero() {
+            continue;
+        }
+        if let Some(base) = base_latency::if_above(host, drive, target) {
+            output::warn(format!(
+                "{} = {} is set but cannot be met: {} takes {} for one read when it is idle",
+                setting::name(knob),
+                setting::show(&wanted, knob),
+                drive.name,
+                show_time(base.as_secs_f64() * 1e6),
+            ));
+        }
+    }
+}
+
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let (drive, words) = split_drive(&args.words, |word| word.contains('='));
     let assignments = words
         .iter()
         .map(|word| Assignment::parse(word))
         .collect::<Result<Vec<_>>>()?;
-    let _turn = context.host.take_turn()?;
+    let turn = context.host.take_turn()?;
     let drive = Drive::select_one(&context.host, drive)?;
     let changes = tuning::plan(&drive, |old| setting::changed(old, &assignments))?;
     tuning::commit(&changes)?;
+    drop(turn);
+    warn_of_impossible_targets(&context.host, &drive, &assignments);
     context.report(&changes, |changes| show_changes(changes))
 }

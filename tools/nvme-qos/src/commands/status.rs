@@ -4,14 +4,14 @@
 
 use super::{Answer, Context};
 use crate::{
-    cgroup, config,
+    base_latency, cgroup, config,
     drive::Drive,
     host::Host,
     limits,
     output::{self, say},
     rules, setting,
     tuning::{self, Counters},
-    units::show_size,
+    units::{show_size, show_time},
 };
 use anyhow::Result;
 use qos_core::{Class, Knob, Policy, Settings};
@@ -47,6 +47,7 @@ struct Status {
     settings: Settings,
     window_now_kb: u64,
     write_cost_now: u64,
+    base_latency_us: Option<u64>,
     counters: BTreeMap<&'static str, Counters>,
     cgroups: Vec<Rule>,
 }
@@ -67,6 +68,7 @@ impl Status {
             settings: limits::settings(host, &drive)?,
             window_now_kb: tuning::read_number(&drive, "window_now_kb")?,
             write_cost_now: tuning::read_number(&drive, "write_cost_now")?,
+            base_latency_us: base_latency::of_driver(&drive).map(|base| base.as_micros() as u64),
             counters: counters.into_iter().collect::<Result<_>>()?,
             cgroups: rules::of_drive(&drive)?.into_iter().map(rule).collect(),
             drive,
@@ -137,6 +139,9 @@ impl Status {
         say([Knob::Enforcement, Knob::Completion, Knob::Pollers]
             .map(phrase)
             .join(", "));
+        if let Some(base) = self.base_latency_us {
+            say(format!("base latency {}", show_time(base as f64)));
+        }
         say("");
         output::table(
             [

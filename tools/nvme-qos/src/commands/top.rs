@@ -33,8 +33,9 @@ const PATIENCE: Duration = Duration::from_millis(250);
 #[derive(clap::Args)]
 #[command(after_help = "\
 DUE is the part of the drive that the weights give if everyone active wants more, and GOT
-what was achieved. WAITED and IN DRIVE are means; P50 and P99 are of the two together.
-HELD BY is a cap, the latency target of a class above, or the share being used up.")]
+what was achieved. KEPT is a tenant's estimated rate over its rate alone, and is promised
+to be 85% of DUE or more. WAITED and IN DRIVE are means; P50 and P99 are of the two together.
+HELD BY is a cap, the latency target of any active class, or the share being used up.")]
 pub struct Args {
     /// Only this drive
     drive: Option<String>,
@@ -47,9 +48,9 @@ pub struct Args {
 }
 
 fn print(figures: &Figures) {
-    fn line<T>(label: T, cells: [T; 9]) -> [T; 10] {
-        let [a, b, c, d, e, f, g, h, i] = cells;
-        [label, a, b, c, d, e, f, g, h, i]
+    fn line<T>(label: T, cells: [T; 10]) -> [T; 11] {
+        let [a, b, c, d, e, f, g, h, i, j] = cells;
+        [label, a, b, c, d, e, f, g, h, i, j]
     }
     output::say(figures.summary());
     let rows = figures

@@ -9,7 +9,7 @@ use crate::{
     provision::currency,
     setting,
     tuning::Counters,
-    units::{show_bandwidth, show_count, show_size, show_time},
+    units::{show_bandwidth, show_count, show_percent, show_size, show_time},
 };
 use qos_core::{Class, Knob, Owner, PerClass, Policy, Settings, Tenant};
 use serde::Serialize;
@@ -44,6 +44,8 @@ pub struct Who {
 pub struct Service {
     pub due_share: Option<f64>,
     pub share: f64,
+    /// Of a tenant: its rate over the rate that it has alone.
+    pub kept_speed: Option<f64>,
     pub iops: f64,
     pub read_bps: f64,
     pub write_bps: f64,
@@ -56,9 +58,10 @@ pub struct Service {
 
 impl Service {
     /// The headings of [`Self::cells`].
-    pub const HEADINGS: [&str; 9] = [
+    pub const HEADINGS: [&str; 10] = [
         "DUE",
         "GOT",
+        "KEPT",
         "THROUGHPUT",
         "IOPS",
         "WAITED",
@@ -72,11 +75,11 @@ impl Service {
         self.read_bps + self.write_bps
     }
 
-    pub fn cells(&self) -> [String; 9] {
-        let percent = |share: f64| format!("{:.0}%", share * 100.0);
+    pub fn cells(&self) -> [String; 10] {
         [
-            or_dash(self.due_share, percent),
-            percent(self.share),
+            or_dash(self.due_share, show_percent),
+            show_percent(self.share),
+            or_dash(self.kept_speed, show_percent),
             show_bandwidth(self.bps()),
             show_count(self.iops),
             or_dash(self.wait_us, show_time),
@@ -155,16 +158,16 @@ impl Judge<'_> {
         let (settings, totals) = (&self.state.settings, &self.interval.classes[class]);
         let is_near =
             |used: f64, cap: u64| cap != 0 && used / self.interval.seconds >= cap as f64 * NEAR_CAP;
-        let guards = |above: Class| {
-            above < class && settings.latency_target_us[above] != 0 && self.is_active(above)
-        };
+        // A target narrows the window, which holds busy tenants of any class.
+        let has_target =
+            |class: Class| settings.latency_target_us[class] != 0 && self.is_active(class);
         if is_near(
             totals.read_bytes + totals.written_bytes,
             settings.max_bps[class],
         ) || is_near(totals.requests, settings.max_iops[class])
         {
             "cap"
-        } else if Class::ALL.into_iter().any(guards) {
+        } else if Class::ALL.into_iter().any(has_target) {
             "target"
         } else {
             "share"
@@ -187,6 +190,7 @@ impl Judge<'_> {
         Service {
             due_share,
             share: self.cost(totals) / all.max(1.0),
+            kept_speed: totals.kept_speed,
             iops: totals.requests / self.interval.seconds,
             read_bps: totals.read_bytes / self.interval.seconds,
             write_bps: totals.written_bytes / self.interval.seconds,
@@ -196,6 +200,15 @@ impl Judge<'_> {
             p99_us: totals.quantile(0.99),
             held_by: is_held.then(|| self.obstacle(class)),
         }
+    }
+
+    /// One that is alone and not held bypasses the scheduler, which then estimates nothing.
+    fn tenant_service(&self, class: Class, totals: &Totals, due_share: Option<f64>) -> Service {
+        let mut service = self.service(class, totals, due_share);
+        if self.interval.tenants.len() == 1 && service.held_by.is_none() {
+            service.kept_speed = Some(1.0);
+        }
+        service
     }
 
     fn class(&self, class: Class, identify: impl Fn(Owner) -> Who) -> ClassFigures {
@@ -210,7 +223,7 @@ impl Judge<'_> {
         let figures = members.map(|(tenant, totals)| TenantFigures {
             who: identify(tenant.owner()),
             level: tenant.level(),
-            service: self.service(class, totals, due.map(|due| due * weight(tenant) / all)),
+            service: self.tenant_service(class, totals, due.map(|due| due * weight(tenant) / all)),
         });
         let mut tenants: Vec<_> = figures.collect();
         // Equals keep their places from one screen to the next.
@@ -282,20 +295,35 @@ impl Figures {
 
 #[cfg(test)]
 pub mod tests {
-    use super::*;
+    use super::{super::meter::Snapshot, *};
     use qos_core::{
-        meter::{record, Row, Sample, Timing, METER_ROWS},
+        meter::{record, Progress, Row, Sample, Timing, METER_ROWS},
         Op,
     };
 
     /// One second on two queues: a shallow reader in the high class, and two held in the low.
     pub fn example(settings: Settings, name: &str) -> Figures {
         let mut queues = [[Row::EMPTY; METER_ROWS]; 2];
-        let snapshot = |queues: &[[Row; METER_ROWS]]| {
-            (0..)
-                .zip(queues.as_flattened().iter().copied())
-                .filter(|(_, row)| row.since != 0)
-                .collect()
+        // Each count is of a class, a level, a process, its start, and its milliseconds.
+        let snapshot = |queues: &[[Row; METER_ROWS]],
+                        counts: &[(Class, u8, u32, u64, [u64; 2])]| {
+            let rows = (0..).zip(queues.as_flattened().iter().copied());
+            let progress = counts.iter().map(|&(class, level, pid, since, times)| {
+                let [active_ns, alone_ns] = times.map(|ms| ms * 1_000_000);
+                let tenant = Tenant::new(class, level, Owner::Process(pid));
+                (
+                    tenant.bits(),
+                    Progress {
+                        since,
+                        active_ns,
+                        alone_ns,
+                    },
+                )
+            });
+            Snapshot {
+                rows: rows.filter(|(_, row)| row.since != 0).collect(),
+                progress: progress.collect(),
+            }
         };
         let run = |queues: &mut [[Row; METER_ROWS]], class, level, pid, count: u64, waited| {
             for index in 0..count {
@@ -314,10 +342,23 @@ pub mod tests {
         };
         run(&mut queues, Class::Medium, 4, 9, 50, 0);
         run(&mut queues, Class::High, 4, 1, 7, 5_000_000);
-        let before = snapshot(&queues);
+        let before = snapshot(
+            &queues,
+            &[
+                (Class::High, 4, 1, 1, [500, 100]),
+                (Class::Low, 2, 2, 1, [700, 700]),
+            ],
+        );
         run(&mut queues, Class::High, 4, 1, 100, 0);
         run(&mut queues, Class::Low, 2, 2, 200, 30_000_000);
         run(&mut queues, Class::Low, 6, 3, 100, 60_000_000);
+        let after = snapshot(
+            &queues,
+            &[
+                (Class::High, 4, 1, 1, [1500, 930]),
+                (Class::Low, 2, 2, 9, [800, 400]),
+            ],
+        );
         let state = State {
             drive: "nvmeq0".into(),
             identity: Identity::default(),
@@ -334,11 +375,7 @@ pub mod tests {
             },
             Owner::Cgroup(_) | Owner::Volume(_) => unreachable!(),
         };
-        Figures::new(
-            state,
-            &Interval::between(&before, &snapshot(&queues), 1.0),
-            identify,
-        )
+        Figures::new(state, &Interval::between(&before, &after, 1.0), identify)
     }
 
     #[test]
@@ -368,6 +405,15 @@ pub mod tests {
     }
 
     #[test]
+    fn kept_speed_is_of_the_interval_and_unknown_without_an_estimate() {
+        let [_, high, _, low] = example(Settings::default(), "fio").classes;
+        let tenants = high.tenants.iter().chain(&low.tenants);
+        let kept: Vec<_> = tenants.map(|tenant| tenant.service.kept_speed).collect();
+        // The counts of the second have begun anew.
+        assert_eq!(kept, [Some(0.83), Some(0.5), None]);
+    }
+
+    #[test]
     fn it_says_what_holds_a_class_back() {
         let held_by = |settings| {
             example(settings, "fio")
@@ -382,5 +428,9 @@ pub mod tests {
         assert_eq!(held_by(settings)[3], Some("target"));
         settings.max_iops[Class::Low] = 300;
         assert_eq!(held_by(settings)[3], Some("cap"));
+
+        let mut own = Settings::default();
+        own.latency_target_us[Class::Low] = 1000;
+        assert_eq!(held_by(own)[3], Some("target"));
     }
 }

@@ -7,20 +7,27 @@ use crate::{
     host::{checked, Host},
 };
 use anyhow::{Context, Result};
-use nvme_abi::{MeterQuery, READ_METER};
+use nvme_abi::{MeterQuery, ProgressQuery, ProgressRecord, READ_METER, READ_PROGRESS};
 use qos_core::{
-    meter::{bucket_range, Row, BUCKETS, METER_ROWS},
+    meter::{bucket_range, Progress, Row, BUCKETS, METER_ROWS},
     Class, PerClass, Tenant,
 };
 use std::{
     collections::HashMap,
     fs::File,
+    io,
     os::fd::AsRawFd,
     time::{Duration, Instant},
 };
 
-/// Rows by their place in the driver.
-type Snapshot = HashMap<u64, Row>;
+/// The driver's counts at one time.
+#[derive(Default)]
+pub struct Snapshot {
+    /// By their place in the driver.
+    pub rows: HashMap<u64, Row>,
+    /// By the bits of the tenant.
+    pub progress: HashMap<u64, Progress>,
+}
 
 /// What a class or tenant has got in an interval.
 #[derive(Clone, Debug, Default)]
@@ -32,6 +39,8 @@ pub struct Totals {
     pub wait_ns: f64,
     pub drive_ns: f64,
     pub latencies: Vec<f64>,
+    /// The part of its speed alone that a tenant has kept, if the scheduler has estimated that.
+    pub kept_speed: Option<f64>,
 }
 
 impl Totals {
@@ -73,6 +82,16 @@ impl Totals {
     }
 }
 
+fn kept_speed(old: Option<&Progress>, new: &Progress) -> Option<f64> {
+    let old = old
+        .filter(|old| old.since == new.since)
+        .copied()
+        .unwrap_or_default();
+    let active = new.active_ns.wrapping_sub(old.active_ns) as f64;
+    let alone = new.alone_ns.wrapping_sub(old.alone_ns) as f64;
+    (active > 0.0).then(|| (alone / active).min(1.0))
+}
+
 /// What has happened between two readings.
 #[derive(Default)]
 pub struct Interval {
@@ -87,8 +106,11 @@ impl Interval {
             seconds,
             ..Self::default()
         };
-        for (place, row) in new {
-            let before = old.get(place).filter(|before| before.since == row.since);
+        for (place, row) in &new.rows {
+            let before = old
+                .rows
+                .get(place)
+                .filter(|before| before.since == row.since);
             if before == Some(row) {
                 continue;
             }
@@ -103,49 +125,90 @@ impl Interval {
             };
             totals.add(before.unwrap_or(&Row::EMPTY), row);
         }
+        for (tenant, totals) in &mut interval.tenants {
+            let [old, new] = [old, new].map(|counts| counts.progress.get(&tenant.bits()));
+            totals.kept_speed = new.and_then(|new| kept_speed(old, new));
+        }
         interval
+    }
+}
+
+/// Repeats `ioctl` until all records fit, of which there were `count` before.
+fn read_records<const WORDS: usize>(
+    mut count: usize,
+    ioctl: impl Fn(&mut [[u64; WORDS]]) -> libc::c_int,
+) -> io::Result<Vec<[u64; WORDS]>> {
+    loop {
+        let mut records = vec![[0; WORDS]; count + METER_ROWS];
+        count = checked(ioctl(&mut records).into())? as usize;
+        if count <= records.len() {
+            records.truncate(count);
+            return Ok(records);
+        }
     }
 }
 
 pub struct Meter {
     file: File,
     name: String,
-    lease: Duration,
+    /// For how long the driver counts after a reading.
+    duration: Duration,
     latest: (Instant, Snapshot),
 }
 
 impl Meter {
-    pub fn start(host: &Host, drive: &Drive, lease: Duration) -> Result<Self> {
+    pub fn start(host: &Host, drive: &Drive, duration: Duration) -> Result<Self> {
         let node = host.path("/dev").join(&drive.name);
         let mut meter = Self {
             file: File::open(&node).with_context(|| format!("cannot open {}", node.display()))?,
             name: drive.name.clone(),
-            lease,
-            latest: (Instant::now(), Snapshot::new()),
+            duration,
+            latest: (Instant::now(), Snapshot::default()),
         };
         meter.read().map(|_| meter)
     }
 
-    fn snapshot(&self) -> std::io::Result<Snapshot> {
-        let mut records = Vec::<[u64; 1 + Row::WORDS]>::new();
-        let mut count = self.latest.1.len();
-        loop {
-            records.resize(count + METER_ROWS, [0; 1 + Row::WORDS]);
+    fn snapshot(&self) -> io::Result<Snapshot> {
+        let (file, latest) = (self.file.as_raw_fd(), &self.latest.1);
+        let rows = read_records::<{ 1 + Row::WORDS }>(latest.rows.len(), |records| {
             let query = MeterQuery {
                 address: records.as_mut_ptr() as u64,
                 room: records.len() as u32,
-                lease_ms: self.lease.as_millis() as u32,
+                lease_ms: self.duration.as_millis() as u32,
             };
             // SAFETY: The driver writes at most `room` records, for which there is room.
-            let result = unsafe { libc::ioctl(self.file.as_raw_fd(), READ_METER, &query) };
-            count = checked(result.into())? as usize;
-            if let Some(filled) = records.get(..count) {
-                return Ok(filled
-                    .iter()
-                    .map(|[place, words @ ..]| (*place, Row::from_words(words)))
-                    .collect());
-            }
-        }
+            unsafe { libc::ioctl(file, READ_METER, &query) }
+        })?;
+        let progress = read_records(latest.progress.len(), |records: &mut [ProgressRecord]| {
+            let query = ProgressQuery {
+                address: records.as_mut_ptr() as u64,
+                room: records.len() as u32,
+                zero: 0,
+            };
+            // SAFETY: As above.
+            unsafe { libc::ioctl(file, READ_PROGRESS, &query) }
+        });
+        let progress = match progress {
+            // An older driver has no estimate.
+            Err(error) if error.raw_os_error() == Some(libc::ENOTTY) => Vec::new(),
+            result => result?,
+        };
+        let by_place =
+            |[place, words @ ..]: [u64; 1 + Row::WORDS]| (place, Row::from_words(&words));
+        let by_tenant = |[tenant, since, active_ns, alone_ns]: ProgressRecord| {
+            (
+                tenant,
+                Progress {
+                    since,
+                    active_ns,
+                    alone_ns,
+                },
+            )
+        };
+        Ok(Snapshot {
+            rows: rows.into_iter().map(by_place).collect(),
+            progress: progress.into_iter().map(by_tenant).collect(),
+        })
     }
 
     /// What has happened since the last call.

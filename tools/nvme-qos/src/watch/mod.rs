@@ -37,10 +37,10 @@ pub struct Watcher {
 impl Watcher {
     /// One for the drive that is named, or else for each of ours.
     pub fn start(host: &Host, drive: Option<&str>, interval: Duration) -> Result<Vec<Self>> {
-        let lease = 2 * interval + Duration::from_secs(2);
+        let duration = 2 * interval + Duration::from_secs(2);
         let watch = |drive: Drive| {
             Ok(Self {
-                meter: Meter::start(host, &drive, lease)?,
+                meter: Meter::start(host, &drive, duration)?,
                 drive,
             })
         };

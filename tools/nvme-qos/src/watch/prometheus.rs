@@ -49,6 +49,12 @@ const SERVICE: [Metric<Service>; 10] = [
     }),
 ];
 
+const TENANT: [Metric<Service>; 1] = [(
+    "kept_speed_ratio",
+    "Estimated rate over the rate with the drive to itself.",
+    |of| of.kept_speed,
+)];
+
 const CLASS: [Metric<ClassFigures>; 6] = [
     ("reads_total", "Reads since the drive was bound.", |of| {
         Some(of.counters.reads as f64)
@@ -144,6 +150,7 @@ pub fn text(all: &[Figures]) -> String {
     families(&mut out, "class_", &CLASS, &classes);
     families(&mut out, "class_", &SERVICE, &services);
     families(&mut out, "tenant_", &SERVICE, &tenants);
+    families(&mut out, "tenant_", &TENANT, &tenants);
     out
 }
 

@@ -20,18 +20,19 @@ const BAR_WIDTH: usize = 12;
 const COLOURS: [Color; 4] = [Color::Magenta, Color::Green, Color::Blue, Color::Yellow];
 
 /// The widths of [`Service::HEADINGS`], and the least width of a screen that shows each.
-const COLUMNS: [(u16, u16); 9] = [
+const COLUMNS: [(u16, u16); 10] = [
     (4, 0),
     (4, 0),
+    (4, 64),
     (10, 0),
-    (5, 92),
+    (5, 97),
     (7, 56),
-    (8, 70),
-    (7, 78),
+    (8, 75),
+    (7, 83),
     (7, 0),
     (7, 0),
 ];
-const BAR_FROM: u16 = 106;
+const BAR_FROM: u16 = 111;
 
 /// What is on the screen.
 #[derive(Default)]
@@ -43,13 +44,14 @@ pub struct Screen {
     pub colour: bool,
 }
 
-/// The share achieved, with a mark at the one that is due.
+/// The speed that was kept, or else the share achieved, with a mark at what is due.
 fn bar(service: &Service) -> String {
     let cells = |share: f64| (share * BAR_WIDTH as f64).round() as usize;
     let mark = service
         .due_share
         .map(|due| cells(due).clamp(1, BAR_WIDTH) - 1);
-    let symbol = |cell| match (Some(cell) == mark, cell < cells(service.share)) {
+    let filled = cells(service.kept_speed.unwrap_or(service.share));
+    let symbol = |cell| match (Some(cell) == mark, cell < filled) {
         (true, true) => '╋',
         (true, false) => '┃',
         (false, true) => '━',
@@ -83,7 +85,7 @@ impl Screen {
     }
 
     fn draw_table(&self, frame: &mut Frame, area: Rect, figures: &Figures) {
-        let arrange = |label: Cell<'static>, bar: Cell<'static>, cells: [String; 9]| {
+        let arrange = |label: Cell<'static>, bar: Cell<'static>, cells: [String; 10]| {
             let shown = cells
                 .into_iter()
                 .zip(COLUMNS)
@@ -120,7 +122,7 @@ impl Screen {
         );
         let header = arrange(
             "CLASS, TENANT".into(),
-            "SHARE".into(),
+            "KEPT OR GOT".into(),
             Service::HEADINGS.map(String::from),
         );
         frame.render_widget(Table::new(rows, widths).header(header.reversed()), area);
@@ -255,7 +257,7 @@ mod tests {
         let text = drawn(80, 24);
         for wanted in [
             "a\\u{1b}[2Jb[2]",
-            "80%  25%   410 kB/s",
+            "80%  25%  83%   410 kB/s",
             "WAITED IN DRIVE",
             "share",
             "Throughput",

@@ -131,6 +131,54 @@ fn set_takes_units_and_both_kinds_of_name() {
 }
 
 #[test]
+fn a_target_of_zero_is_automatic_and_stays_off_in_json() {
+    let machine = Machine::new();
+    for word in ["auto", "Auto", "off", "0"] {
+        let changes = machine.json("set nvmeq0 high.latency_target=2ms");
+        assert_eq!(changes[0]["old"], "off");
+        assert_eq!(
+            machine.ok(&format!("set nvmeq0 high.latency_target={word}")),
+            "nvmeq0: high.latency_target: 2ms -> auto\n"
+        );
+        assert_eq!(machine.read("nvmeq0/qos/high/latency_target_us"), "0");
+    }
+    let status = machine.ok("status nvmeq0");
+    let high = status
+        .lines()
+        .find(|line| line.starts_with("high"))
+        .unwrap();
+    let cells: Vec<_> = high.split_whitespace().take(4).collect();
+    assert_eq!(cells, ["high", "32", "auto", "off"]);
+    machine.refuses("set nvmeq0 low.max_iops=auto", "low.max_iops");
+}
+
+#[test]
+fn a_target_below_the_base_latency_is_set_with_a_warning() {
+    let machine = Machine::new();
+    let warning = |setting: &str| {
+        let (status, _, errors) = machine.run(&format!("set nvmeq0 {setting}"));
+        assert_eq!(status, 0, "{errors}");
+        errors
+    };
+    // An older driver does not have the file, and a drive may not have been measured.
+    assert_eq!(warning("high.latency_target=1us"), "");
+    machine.write("nvmeq0/qos/base_latency_us", "0\n");
+    assert_eq!(warning("high.latency_target=2us"), "");
+
+    machine.write("nvmeq0/qos/base_latency_us", "80\n");
+    let said = warning("high.latency_target=50us medium.latency_target=80us");
+    assert!(
+        said.contains("high.latency_target = 50us is set but cannot be met: nvmeq0 takes 80")
+            && said.lines().count() == 1,
+        "{said}"
+    );
+    assert_eq!(machine.read("nvmeq0/qos/high/latency_target_us"), "50");
+    assert_eq!(warning("low.weight=2"), "");
+    assert_eq!(warning("high.latency_target=auto"), "");
+    assert_eq!(machine.json("status nvmeq0")[0]["base_latency_us"], 80);
+}
+
+#[test]
 fn one_bad_setting_stops_all() {
     let machine = Machine::new();
     for (setting, cause) in [
@@ -138,7 +186,7 @@ fn one_bad_setting_stops_all() {
         ("low.wieght=2", "did you mean low.weight?"),
         ("high.latency_target=2", "needs a unit"),
         ("low.max_bandwidth=200", "needs a unit"),
-        ("low.latency_target=2ms", "no class is below"),
+        ("low.latency_target=2ms", "give the tenant a higher class"),
         ("policy=fair", "drr, wrr, time or none"),
         ("policy", "not KEY=VALUE"),
     ] {

@@ -6,6 +6,7 @@ mod binding;
 mod classes;
 mod config;
 mod drives;
+mod kept_speed;
 mod machine;
 mod planning;
 mod pools;

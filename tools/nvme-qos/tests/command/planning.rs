@@ -40,6 +40,32 @@ fn predictions_are_the_papers_where_that_is_exact() {
 }
 
 #[test]
+fn kept_speed_is_shown_beside_what_is_due() {
+    let machine = calibrated();
+    let line = "predict nvmeq0 high low:size=32k low:rate=10iops";
+    let percents = |key: &str| -> Vec<f64> {
+        let percent = |each: &Value| (each[key].as_f64().unwrap() * 100.0).round();
+        machine
+            .json(line)
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(percent)
+            .collect()
+    };
+    assert_eq!(percents("due_share"), [80.0, 10.0, 10.0]);
+    // 800 parts of 1 ms to 190 / 8 of 4 ms, in the 99% of the time that the third leaves.
+    assert_eq!(percents("kept_speed"), [88.0, 11.0, 100.0]);
+    assert!(
+        machine.ok(line).contains("80%  88%"),
+        "{}",
+        machine.ok(line)
+    );
+    let unscheduled = machine.json(&format!("{line} --set policy=none"));
+    assert!(unscheduled[0]["due_share"].is_null());
+}
+
+#[test]
 fn what_one_leaves_goes_to_the_others_by_weight() {
     let machine = calibrated();
     assert_eq!(

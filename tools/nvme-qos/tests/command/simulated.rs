@@ -5,7 +5,7 @@
 use nvme_qos::provision::{
     calibration::trace,
     load::Load,
-    model::predict,
+    model::{predict, Limit},
     profile::{Op, Point, Profile},
     solver::Problem,
 };
@@ -84,6 +84,7 @@ fn simulate(device: &Device, settings: &Settings, loads: &[Load]) -> (Vec<JobId>
 const BACKLOGGED: f64 = 0.05;
 const MIXED_SIZES: f64 = 0.10;
 const SHALLOW: f64 = 0.25;
+const FEW_SLICES: f64 = 0.30;
 const BESIDE_LIGHT: f64 = 0.06;
 const LIGHT_LATENCY: f64 = 0.30;
 
@@ -106,6 +107,7 @@ fn throughput_is_predicted() {
         (wrr, MIXED_SIZES, "high:depth=512 low:size=32k"),
         (usual, SHALLOW, "high:depth=4 low:depth=4"),
         (usual, SHALLOW, "high:depth=1 low:depth=512"),
+        (usual, FEW_SLICES, "medium:depth=1 low:size=128k,depth=16"),
         (usual, SHALLOW, "high:depth=16 low:depth=512"),
     ];
     let mut misses = 0;
@@ -120,6 +122,32 @@ fn throughput_is_predicted() {
                 misses += u32::from(error.abs() > allowed);
                 println!("drive {index}, {text}: {job:?} is off by {error:+.3} of {allowed}");
             }
+        }
+    }
+    assert_eq!(misses, 0);
+}
+
+/// A target holds busy tenants back whether their class is below its own or above.
+#[test]
+fn what_a_target_leaves_the_others_is_predicted() {
+    let mut misses = 0;
+    for (index, (device, read_ns)) in drives().into_iter().enumerate() {
+        let profile = calibrate(&device, read_ns, &[Op::Read]);
+        for text in [
+            "high:depth=1 low:depth=512",
+            "high:depth=1 low:size=128k,depth=16",
+            "medium:depth=1 high:depth=512",
+        ] {
+            let (mut settings, loads) = (Settings::default(), loads(text));
+            settings.latency_target_us[loads[0].class] = (8 * read_ns / MICROSECOND) as u32;
+            let (jobs, report) = simulate(&device, &settings, &loads);
+            let busy = predict(&profile, &settings, &loads).unwrap()[1];
+            let error = busy.iops / report.iops(jobs[1]) - 1.0;
+            misses += u32::from(error.abs() > SHALLOW || busy.limit != Limit::Target);
+            println!(
+                "drive {index}, {text}: off by {error:+.3}, {:?}",
+                busy.limit
+            );
         }
     }
     assert_eq!(misses, 0);

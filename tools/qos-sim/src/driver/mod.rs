@@ -12,7 +12,8 @@ use crate::{
 };
 use platform::Simulated;
 use qos_core::qos::{
-    Bypass, Class, ClassStats, Host, Io, Planner, Queue, Scheduler, Sequel, Settings, Ticket, FLOWS,
+    meter::Progress, Bypass, Class, ClassStats, Host, Io, Planner, Queue, Scheduler, Sequel,
+    Settings, Tenant, Ticket, FLOWS,
 };
 use slab::Slab;
 use std::{
@@ -243,6 +244,10 @@ impl Driver {
 
     pub(crate) fn window_bytes(&self) -> u64 {
         self.planner.borrow().window_bytes()
+    }
+
+    pub(crate) fn progress(&self) -> Vec<(Tenant, Progress)> {
+        self.planner.borrow().progress().collect()
     }
 
     pub(crate) fn write_cost_percent(&self) -> u32 {

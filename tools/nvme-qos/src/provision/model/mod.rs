@@ -8,6 +8,7 @@
 //! shallow tenant short of its promise, the others pause for a part of the time.
 
 mod pauses;
+mod target;
 mod window;
 
 use super::{
@@ -19,10 +20,6 @@ use super::{
 use anyhow::{ensure, Result};
 use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
 use serde::Serialize;
-
-/// The window widens only while all latencies are well within their target, which leaves the 99th
-/// percentile at about this part of it.
-const WITHIN_TARGET: f64 = 0.75;
 
 /// Well above the error of [`largest`].
 const TOLERANCE: f64 = 1e-4;
@@ -37,7 +34,7 @@ pub enum Limit {
     Depth,
     /// Its class is at a cap.
     Cap,
-    /// The latency target of a class above holds it back.
+    /// A latency target, of any class, has narrowed the window.
     Target,
     /// It has had its share.
     Share,
@@ -83,6 +80,8 @@ struct Tenant<'a> {
     charge: f64,
     /// How many times as long as a read of its size a request keeps the drive.
     slowness: f64,
+    /// How many of these requests make one of the load that was asked about.
+    slices: f64,
 }
 
 /// A tenant while the drive holds some amount of work. Rates are requests a second.
@@ -93,8 +92,6 @@ struct Flow<'a> {
     latency: f64,
     rate: f64,
     limit: Limit,
-    /// What its latency target gets it, whatever its share.
-    floor: f64,
 }
 
 impl Flow<'_> {
@@ -139,32 +136,23 @@ struct Filling {
     charge: Ramp,
     /// The work that they then have in the drive.
     work: Ramp,
-    /// The part of that work that lies below their floors.
-    floors: Ramp,
 }
 
 impl Filling {
     fn new(demands: &[Flow], class: Class) -> Self {
-        let (mut wants, mut floors) = (Vec::new(), Vec::new());
-        for flow in demands.iter().filter(|flow| flow.class() == class) {
+        let members = demands.iter().filter(|flow| flow.class() == class);
+        let wants = members.map(|flow| {
             let charge = flow.tenant.charge;
-            let work = flow.latency * flow.tenant.response.cost / charge;
-            wants.push((flow.rate * charge, work));
-            if flow.floor != 0.0 {
-                floors.push((flow.floor * charge, work));
-            }
-        }
-        let work = Ramp::new(wants);
+            (
+                flow.rate * charge,
+                flow.latency * flow.tenant.response.cost / charge,
+            )
+        });
+        let work = Ramp::new(wants.collect());
         Self {
             charge: work.unweighted(),
             work,
-            floors: Ramp::new(floors),
         }
-    }
-
-    fn work_at(&self, level: f64, has_floors: bool) -> f64 {
-        let lifted = self.floors.at(f64::INFINITY) - self.floors.at(level);
-        self.work.at(level) + if has_floors { lifted } else { 0.0 }
     }
 }
 
@@ -173,29 +161,41 @@ struct Model<'a> {
     settings: &'a Settings,
     tenants: Vec<Tenant<'a>>,
     weights: PerClass<f64>,
-    /// How many tenants each class has.
-    counts: PerClass<f64>,
+    /// The part of the drive that the weights give to one tenant of each class.
+    dues: PerClass<f64>,
     /// A class that has any has a latency target.
     has_target: bool,
     /// The greatest slowness of any tenant.
     slowest: f64,
     /// The bytes that the drive works on at once.
     stripe: f64,
+    /// The smallest request of those who ask for more than that at once, or 0.
+    busy_size: f64,
     /// The steps by which the promise narrows the window, or widens it.
     steps: i8,
 }
 
 impl Model<'_> {
+    /// How evenly the busy tenants' requests cover the dies, from 0 to 1, for one with smaller
+    /// requests. Behind those that take every die, its tail is all the work and no more.
+    fn evenness(&self, tenant: &Tenant) -> f64 {
+        match f64::from(tenant.load.size) < self.busy_size {
+            true => (self.busy_size / self.stripe).min(1.0),
+            false => 0.0,
+        }
+    }
+
     /// The 99th percentile in the drive. Behind writes, the same work is fewer and longer waits.
     fn tail(&self, tenant: &Tenant, work: f64) -> f64 {
         let Tenant { response, .. } = tenant;
         let lump = self.slowest / tenant.slowness;
         if lump == 1.0 {
-            return response.p99(work);
+            let (usual, behind_all) = (response.p99(work), response.p99(0.0) + work);
+            return usual + self.evenness(tenant) * (behind_all - usual);
         }
-        let unloaded = response.p99(0.0);
-        let wait = lump * (response.p99(work / lump + response.cost) - unloaded);
-        response.p99(work).max(unloaded + wait)
+        let base = response.p99(0.0);
+        let wait = lump * (response.p99(work / lump + response.cost) - base);
+        response.p99(work).max(base + wait)
     }
 
     /// What each tenant would take if there were no scheduler.
@@ -210,7 +210,6 @@ impl Model<'_> {
                 latency,
                 rate: f64::from(load.depth) / latency,
                 limit: Limit::Depth,
-                floor: 0.0,
             };
             flow.restrict(
                 load.rate
@@ -235,37 +234,13 @@ impl Model<'_> {
             Ramp::new(terms.collect()).level_for(cap as f64)
         };
         let level = level_for(self.settings.max_bps[class], |flow| flow.size())
-            .min(level_for(self.settings.max_iops[class], |_| 1.0));
+            .min(level_for(self.settings.max_iops[class], |flow| {
+                1.0 / flow.tenant.slices
+            }));
         if level.is_finite() {
             for flow in flows.iter_mut().filter(|flow| flow.class() == class) {
                 flow.restrict(level / flow.tenant.charge, Limit::Cap);
             }
-        }
-    }
-
-    /// Gives a class what its target needs. Where that cannot be, those below get a page at a time.
-    fn apply_target(&self, flows: &mut [Flow], class: Class, work: f64) {
-        let target = f64::from(self.settings.latency_target_us[class]) / 1e6;
-        let mut is_missed = false;
-        for flow in flows
-            .iter_mut()
-            .filter(|flow| flow.class() == class && target != 0.0)
-        {
-            let slack = WITHIN_TARGET * target - self.tail(flow.tenant, work);
-            is_missed |= slack < 0.0;
-            flow.floor = flow
-                .rate
-                .min(f64::from(flow.tenant.load.depth) / (flow.latency + slack.max(0.0)));
-        }
-        let below = flows.iter().filter(|flow| flow.class() > class).count() as f64;
-        for flow in flows
-            .iter_mut()
-            .filter(|flow| flow.class() > class && is_missed)
-        {
-            flow.restrict(
-                (PAGE / flow.size()).min(1.0) / flow.latency / below,
-                Limit::Target,
-            );
         }
     }
 
@@ -277,19 +252,14 @@ impl Model<'_> {
             let Filling { charge, .. } = &fillings[class];
             charge.level_for(self.weights[class] * unit)
         };
-        let work_at = |unit, has_floors| -> f64 {
-            let of_class = |&class| fillings[class].work_at(level(class, unit), has_floors);
+        let work_at = |unit| -> f64 {
+            let of_class = |&class| fillings[class].work.at(level(class, unit));
             Class::ALL.iter().map(of_class).sum()
         };
-        let has_floors = work_at(0.0, true) < work;
-        let unit = largest(|unit| work_at(unit, has_floors) <= work);
+        let unit = largest(|unit| work_at(unit) <= work);
         let levels = PerClass(Class::ALL.map(|class| level(class, unit)));
         for flow in flows {
-            let share = levels[flow.class()] / flow.tenant.charge;
-            flow.restrict(
-                share.max(if has_floors { flow.floor } else { 0.0 }),
-                Limit::Share,
-            );
+            flow.restrict(levels[flow.class()] / flow.tenant.charge, Limit::Share);
         }
     }
 
@@ -299,7 +269,6 @@ impl Model<'_> {
         if self.settings.policy != Policy::None {
             for class in Class::ALL {
                 self.apply_caps(&mut demands, class);
-                self.apply_target(&mut demands, class, work);
             }
         }
         let is_full = work_of(&demands) > work;
@@ -311,24 +280,25 @@ impl Model<'_> {
 
     /// The part of the drive that the weights give to `tenant`.
     fn due(&self, tenant: &Tenant) -> f64 {
-        let class = tenant.load.class;
-        self.weights[class] / self.weights.0.iter().sum::<f64>() / self.counts[class]
+        self.dues[tenant.load.class]
     }
 
     /// What each gets while nobody pauses.
     fn outcomes(&self) -> Vec<Outcome> {
-        let work = largest(|work| {
+        let widest = largest(|work| {
             let (flows, is_full) = self.flows(work);
             is_full && self.fits_window(&flows, work)
         });
+        let work = self.narrowed_for_targets(widest);
         // Just beyond that point it shows what stands in the way.
         let (flows, beyond) = (self.flows(work).0, self.flows(work * (1.0 + TOLERANCE)).0);
-        let limit = |(flow, beyond): (&Flow, &Flow)| match beyond.limit {
-            Limit::Target | Limit::Rate | Limit::Depth => beyond.limit,
-            Limit::Cap | Limit::Share => flow.limit,
+        let limit = |(flow, beyond): (&Flow, &Flow)| match (flow.limit, beyond.limit) {
+            (_, Limit::Rate | Limit::Depth) => beyond.limit,
+            (Limit::Share, _) if work < widest => Limit::Target,
+            _ => flow.limit,
         };
         let limited = flows.iter().zip(flows.iter().zip(&beyond).map(limit));
-        let most_work = match self.narrow_reach(&flows) {
+        let most_work = match self.narrow_gain(&flows) {
             Some(_) if self.settings.policy != Policy::None => work,
             _ => work.max(largest_held(limited.clone())),
         };
@@ -360,14 +330,62 @@ impl Model<'_> {
     }
 }
 
+/// The part of its speed alone that the weights give to each of `loads`, if they are in force.
+pub fn due_shares(settings: &Settings, loads: &[Load]) -> Option<Vec<f64>> {
+    let dues = dues(settings, loads);
+    let shares = loads.iter().map(|load| dues[load.class]);
+    (settings.policy != Policy::None).then(|| shares.collect())
+}
+
+/// What is due to one tenant of each class.
+fn dues(settings: &Settings, loads: &[Load]) -> PerClass<f64> {
+    let count = |class| loads.iter().filter(|load| load.class == class).count() as f64;
+    let weights = currency::class_weights(settings, |class| count(class) != 0.0);
+    let all: f64 = weights.0.iter().sum();
+    PerClass(Class::ALL.map(|class| weights[class] / all / count(class).max(1.0)))
+}
+
+/// The requests a second that `load` gets with the drive to itself and no cap.
+pub fn iops_alone(profile: &Profile, load: &Load) -> Result<f64> {
+    Ok(alone(load, &profile.response(load.op, load.size)?))
+}
+
+fn alone(load: &Load, response: &Response) -> f64 {
+    let depth = f64::from(load.depth);
+    let most = (depth / response.mean(depth * response.cost)).min(1.0 / response.cost);
+    load.rate
+        .map_or(most, |rate| rate.requests(load.size).min(most))
+}
+
 /// What each of `loads` gets from the drive of `profile` under `settings`.
 pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result<Vec<Outcome>> {
     ensure!(
         settings.enforcement == Enforcement::Software,
         "what a drive's own arbitration does cannot be predicted; set enforcement=software"
     );
-    let tenant = |load| {
+    let page = profile.response(Op::Read, PAGE as u32)?;
+    let stripe = PAGE * page.mean(0.0) / page.cost;
+    let has_target = loads
+        .iter()
+        .any(|load| settings.latency_target_us[load.class] != 0);
+    let is_busy = |load: &&Load| {
+        f64::from(load.depth) * f64::from(load.size) > window::most_light_bytes(stripe)
+    };
+    let is_sliced = settings.policy != Policy::None
+        && loads.len() > 1
+        && (has_target || !loads.iter().all(|load| is_busy(&load)));
+    let sliced: Vec<Load> = (loads.iter())
+        .map(|load| {
+            if is_sliced {
+                window::sliced(load, stripe)
+            } else {
+                load.clone()
+            }
+        })
+        .collect();
+    let tenant = |(load, whole): (_, &Load)| {
         let &Load { op, size, .. } = load;
+        let slices = f64::from(whole.size) / f64::from(size);
         let response = profile.response(op, size)?;
         let slowness = response.cost / profile.response(Op::Read, size)?.cost;
         let factor = match (op, settings.write_cost) {
@@ -377,20 +395,23 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
         Ok(Tenant {
             load,
             response,
-            charge: currency::of_request(settings.policy, size.into(), factor),
+            charge: currency::of_request(settings.policy, whole.size.into(), factor) / slices,
             slowness,
+            slices,
         })
     };
-    let tenants = loads.iter().map(tenant).collect::<Result<Vec<_>>>()?;
-    let page = profile.response(Op::Read, PAGE as u32)?;
-    let count = |class| loads.iter().filter(|load| load.class == class).count() as f64;
+    let tenants = sliced
+        .iter()
+        .zip(loads)
+        .map(tenant)
+        .collect::<Result<Vec<_>>>()?;
+    let busy_size = sliced.iter().filter(is_busy).map(|load| load.size).min();
     let model = Model {
-        stripe: PAGE * page.mean(0.0) / page.cost,
+        stripe,
+        busy_size: busy_size.unwrap_or(0).into(),
         steps: 0,
-        has_target: loads
-            .iter()
-            .any(|load| settings.latency_target_us[load.class] != 0),
-        counts: PerClass(Class::ALL.map(count)),
+        has_target,
+        dues: dues(settings, loads),
         settings,
         slowest: tenants.iter().map(|each| each.slowness).fold(0.0, f64::max),
         tenants,
@@ -398,5 +419,9 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
             loads.iter().any(|load| load.class == class)
         }),
     };
-    Ok(model.outcomes_with_pauses())
+    let mut outcomes = model.outcomes_with_pauses();
+    for (outcome, tenant) in outcomes.iter_mut().zip(&model.tenants) {
+        outcome.iops /= tenant.slices;
+    }
+    Ok(outcomes)
 }

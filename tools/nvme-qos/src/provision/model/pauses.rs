@@ -2,7 +2,7 @@
 
 //! What the promise changes: the window's width, and pauses.
 
-use super::{Limit, Model, Outcome, Tenant, TOLERANCE};
+use super::{alone, Limit, Model, Outcome, Tenant, TOLERANCE};
 use qos_core::Policy;
 
 /// Pauses give this much more than its promise to one who lags, as in `plan/promise.rs`.
@@ -28,14 +28,11 @@ impl Model<'_> {
     /// The requests a second that the promise gives to `tenant`. A target takes its place.
     fn promised(&self, tenant: &Tenant) -> f64 {
         let Tenant { load, response, .. } = tenant;
-        let depth = f64::from(load.depth);
-        let alone = (depth / response.mean(depth * response.cost)).min(1.0 / response.cost);
-        let wanted = load.rate.map_or(alone, |rate| rate.requests(load.size));
         let has_target = self.settings.latency_target_us[load.class] != 0;
         if has_target {
             0.0
         } else {
-            self.due(tenant) * alone.min(wanted)
+            self.due(tenant) * alone(load, response)
         }
     }
 
