@@ -2,11 +2,19 @@
 
 //! The PCI function: its configuration space and the controller behind BAR 0.
 
-use crate::controller::Controller;
-use crate::entry::number;
-use crate::pci::{BarLayout, ConfigSpace};
-use crate::trace::Trace;
-use crate::{control, Fault, HostMemory, Interrupts};
+use crate::bus::interrupts::Interrupts;
+use crate::bus::memory::HostMemory;
+use crate::bus::pci::{BarLayout, ConfigSpace};
+use crate::constants::entry::number;
+use crate::engine::control;
+use crate::engine::fetch;
+use crate::engine::inject;
+use crate::engine::mmio;
+use crate::engine::transitions;
+use crate::state::completion;
+use crate::state::controller::Controller;
+use crate::state::faults::Fault;
+use crate::state::trace::Trace;
 use ssd_model::{Profile, ProfileError};
 use std::fs::File;
 
@@ -35,7 +43,7 @@ impl Device {
 
     /// Injects a fault, or arms it if it waits for commands.
     pub fn inject(&mut self, fault: Fault) -> Result<(), String> {
-        self.controller.inject(fault)
+        inject::inject(&mut self.controller, fault)
     }
 
     /// The host's memory.
@@ -76,15 +84,15 @@ impl Device {
             self.reset();
             self.controller.counters.function_resets += 1;
         }
-        self.controller.set_permissions(self.config.permissions());
+        completion::set_permissions(&mut self.controller, self.config.permissions());
         self.run(now);
     }
 
     /// Resets the whole function, as a reset of the bus does.
     pub fn reset(&mut self) {
         self.config = ConfigSpace::new(&self.controller.profile.controller);
-        self.controller.set_permissions(self.config.permissions());
-        self.controller.reset_function();
+        completion::set_permissions(&mut self.controller, self.config.permissions());
+        transitions::reset_function(&mut self.controller);
     }
 
     /// Whether an access is for the controller. Complains about one that is malformed.
@@ -106,7 +114,7 @@ impl Device {
         data.fill(0xff * u8::from(self.controller.faults.removed));
         if self.reaches_controller(offset, data.len()) {
             for (word, at) in data.chunks_mut(4).zip((offset..).step_by(4)) {
-                word.copy_from_slice(&self.controller.read_register(at).to_le_bytes());
+                word.copy_from_slice(&mmio::read_register(&self.controller, at).to_le_bytes());
             }
         }
     }
@@ -116,7 +124,7 @@ impl Device {
         self.controller.set_time(now);
         if self.reaches_controller(offset, data.len()) {
             for (word, at) in data.chunks(4).zip((offset..).step_by(4)) {
-                self.controller.write_register(at, number(word) as u32);
+                mmio::write_register(&mut self.controller, at, number(word) as u32);
             }
         }
         self.run(now);
@@ -125,12 +133,12 @@ impl Device {
     /// Completes what is due and fetches what there is room for.
     pub fn run(&mut self, now: u64) {
         self.controller.set_time(now);
-        self.controller.run();
+        fetch::run(&mut self.controller);
     }
 
     /// When [`Device::run`] has work next, unless the host gives it some before.
     pub fn next_deadline(&self) -> Option<u64> {
-        self.controller.next_deadline()
+        fetch::next_deadline(&self.controller)
     }
 
     /// Answers one line of the control protocol.

@@ -7,24 +7,17 @@
 //! does so in real time for QEMU, the tests in virtual time.
 #![forbid(unsafe_code)]
 
+mod bus;
 mod commands;
-mod control;
-mod controller;
+mod constants;
 mod device;
-mod entry;
-mod faults;
-mod interrupts;
-mod memory;
-mod options;
-mod pci;
-mod status;
+mod engine;
+mod state;
 mod storage;
-mod trace;
-mod transfer;
 
-pub use controller::fingerprint;
+pub use bus::interrupts::Interrupts;
+pub use bus::memory::{Access, HostMemory};
+pub use bus::pci::CONFIG_SIZE;
+pub use commands::fingerprint::fingerprint;
 pub use device::Device;
-pub use faults::Fault;
-pub use interrupts::Interrupts;
-pub use memory::{Access, HostMemory};
-pub use pci::CONFIG_SIZE;
+pub use state::faults::Fault;

@@ -2,11 +2,15 @@
 
 //! Abort. A healthy command has taken effect already, so only one that is stuck can be aborted.
 
-use super::{Command, Description, Executed, Outcome, EVENT_REQUEST};
-use crate::controller::{Controller, InFlight};
-use crate::entry::{bits, Entry};
-use crate::faults::OnAbort;
-use crate::status::Status;
+use super::command::{Command, Description, Executed};
+use crate::constants::entry::{bits, Entry};
+use crate::constants::ids::EVENT_REQUEST;
+use crate::constants::status::Status;
+use crate::state::completion;
+use crate::state::controller::Controller;
+use crate::state::faults::OnAbort;
+use crate::state::in_flight::InFlight;
+use crate::state::outcome::Outcome;
 
 const NOT_ABORTED: u32 = 1;
 
@@ -32,7 +36,7 @@ impl Command for Abort {
             OnAbort::Hangs => Ok(Outcome::held()),
             OnAbort::Works => {
                 if let Some(target) = in_flight.take(is_target) {
-                    controller.cut_short(target, Status::ABORT_REQUESTED, 0);
+                    completion::cut_short(controller, target, Status::ABORT_REQUESTED, 0);
                 }
                 Ok(Outcome::default())
             }

@@ -2,9 +2,11 @@
 
 //! Write Zeroes and Dataset Management.
 
-use super::{Command, Description, Executed, Outcome, CHANGES_DATA};
-use crate::controller::Controller;
-use crate::entry::{bit, bits, number, Entry};
+use super::blocks;
+use super::command::{Command, Description, Executed, CHANGES_DATA};
+use crate::constants::entry::{bit, bits, number, Entry};
+use crate::state::controller::Controller;
+use crate::state::outcome::Outcome;
 use ssd_model::{Op, Profile};
 
 const RANGE_SIZE: usize = 16;
@@ -21,8 +23,9 @@ impl Command for WriteZeroes {
     }
 
     fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
-        let blocks = controller.blocks(entry, entry.first_block(), entry.block_count())?;
-        controller.check_write(entry, &blocks)?;
+        let blocks =
+            blocks::checked_blocks(controller, entry, entry.first_block(), entry.block_count())?;
+        blocks::check_write(controller, entry, &blocks)?;
         let namespace = controller.namespace_mut(entry)?;
         namespace.zero(blocks.clone())?;
         let deallocates = bit(entry.dword(12), 25) && namespace.zones.is_none();
@@ -31,8 +34,8 @@ impl Command for WriteZeroes {
         } else {
             Op::WriteZeroes
         };
-        controller.advance_zone(entry, &blocks)?;
-        controller.finish(entry, op, blocks)
+        blocks::advance_zone(controller, entry, &blocks)?;
+        blocks::finish(controller, entry, op, blocks)
     }
 }
 
@@ -53,21 +56,21 @@ impl Command for DatasetManagement {
         let deallocates = bit(entry.dword(11), 2) && !is_zoned;
         let count = bits(entry.dword(10), 0, 8) as usize + 1;
         let list = controller.receive(entry, count * RANGE_SIZE)?;
-        let ranges = list
-            .chunks(RANGE_SIZE)
-            .map(|range| controller.blocks(entry, number(&range[8..]), number(&range[4..8])));
+        let ranges = list.chunks(RANGE_SIZE).map(|range| {
+            blocks::checked_blocks(controller, entry, number(&range[8..]), number(&range[4..8]))
+        });
         let ranges = ranges.collect::<Result<Vec<_>, _>>()?;
 
         let mut whole = Outcome::default();
         if !deallocates {
             return Ok(whole);
         }
-        controller.check_not_read_only()?;
+        blocks::check_not_read_only(controller)?;
         for blocks in ranges {
             controller.namespace_mut(entry)?.zero(blocks.clone())?;
-            let part = controller.finish(entry, Op::Trim, blocks)?;
+            let part = blocks::finish(controller, entry, Op::Trim, blocks)?;
             whole.done_at = whole.done_at.max(part.done_at);
-            match (&mut whole.extent, part.extent) {
+            match (&mut whole.range, part.range) {
                 (Some(whole), Some(part)) => whole.bytes += part.bytes,
                 (whole, part) => *whole = part,
             }

@@ -2,11 +2,14 @@
 
 //! Doorbell Buffer Config, which turns shadow doorbells on.
 
-use super::{Command, Description, Executed, Outcome};
-use crate::controller::{Controller, ShadowDoorbells};
-use crate::entry::Entry;
-use crate::memory::Access;
-use crate::status::demand;
+use super::command::{Command, Description, Executed};
+use crate::bus::memory::Access;
+use crate::constants::entry::Entry;
+use crate::constants::status::demand;
+use crate::state::controller::Controller;
+use crate::state::doorbells;
+use crate::state::outcome::Outcome;
+use crate::state::queues::ShadowDoorbells;
 use ssd_model::Profile;
 
 pub(super) struct DoorbellBufferConfig;
@@ -35,7 +38,7 @@ impl Command for DoorbellBufferConfig {
             values,
             event_indexes,
         });
-        let primed = controller.prime_all_shadows();
+        let primed = doorbells::prime_all_shadows(controller);
         primed.inspect_err(|_| controller.session.shadow = None)?;
         Ok(Outcome::default())
     }

@@ -2,11 +2,13 @@
 
 //! Asynchronous Event Request.
 
-use super::{Command, Description, Executed, Outcome, EVENT_REQUEST};
-use crate::controller::events::MAX_REQUESTS;
-use crate::controller::Controller;
-use crate::entry::Entry;
-use crate::status::demand;
+use super::command::{Command, Description, Executed};
+use crate::constants::entry::Entry;
+use crate::constants::ids::EVENT_REQUEST;
+use crate::constants::status::demand;
+use crate::state::controller::Controller;
+use crate::state::events::MAX_REQUESTS;
+use crate::state::outcome::Outcome;
 
 pub(super) struct EventRequest;
 

@@ -2,60 +2,21 @@
 
 //! Get Features and Set Features.
 
-use super::{Command, Description, Executed, Outcome};
-use crate::controller::events::NAMESPACE_NOTICES;
-use crate::controller::health::WARNING_KELVIN;
-use crate::controller::{power, Controller};
-use crate::entry::{bit, bits, Entry};
-use crate::status::{demand, require, Failure, Status};
+use super::command::{Command, Description, Executed};
+use super::host_memory;
+use crate::constants::entry::{bit, bits, Entry};
+use crate::constants::feature::{
+    APST, ARBITRATION, ATOMICITY, COALESCING, ERROR_RECOVERY, EVENTS, HOST_MEMORY,
+    OVER_TEMPERATURE, POWER_STATE, QUEUE_COUNT, TEMPERATURE, UNDER_TEMPERATURE, VECTOR,
+    WRITE_CACHE,
+};
+use crate::constants::status::{demand, require, Failure, Status};
+use crate::state::controller::Controller;
+use crate::state::events::NAMESPACE_NOTICES;
+use crate::state::notify;
+use crate::state::outcome::Outcome;
+use crate::state::power;
 use ssd_model::profile::Version;
-
-const ARBITRATION: u8 = 0x01;
-const POWER_STATE: u8 = 0x02;
-pub(crate) const TEMPERATURE: u8 = 0x04;
-const ERROR_RECOVERY: u8 = 0x05;
-const WRITE_CACHE: u8 = 0x06;
-pub(crate) const QUEUE_COUNT: u8 = 0x07;
-const COALESCING: u8 = 0x08;
-const VECTOR: u8 = 0x09;
-const ATOMICITY: u8 = 0x0a;
-pub(crate) const EVENTS: u8 = 0x0b;
-const APST: u8 = 0x0c;
-const HOST_MEMORY: u8 = 0x0d;
-
-/// Selectors of the composite temperature's two thresholds.
-pub(crate) const OVER_TEMPERATURE: u16 = 0x00;
-pub(crate) const UNDER_TEMPERATURE: u16 = 0x10;
-
-impl Controller {
-    /// What Get Features returns in dword 0.
-    pub(crate) fn feature(&self, id: u8, selector: u16) -> u32 {
-        let session = &self.session;
-        let stored = |default| *session.features.get(&(id, selector)).unwrap_or(&default);
-        match id {
-            ARBITRATION => session.arbiter.setting,
-            POWER_STATE => session.power.state_at(self.now) as u32,
-            APST => session.power.autonomous.into(),
-            HOST_MEMORY => session.host_buffer.is_some().into(),
-            TEMPERATURE if selector == OVER_TEMPERATURE => stored(WARNING_KELVIN.into()),
-            WRITE_CACHE => stored((self.profile.controller.volatile_cache > 0).into()),
-            QUEUE_COUNT => stored(u32::from(self.profile.controller.io_queues - 1) * 0x1_0001),
-            VECTOR => stored(selector.into()),
-            _ => stored(0),
-        }
-    }
-
-    pub(crate) fn write_cache_is_on(&self) -> bool {
-        bit(self.feature(WRITE_CACHE, 0), 0)
-    }
-
-    pub(crate) fn power_states(&self) -> &'static [power::PowerState] {
-        match self.profile.controller.apst {
-            true => &power::STATES,
-            false => &power::STATES[..1],
-        }
-    }
-}
 
 /// The feature that a command names, and which of its values.
 fn select(controller: &Controller, entry: &Entry) -> Result<(u8, u16), Failure> {
@@ -171,12 +132,12 @@ impl Command for SetFeatures {
                 value &= !(1 << NAMESPACE_NOTICES)
             }
             APST => set_transitions(controller, entry)?,
-            HOST_MEMORY if bit(value, 0) => controller.accept_host_buffer(entry)?,
-            HOST_MEMORY => controller.release_host_buffer(),
+            HOST_MEMORY if bit(value, 0) => host_memory::accept_host_buffer(controller, entry)?,
+            HOST_MEMORY => host_memory::release_host_buffer(controller),
             _ => {}
         }
         controller.session.features.insert((id, selector), value);
-        controller.announce_new_warnings();
+        notify::report_new_warnings(controller);
         Ok(Outcome::with_result(result))
     }
 }

@@ -2,9 +2,10 @@
 
 //! Flush.
 
-use super::{Command, Description, Executed, Outcome};
-use crate::controller::Controller;
-use crate::entry::{Entry, ALL_NAMESPACES};
+use super::command::{Command, Description, Executed};
+use crate::constants::entry::{Entry, ALL_NAMESPACES};
+use crate::state::controller::Controller;
+use crate::state::outcome::Outcome;
 use ssd_model::Request;
 
 pub(super) struct Flush;

@@ -2,10 +2,12 @@
 
 //! Format NVM. Every kind of erase zeroes the namespace.
 
-use super::{Command, Description, Executed, Outcome, CHANGES_DATA, CHANGES_NAMESPACE};
-use crate::controller::Controller;
-use crate::entry::{bits, Entry, ALL_NAMESPACES};
-use crate::status::{require, Status};
+use super::blocks;
+use super::command::{Command, Description, Executed, CHANGES_DATA, CHANGES_NAMESPACE};
+use crate::constants::entry::{bits, Entry, ALL_NAMESPACES};
+use crate::constants::status::{require, Status};
+use crate::state::controller::Controller;
+use crate::state::outcome::Outcome;
 use ssd_model::{Op, Request};
 
 /// The host should let the namespace's other commands finish first.
@@ -24,7 +26,7 @@ impl Command for FormatNvm {
         require(bits(options, 9, 3) <= 1, Status::INVALID_FIELD)?;
         let inline_metadata_or_protection = bits(options, 4, 4) != 0;
         require(!inline_metadata_or_protection, Status::INVALID_FORMAT)?;
-        controller.check_not_read_only()?;
+        blocks::check_not_read_only(controller)?;
 
         let mut chosen = Vec::new();
         for (&nsid, namespace) in &controller.namespaces {

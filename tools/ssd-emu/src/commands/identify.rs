@@ -2,16 +2,18 @@
 
 //! Identify, and its structures about namespaces.
 
-use super::{identify_controller, Command, Description, Executed, Outcome};
-use crate::controller::Controller;
-use crate::entry::{bits, Entry, Layout, ALL_NAMESPACES};
-use crate::status::{require, Failure, Status};
-use crate::storage::Namespace;
-use ssd_model::profile::Version;
+use super::command::{Command, Description, Executed};
+use super::fingerprint::fingerprint;
+use super::identify_controller;
+use crate::constants::entry::{bits, Entry, Layout, ALL_NAMESPACES};
+use crate::constants::ids::{NVM_COMMAND_SET, ZONED_COMMAND_SET};
+use crate::constants::status::{require, Failure, Status};
+use crate::state::controller::Controller;
+use crate::state::outcome::Outcome;
+use crate::storage::namespace::Namespace;
+use ssd_model::profile::{Identifiers, Version};
 
 pub(super) const SIZE: usize = 4096;
-pub(super) const NVM_COMMAND_SET: u8 = 0;
-pub(super) const ZONED_COMMAND_SET: u8 = 2;
 
 const NAMESPACE: u8 = 0x00;
 const CONTROLLER: u8 = 0x01;
@@ -23,14 +25,15 @@ const SET_ACTIVE_LIST: u8 = 0x07;
 const INDEPENDENT_NAMESPACE: u8 = 0x08;
 const COMMAND_SETS: u8 = 0x1c;
 
-impl Controller {
-    /// The command set of all of this drive's namespaces.
-    pub(super) fn command_set(&self) -> u8 {
-        match self.profile.zone_size() {
-            Some(_) => ZONED_COMMAND_SET,
-            None => NVM_COMMAND_SET,
-        }
-    }
+/// The bytes from which a namespace's EUI-64, NGUID and UUID are cut.
+fn identifier(controller: &Controller, nsid: u32, namespace: &Namespace) -> Option<[u8; 16]> {
+    let (serial, generation) = (&controller.profile.controller.serial, namespace.generation);
+    let name = match controller.profile.controller.identifiers {
+        Identifiers::None => return None,
+        Identifiers::Bogus => "the same everywhere".into(),
+        Identifiers::Unique => format!("{nsid} {generation} {serial} of ssd-emu"),
+    };
+    Some(fingerprint(name.as_bytes()).to_le_bytes())
 }
 
 pub(super) struct Identify;
@@ -82,7 +85,7 @@ fn fill(page: &mut Layout, controller: &Controller, entry: &Entry) -> Result<(),
             let Some(namespace) = controller.active_namespace(nsid) else {
                 return require(structure != DESCRIPTORS, Status::INVALID_FIELD);
             };
-            let identifier = controller.identifier(nsid, namespace);
+            let identifier = identifier(controller, nsid, namespace);
             match structure {
                 NAMESPACE => describe_namespace(page, controller, namespace, identifier),
                 DESCRIPTORS => list_descriptors(page, controller, identifier),

@@ -2,11 +2,12 @@
 
 //! The Identify Controller structure. The comments are the specification's names.
 
-use crate::controller::events::{FIRMWARE_NOTICES, MAX_REQUESTS, NAMESPACE_NOTICES};
-use crate::controller::health::{CRITICAL_KELVIN, ERROR_LOG_ENTRIES, WARNING_KELVIN};
-use crate::controller::host_buffer::MAX_DESCRIPTORS;
-use crate::controller::{fingerprint, Controller};
-use crate::entry::Layout;
+use super::fingerprint::fingerprint;
+use crate::constants::entry::Layout;
+use crate::state::controller::Controller;
+use crate::state::events::{FIRMWARE_NOTICES, MAX_REQUESTS, NAMESPACE_NOTICES};
+use crate::state::health::{CRITICAL_KELVIN, ERROR_LOG_ENTRIES, WARNING_KELVIN};
+use crate::state::host_buffer::MAX_DESCRIPTORS;
 use ssd_model::profile::Version;
 
 pub(super) fn fill(page: &mut Layout, controller: &Controller) {

@@ -2,25 +2,25 @@
 
 //! Get Log Page.
 
-use super::identify::NVM_COMMAND_SET;
-use super::{Command, Description, Executed, Outcome, ADMIN, IO, SUPPORTED};
-use crate::controller::health::ERROR_LOG_ENTRIES;
-use crate::controller::Controller;
-use crate::entry::{bit, bits, Entry, Layout, ALL_NAMESPACES};
-use crate::faults::Warning;
-use crate::status::{require, Failure, Status};
+use super::command::{Command, Description, Executed, SUPPORTED};
+use crate::constants::entry::{bit, bits, Entry, Layout, ALL_NAMESPACES};
+use crate::constants::ids::NVM_COMMAND_SET;
+use crate::constants::log_page::{
+    CHANGED_NAMESPACES, EFFECTS, ERRORS, FIRMWARE, SMART, SUPPORTED_PAGES,
+};
+use crate::constants::status::{require, Failure, Status};
+use crate::state::controller::Controller;
+use crate::state::faults::Warning;
+use crate::state::health::ERROR_LOG_ENTRIES;
+use crate::state::outcome::Outcome;
 use ssd_model::profile::Version;
-
-const SUPPORTED_PAGES: u8 = 0x00;
-pub(crate) const ERRORS: u8 = 0x01;
-pub(crate) const SMART: u8 = 0x02;
-pub(crate) const FIRMWARE: u8 = 0x03;
-pub(crate) const CHANGED_NAMESPACES: u8 = 0x04;
-const EFFECTS: u8 = 0x05;
 
 const MINUTE_NS: u64 = 60_000_000_000;
 
-pub(super) struct GetLogPage;
+/// The admin and the I/O commands, for the effects log.
+type Tables = fn() -> [&'static [&'static dyn Command]; 2];
+
+pub(super) struct GetLogPage(pub(super) Tables);
 
 impl Command for GetLogPage {
     fn describe(&self) -> Description {
@@ -29,7 +29,7 @@ impl Command for GetLogPage {
 
     fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
         let id = entry.dword(10) as u8;
-        let page = build(controller, entry, id)?;
+        let page = build(controller, entry, id, self.0)?;
         let dwords = (bits(entry.dword(11), 0, 16) << 16) | bits(entry.dword(10), 16, 16);
         let offset = entry.qword(12);
         let data = page.0.get(offset as usize..).filter(|_| offset % 4 == 0);
@@ -48,7 +48,12 @@ impl Command for GetLogPage {
     }
 }
 
-fn build(controller: &mut Controller, entry: &Entry, id: u8) -> Result<Layout, Failure> {
+fn build(
+    controller: &mut Controller,
+    entry: &Entry,
+    id: u8,
+    tables: Tables,
+) -> Result<Layout, Failure> {
     let version = controller.profile.controller.version;
     Ok(match id {
         SUPPORTED_PAGES if version >= Version::V2_0 => {
@@ -69,7 +74,7 @@ fn build(controller: &mut Controller, entry: &Entry, id: u8) -> Result<Layout, F
             page
         }
         CHANGED_NAMESPACES if version > Version::V1_0 => changed_namespaces(controller),
-        EFFECTS if version > Version::V1_0 => effects(controller, entry)?,
+        EFFECTS if version > Version::V1_0 => effects(controller, entry, tables)?,
         _ => return Err(Status::INVALID_LOG_PAGE.into()),
     })
 }
@@ -128,7 +133,7 @@ fn changed_namespaces(controller: &Controller) -> Layout {
     page
 }
 
-fn effects(controller: &Controller, entry: &Entry) -> Result<Layout, Failure> {
+fn effects(controller: &Controller, entry: &Entry, tables: Tables) -> Result<Layout, Failure> {
     let set = bits(entry.dword(14), 24, 8) as u8;
     let is_known = set == NVM_COMMAND_SET || set == controller.command_set();
     require(is_known, Status::INVALID_FIELD)?;
@@ -137,7 +142,7 @@ fn effects(controller: &Controller, entry: &Entry) -> Result<Layout, Failure> {
         profile.ftl.kind = ssd_model::profile::FtlKind::Page;
     }
     let mut page = Layout::new(4096);
-    for (base, table) in [(0, ADMIN), (1024, IO)] {
+    for (base, table) in [0, 1024].into_iter().zip(tables()) {
         for command in table.iter().filter(|command| command.is_offered(&profile)) {
             let Description(opcode, _, effects) = command.describe();
             page.u32(base + 4 * usize::from(opcode), SUPPORTED | effects);

@@ -2,12 +2,17 @@
 
 //! Creating and deleting I/O queues.
 
-use super::{feature, Command, Description, Executed, Outcome};
-use crate::controller::queues::{CompletionQueue, Ring, SubmissionQueue, COMPLETION_SIZE};
-use crate::controller::{Controller, Priority, Side};
-use crate::entry::{bit, bits, Entry};
-use crate::memory::Access;
-use crate::status::{demand, Failure};
+use super::command::{Command, Description, Executed};
+use crate::bus::memory::Access;
+use crate::constants::entry::{bit, bits, Entry};
+use crate::constants::feature;
+use crate::constants::status::{demand, Failure};
+use crate::state::arbiter::Priority;
+use crate::state::completion;
+use crate::state::controller::Controller;
+use crate::state::doorbells;
+use crate::state::outcome::Outcome;
+use crate::state::queues::{CompletionQueue, Ring, Side, SubmissionQueue, COMPLETION_SIZE};
 
 fn queue_id(entry: &Entry) -> u16 {
     bits(entry.dword(10), 0, 16) as u16
@@ -60,7 +65,7 @@ fn new_ring(controller: &Controller, entry: &Entry, side: Side) -> Result<Ring, 
     );
     let len = u64::from(entries) * entry_size;
     controller.memory.check(base, len, access)?;
-    controller.prime_shadow(id, side, 0)?;
+    doorbells::prime_shadow(controller, id, side, 0)?;
     Ok(Ring::new(base, entries))
 }
 
@@ -123,7 +128,7 @@ impl Command for DeleteSubmissionQueue {
             INVALID_QUEUE_ID,
             "there is no I/O submission queue {id}"
         );
-        controller.delete_submission_queue(id);
+        completion::delete_submission_queue(controller, id);
         Ok(Outcome::default())
     }
 }

@@ -2,12 +2,13 @@
 
 //! Read and Write.
 
-use super::{Command, Description, Executed, CHANGES_DATA};
-use crate::controller::Controller;
-use crate::entry::{bit, Entry};
-use crate::faults::Direction;
-use crate::memory::Access;
-use crate::status::{demand, Failure, Status};
+use super::blocks;
+use super::command::{Command, Description, Executed, CHANGES_DATA};
+use crate::bus::memory::Access;
+use crate::constants::entry::{bit, Entry};
+use crate::constants::status::{demand, Failure, Status};
+use crate::state::controller::Controller;
+use crate::state::faults::Direction;
 use ssd_model::Op;
 use std::ops::Range;
 
@@ -65,15 +66,15 @@ fn transfer(
 
 /// Writes the command's data to `blocks`, which Zone Append chooses for itself.
 pub(super) fn write(controller: &mut Controller, entry: &Entry, blocks: Range<u64>) -> Executed {
-    controller.check_write(entry, &blocks)?;
+    blocks::check_write(controller, entry, &blocks)?;
     let forces_unit_access = bit(entry.dword(12), 30);
     let op = match forces_unit_access || !controller.write_cache_is_on() {
         true => Op::WriteThrough,
         false => Op::Write,
     };
     transfer(controller, entry, &blocks, op)?;
-    controller.advance_zone(entry, &blocks)?;
-    controller.finish(entry, op, blocks)
+    blocks::advance_zone(controller, entry, &blocks)?;
+    blocks::finish(controller, entry, op, blocks)
 }
 
 pub(super) struct Read;
@@ -88,10 +89,11 @@ impl Command for Read {
     }
 
     fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
-        let blocks = controller.blocks(entry, entry.first_block(), entry.block_count())?;
-        controller.check_media(entry, &blocks, Direction::Read)?;
+        let blocks =
+            blocks::checked_blocks(controller, entry, entry.first_block(), entry.block_count())?;
+        blocks::check_media(controller, entry, &blocks, Direction::Read)?;
         transfer(controller, entry, &blocks, Op::Read)?;
-        controller.finish(entry, Op::Read, blocks)
+        blocks::finish(controller, entry, Op::Read, blocks)
     }
 }
 
@@ -107,7 +109,8 @@ impl Command for Write {
     }
 
     fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
-        let blocks = controller.blocks(entry, entry.first_block(), entry.block_count())?;
+        let blocks =
+            blocks::checked_blocks(controller, entry, entry.first_block(), entry.block_count())?;
         write(controller, entry, blocks)
     }
 }

@@ -2,10 +2,12 @@
 
 //! The zoned namespace command set.
 
-use super::{read_write, Command, Description, Executed, Outcome, CHANGES_DATA};
-use crate::controller::Controller;
-use crate::entry::{bit, bits, Entry, Layout};
-use crate::status::{require, Failure, Status};
+use super::command::{Command, Description, Executed, CHANGES_DATA};
+use super::{blocks, read_write};
+use crate::constants::entry::{bit, bits, Entry, Layout};
+use crate::constants::status::{require, Failure, Status};
+use crate::state::controller::Controller;
+use crate::state::outcome::Outcome;
 use crate::storage::zones::{Action, State, Zones};
 use ssd_model::{Op, Profile};
 
@@ -19,7 +21,7 @@ fn zones<'a>(controller: &'a Controller, entry: &Entry) -> Result<&'a Zones, Fai
 
 /// The index of the zone whose first block the command names.
 fn named_zone(controller: &Controller, entry: &Entry) -> Result<u64, Failure> {
-    let first = controller.blocks(entry, entry.first_block(), 1)?.start;
+    let first = blocks::checked_blocks(controller, entry, entry.first_block(), 1)?.start;
     let size = zones(controller, entry)?.blocks;
     require(first % size == 0, Status::INVALID_FIELD).map(|()| first / size)
 }
@@ -72,7 +74,7 @@ impl Command for ZoneSend {
             true => zones(controller, entry)?.all_for(action),
             false => vec![named_zone(controller, entry)?],
         };
-        controller.check_not_read_only()?;
+        blocks::check_not_read_only(controller)?;
 
         let mut done = 0;
         for index in indexes {
@@ -80,9 +82,9 @@ impl Command for ZoneSend {
             let zones = namespace.zones.as_mut().ok_or(Status::INVALID_OPCODE)?;
             zones.apply(index, action)?;
             if action == Action::Reset {
-                let blocks = zones.extent(index);
+                let blocks = zones.range(index);
                 namespace.zero(blocks.clone())?;
-                done = done.max(controller.finish(entry, Op::Trim, blocks)?.done_at);
+                done = done.max(blocks::finish(controller, entry, Op::Trim, blocks)?.done_at);
             }
         }
         Ok(Outcome::at(done))
@@ -101,7 +103,7 @@ impl Command for ZoneReceive {
     }
 
     fn execute(&self, controller: &mut Controller, entry: &Entry) -> Executed {
-        let first = controller.blocks(entry, entry.first_block(), 1)?.start;
+        let first = blocks::checked_blocks(controller, entry, entry.first_block(), 1)?.start;
         let (zones, options) = (zones(controller, entry)?, entry.dword(13));
         let (is_plain_report, filter) = (bits(options, 0, 8) == 0, bits(options, 8, 8));
         require(is_plain_report && filter <= 7, Status::INVALID_FIELD)?;
@@ -129,7 +131,7 @@ impl Command for ZoneReceive {
             report.u8(at, SEQUENTIAL_WRITE_REQUIRED);
             report.u8(at + 1, (zones.get(index).state as u8) << 4);
             report.u64(at + 8, zones.blocks);
-            report.u64(at + 16, zones.extent(index).start);
+            report.u64(at + 16, zones.range(index).start);
             report.u64(at + 24, zones.write_pointer(index));
         }
         controller.reply(entry, &report.0, len)?;

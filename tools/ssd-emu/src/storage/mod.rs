@@ -3,8 +3,7 @@
 //! The data of a namespace. Nothing here knows about time.
 
 mod cache;
-mod namespace;
+pub(crate) mod namespace;
 mod store;
+pub(crate) mod traffic;
 pub(crate) mod zones;
-
-pub(crate) use namespace::{Format, Namespace};

@@ -4,8 +4,8 @@
 
 use super::cache::UndoLog;
 use super::store::Store;
+use super::traffic::Traffic;
 use super::zones::Zones;
-use crate::controller::Traffic;
 use ssd_model::profile::{self, Profile};
 use std::fs::File;
 use std::io;

@@ -2,7 +2,7 @@
 
 //! The state and write pointer of each zone. Any number may be open.
 
-use crate::status::Status;
+use crate::constants::status::Status;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -50,7 +50,7 @@ impl Zones {
         self.used.get(&index).copied().unwrap_or_default()
     }
 
-    pub(crate) fn extent(&self, index: u64) -> Range<u64> {
+    pub(crate) fn range(&self, index: u64) -> Range<u64> {
         index * self.blocks..(index + 1) * self.blocks
     }
 
@@ -64,7 +64,7 @@ impl Zones {
             Err(Status::ZONE_IS_FULL)
         } else if block != self.write_pointer(index) {
             Err(Status::ZONE_INVALID_WRITE)
-        } else if block + count > self.extent(index).end {
+        } else if block + count > self.range(index).end {
             Err(Status::ZONE_BOUNDARY_ERROR)
         } else {
             Ok(())
