@@ -3,10 +3,13 @@
 //! The machine's files and programs.
 
 use anyhow::{ensure, Context, Result};
+use rustix::{
+    fs::{flock, FlockOperation},
+    io::Errno,
+};
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, ErrorKind, Read, Write},
-    os::fd::AsRawFd,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     thread,
@@ -105,8 +108,8 @@ impl Host {
                 .create(true)
                 .mode(0o600)
                 .open(directory.join("lock"))?;
-            // SAFETY: The descriptor is open.
-            checked(unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_EX) }.into()).map(|_| lock)
+            flock(&lock, FlockOperation::LockExclusive)?;
+            io::Result::Ok(lock)
         };
         let lock = open().with_context(|| format!("cannot lock {}", directory.display()))?;
         // SAFETY: All zeros are a valid set, and both sets outlive the calls.
@@ -160,7 +163,10 @@ pub fn checked(result: i64) -> io::Result<i64> {
 
 /// The error number behind `error`, if it has one.
 pub fn errno(error: &anyhow::Error) -> Option<i32> {
-    error.downcast_ref::<io::Error>()?.raw_os_error()
+    match error.downcast_ref::<Errno>() {
+        Some(errno) => Some(errno.raw_os_error()),
+        None => error.downcast_ref::<io::Error>()?.raw_os_error(),
+    }
 }
 
 /// A small file, without the white space around it.

@@ -62,8 +62,7 @@ pub fn warn(text: impl AsRef<str>) {
 
 pub fn error(error: &anyhow::Error) {
     let is_denied = matches!(crate::host::errno(error), Some(libc::EACCES | libc::EPERM));
-    // SAFETY: The call has no preconditions.
-    let hint = if is_denied && unsafe { libc::geteuid() } != 0 {
+    let hint = if is_denied && !rustix::process::geteuid().is_root() {
         "; run this with sudo"
     } else {
         ""

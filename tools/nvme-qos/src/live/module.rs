@@ -7,6 +7,10 @@ use crate::{
     host::{self, entries, name_of, Host},
 };
 use anyhow::{ensure, Context, Result};
+use rustix::{
+    io::Errno,
+    system::{delete_module, init_module},
+};
 use serde::{Deserialize, Serialize};
 use std::{
     ffi::CString,
@@ -38,17 +42,13 @@ fn instance(host: &Host) -> Result<u64> {
 
 pub fn unload() -> Result<()> {
     let name = CString::new(OURS)?;
-    let mut last = Ok(0);
+    let mut last = Ok(());
     // udev may have opened a disk since the check.
     host::within_a_moment(|| {
-        // SAFETY: The name is a string that outlives the call.
-        let status =
-            unsafe { libc::syscall(libc::SYS_delete_module, name.as_ptr(), libc::O_NONBLOCK) };
-        last = host::checked(status);
-        Ok(!matches!(&last, Err(error) if error.raw_os_error() == Some(libc::EWOULDBLOCK)))
+        last = delete_module(&name, libc::O_NONBLOCK);
+        Ok(last != Err(Errno::WOULDBLOCK))
     })?;
-    last.map(drop)
-        .context("cannot unload the module, as something has opened a drive")
+    last.context("cannot unload the module, as something has opened a drive")
 }
 
 /// Words of the form `NAME=VALUE`. Of two with one name, the kernel takes the later.
@@ -184,16 +184,7 @@ impl Image {
     }
 
     pub fn load(&self, parameters: &Parameters) -> Result<()> {
-        let (image, text) = (&self.0, CString::new(parameters.0.join(" "))?);
-        // SAFETY: The kernel only reads the image and the string, which outlive the call.
-        let status = unsafe {
-            libc::syscall(
-                libc::SYS_init_module,
-                image.as_ptr(),
-                image.len(),
-                text.as_ptr(),
-            )
-        };
-        Ok(host::checked(status).map(drop)?)
+        let text = CString::new(parameters.0.join(" "))?;
+        Ok(init_module(&self.0, &text)?)
     }
 }

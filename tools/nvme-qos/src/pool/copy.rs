@@ -20,13 +20,11 @@ use crate::{
     live::residence::Residence,
 };
 use anyhow::{ensure, Context, Result};
+use rustix::fs::{flock, FlockOperation};
 use std::{
     fs::{self, File},
     ops::Range,
-    os::{
-        fd::AsRawFd,
-        unix::{fs::FileExt, process::CommandExt},
-    },
+    os::unix::{fs::FileExt, process::CommandExt},
     process::{Child, Command, Stdio},
 };
 
@@ -91,8 +89,7 @@ fn hold_lvm(host: &Host, pool: &str) -> Result<File> {
     let directory = host.path("/run/lock/lvm");
     fs::create_dir_all(&directory)?;
     let lock = File::create(directory.join(format!("V_{pool}")))?;
-    // SAFETY: The descriptor is open.
-    host::checked(unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_SH) }.into())?;
+    flock(&lock, FlockOperation::LockShared)?;
     Ok(lock)
 }
 
@@ -198,7 +195,7 @@ pub fn forward(
     };
     match copier
         .replacement
-        .settle(host, &slot, copier.new_has_failed)
+        .finalize(host, &slot, copier.new_has_failed)
     {
         Ok(()) => Err(error),
         Err(second) => Err(second.context(format!("{error:#}"))),

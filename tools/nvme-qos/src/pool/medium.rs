@@ -5,6 +5,7 @@
 use super::slot::Place;
 use crate::host::{self, Host};
 use anyhow::{Context, Result};
+use rustix::fs::{fallocate, FallocateFlags};
 use std::{
     fs::{File, OpenOptions},
     os::{
@@ -55,13 +56,8 @@ pub fn number(host: &Host, disk: &str, file: &str) -> Result<u64> {
 
 /// Has `bytes` from `start` read as zeros for good, by the cheapest means that the drive has.
 pub fn erase_at(device: &File, start: u64, bytes: u64) -> Result<()> {
-    let (start, bytes) = (start as i64, bytes as i64);
-    let attempt = |mode| {
-        let mode = mode | libc::FALLOC_FL_KEEP_SIZE;
-        // SAFETY: The descriptor is open.
-        host::checked(unsafe { libc::fallocate(device.as_raw_fd(), mode, start, bytes) }.into())
-    };
-    attempt(libc::FALLOC_FL_PUNCH_HOLE).or_else(|_| attempt(libc::FALLOC_FL_ZERO_RANGE))?;
+    let attempt = |mode| fallocate(device, mode | FallocateFlags::KEEP_SIZE, start, bytes);
+    attempt(FallocateFlags::PUNCH_HOLE).or_else(|_| attempt(FallocateFlags::ZERO_RANGE))?;
     Ok(device.sync_data()?)
 }
 
