@@ -90,7 +90,7 @@ fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
         usage::reserve(host, drive)?;
         let loss = Loss::of_drives(host, [drive]);
         match args.yes {
-            true => loss.announce(),
+            true => loss.warn(),
             false => loss.ask(&disk.name)?,
         }
     }

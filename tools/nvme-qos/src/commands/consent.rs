@@ -62,7 +62,7 @@ impl Loss {
     }
 
     /// For a user who has said --yes.
-    pub fn announce(&self) {
+    pub fn warn(&self) {
         output::warn(format!("this destroys {}{}", self.summary, self.list()));
     }
 
@@ -105,7 +105,7 @@ impl Consent {
                 agreed == loss,
                 "things have changed since the question; run this again"
             ),
-            None => loss.announce(),
+            None => loss.warn(),
         }
         Ok((turn, plan))
     }

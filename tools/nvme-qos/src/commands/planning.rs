@@ -38,7 +38,7 @@ pub fn saved(host: &Host, drive: &Drive, kind: &str) -> PathBuf {
 
 /// A tenant on record. Its numbers keep the meaning under which it was admitted.
 fn recorded(path: &Path, line: &str) -> Result<Load> {
-    let settle = |part: &str| {
+    let disambiguate = |part: &str| {
         let value = part.trim_end_matches(',');
         Ambiguous::find(value).map_or(part.into(), |number| {
             output::warn(format!("{}: {}", path.display(), number.warning()));
@@ -46,7 +46,7 @@ fn recorded(path: &Path, line: &str) -> Result<Load> {
         })
     };
     let parts = line.split_inclusive(['=', ',']);
-    parts.map(settle).collect::<String>().parse()
+    parts.map(disambiguate).collect::<String>().parse()
 }
 
 /// The tenants on record for `drive`.

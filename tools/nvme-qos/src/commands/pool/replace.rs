@@ -185,7 +185,7 @@ pub(super) fn copy(host: &Host, replacement: &mut Replacement) -> Result<()> {
 }
 
 /// The last steps, once the new drive has everything. Each can be taken twice.
-pub(super) fn conclude(host: &Host, replacement: &Replacement) -> Result<Damage> {
+pub(super) fn finish(host: &Host, replacement: &Replacement) -> Result<Damage> {
     let (name, progress) = (replacement.pool(), &replacement.progress);
     let mut damage = Damage {
         unreadable_bytes: progress.moved.losses.clone(),
@@ -213,7 +213,7 @@ pub(super) fn conclude(host: &Host, replacement: &Replacement) -> Result<Damage>
     for error in results.into_iter().filter_map(Result::err) {
         output::warn(format!("{error:#}"));
     }
-    replacement.conclude(host).map(|()| damage)
+    replacement.finish(host).map(|()| damage)
 }
 
 /// Takes away the slot that an attempt to add `new` has left.
@@ -231,7 +231,7 @@ fn migrate(host: &Host, member: &Member, new: &Place) -> Result<Damage> {
     let mut replacement = Replacement::begin(host, slot.device.sectors()? * 512, old, &new)?;
     copy::survey(&mut replacement.progress, member);
     copy(host, &mut replacement)?;
-    conclude(host, &replacement)
+    finish(host, &replacement)
 }
 
 fn give_up_missing(host: &Host, pool: &Pool, new: Option<Place>) -> Result<Damage> {

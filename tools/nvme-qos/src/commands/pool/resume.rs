@@ -99,7 +99,7 @@ fn keep_new(host: &Host, replacement: &mut Replacement) -> Result<Damage> {
             replace::copy(host, replacement)?;
         }
     }
-    replace::conclude(host, replacement)
+    replace::finish(host, replacement)
 }
 
 fn keep_old(host: &Host, replacement: &mut Replacement) -> Result<Damage> {

@@ -146,16 +146,16 @@ impl Replacement {
         if old.is_some() || new.is_some() {
             // No table can have both the disk that has gone and a new one of its name.
             // What fails without those drives is tried again with them.
-            let _ = self.settle(host, &slot, false);
+            let _ = self.finalize(host, &slot, false);
             self.old = self.old.take().or(old);
             self.new = self.new.take().or(new);
             self.check_return(host, &slot)?;
         }
-        self.settle(host, &slot, false)
+        self.finalize(host, &slot, false)
     }
 
     /// Ends the mirror, and resumes the slot whatever else goes wrong.
-    pub fn settle(&mut self, host: &Host, slot: &Slot, new_has_failed: bool) -> Result<()> {
+    pub fn finalize(&mut self, host: &Host, slot: &Slot, new_has_failed: bool) -> Result<()> {
         // Before the pause, as the file may be swapped out to a volume.
         let classes = extents::recall(host, slot).unwrap_or_default();
         let pause = self.pause(host, slot)?;

@@ -246,7 +246,7 @@ impl Replacement {
     }
 
     /// Makes the new drive, which has everything, an ordinary member.
-    pub fn conclude(&self, host: &Host) -> Result<()> {
+    pub fn finish(&self, host: &Host) -> Result<()> {
         let label = &self.progress.label;
         label.succeed(host)?;
         if let Some(old) = &self.old {

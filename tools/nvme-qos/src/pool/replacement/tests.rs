@@ -178,7 +178,7 @@ fn a_finished_replacement_keeps_the_old_drive_out() {
         bench.replacement.progress.copied.bytes = 20 * MIB;
         bench.advance();
         assert!(bench.find(&["new"]).unwrap().progress.is_complete());
-        bench.replacement.conclude(&bench.host).unwrap();
+        bench.replacement.finish(&bench.host).unwrap();
     });
     assert!(bench.find(&["old"]).is_none());
     assert!(bench.replacement.label(Role::Old).is_outdated(&bench.host));
