@@ -17,7 +17,7 @@ use qos_core::Class;
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 struct Target {
-    /// A process and its future children; buffered writes are not covered
+    /// A process and its future children; not their buffered writes on LVM, dm-crypt, MD or btrfs
     #[arg(short, long)]
     pid: Option<u32>,
     /// A cgroup and all below it, for as long as it exists
@@ -168,7 +168,7 @@ fn assign_process(host: &Host, pid: u32, class: Option<Class>) -> Result<String>
         }
     }
     if class.is_some() {
-        output::warn("a process's buffered writes keep their class; --unit, --cgroup and `nvme-qos run` cover them");
+        output::warn("on LVM, dm-crypt, MD and btrfs, a process's buffered writes keep their class; --unit, --cgroup and `nvme-qos run` cover them");
     }
     Ok(format!("process {pid}"))
 }
