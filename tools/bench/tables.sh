@@ -20,14 +20,3 @@ table_entry() {
 table_names() {
 	awk '/^[^#]/ { print $1 }' "$BENCH/$1"
 }
-
-# profile_arguments PROFILE: for ssd-emu.
-profile_arguments() {
-	local entry settings setting arguments='--profile slow-motion'
-	entry=$(table_entry profiles "$1") || return
-	read -r _ _ _ settings <<<"$entry"
-	for setting in $settings; do
-		arguments+=" --set $setting"
-	done
-	echo "$arguments"
-}
