@@ -56,6 +56,8 @@ pub(crate) trait Delays: Send + Sync + 'static {
     fn remaining_ns(&self, cause: Self::Cause) -> u64;
 }
 
+type Pending<T> = (Arc<Throttle<T>>, <T as Delays>::Cause);
+
 /// # Invariants
 ///
 /// The task whose address is in `task` owns `work` and `pending`. While `work` is queued on it,
@@ -64,7 +66,7 @@ pub(crate) trait Delays: Send + Sync + 'static {
 struct Slot<T: Delays> {
     work: Opaque<bindings::callback_head>,
     task: Atomic<usize>,
-    pending: UnsafeCell<Option<(Arc<Throttle<T>>, T::Cause)>>,
+    pending: UnsafeCell<Option<Pending<T>>>,
 }
 
 /// Delays tasks without an allocation.
@@ -126,7 +128,7 @@ impl<T: Delays> Throttle<T> {
     /// # Safety
     ///
     /// The current task must own `slot`, whose work must not be queued.
-    unsafe fn vacate(slot: *const Slot<T>) -> Option<(Arc<Self>, T::Cause)> {
+    unsafe fn vacate(slot: *const Slot<T>) -> Option<Pending<T>> {
         // SAFETY: By the caller's guarantee. What is taken keeps the slot alive.
         unsafe {
             let pending = (*(*slot).pending.get()).take();

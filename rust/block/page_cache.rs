@@ -16,10 +16,11 @@ pub(crate) struct FileId(pub(crate) usize);
 impl<T: Driver> RequestRef<T> {
     /// The file whose cached pages the request fills or writes back.
     pub(crate) fn cached_file(&self) -> Option<FileId> {
+        if !self.is_transfer() {
+            return None;
+        }
         // SAFETY: The request is valid, and is a read or a write.
-        let mapping = self
-            .is_transfer()
-            .then(|| unsafe { bindings::request_mapping(self.as_raw()) })?;
+        let mapping = unsafe { bindings::request_mapping(self.as_raw()) };
         (!mapping.is_null()).then(|| FileId(mapping.addr()))
     }
 }
