@@ -10,6 +10,7 @@
 
 mod arrivals;
 mod bio;
+mod dirty_watch;
 mod disk;
 mod list;
 mod mapping;
@@ -22,11 +23,12 @@ pub(crate) mod uring;
 
 pub(crate) use arrivals::Arrivals;
 pub(crate) use bio::{Bio, BioList};
+pub(crate) use dirty_watch::DirtyWatch;
 pub(crate) use disk::{Disk, DiskRef, Frozen, Ioctls, KeptDisk, Limits, Patience};
 pub(crate) use list::RequestList;
 pub(crate) use mapping::{MapError, Mapper, Segment};
 pub(crate) use own_request::execute;
-pub(crate) use page_cache::{DirtyFolio, DirtyWatch, FileId};
+pub(crate) use page_cache::{DirtyFolio, FileId};
 pub(crate) use request::{Batch, Part, Request, RequestRef};
 pub(crate) use tag_set::{Operations, Shape, TagSet};
 

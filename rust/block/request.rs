@@ -3,7 +3,8 @@
 //! Requests, and who owns them.
 
 use super::{
-    mapping::Mapping, parts::Parts, BioList, Driver, Failure, MapError, Mapper, ReqOp, Segment,
+    mapping::Mapping, parts::Parts, BioList, Driver, Failure, FileId, MapError, Mapper, ReqOp,
+    Segment,
 };
 use crate::abstractions::{bindings, cgroup::Cgroup};
 use core::{
@@ -212,6 +213,16 @@ impl<T: Driver> RequestRef<T> {
         // SAFETY: The bio holds a reference on its css, and that on its cgroup, until the request
         // ends, which it cannot while `self` is borrowed.
         (!css.is_null()).then(|| unsafe { Cgroup::from_raw((*css).cgroup) })
+    }
+
+    /// The file whose cached pages the request fills or writes back.
+    pub(crate) fn cached_file(&self) -> Option<FileId> {
+        if !self.is_transfer() {
+            return None;
+        }
+        // SAFETY: The request is valid, and is a read or a write.
+        let mapping = unsafe { bindings::request_mapping(self.as_raw()) };
+        (!mapping.is_null()).then(|| FileId(mapping.addr()))
     }
 
     /// Whether the data must be on the medium before the request ends.

@@ -68,7 +68,7 @@ fn run(host: &Bare, ms: u64, dirtiers: &[u32]) -> (u64, Vec<u64>) {
 /// For how many milliseconds `debt` makes its process wait.
 fn time_to_pay(host: &Bare, debt: Debt) -> usize {
     let waiting = std::iter::repeat_with(|| waits(host, debt)).take_while(|&waits| waits);
-    waiting.map(|_| host.tick(MS)).count()
+    waiting.inspect(|_| _ = host.tick(MS)).count()
 }
 
 #[test]
