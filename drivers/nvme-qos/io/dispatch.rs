@@ -123,7 +123,7 @@ impl<T: Alarm> Host<Kernel> for Dispatcher<'_, T> {
     fn trace(&self, decision: &Decision) {
         trace::plan(&trace::Plan {
             drive: self.scheduler.drive(),
-            paused: decision.is_paused,
+            paused: decision.is_paused || decision.is_serving,
             probing: decision.is_probing,
             period: decision.period,
             window: decision.window,

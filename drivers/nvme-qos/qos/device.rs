@@ -20,7 +20,7 @@ pub(super) const SIZES: usize = 10;
 pub(super) const SAMPLES: usize = 12;
 const LARGE_SAMPLES_FROM: i64 = 1;
 const LARGE_SAMPLES_TO: i64 = 3;
-const LARGEST_SAMPLE: u32 = 128 << 10;
+pub(super) const LARGEST_SAMPLE: u32 = 128 << 10;
 
 /// Databases do without their double writes if no page of theirs, up to this size, is ever cut.
 pub(super) const SMALLEST_WRITE: u32 = 16 << 10;

@@ -6,7 +6,7 @@ use super::{
     class::PerClass,
     device::{kind_of, Plan},
     io::{Op, Ticket},
-    math::{add, MICROSECOND, PAGE},
+    math::{add, scale, MICROSECOND, PAGE},
 };
 
 /// Adds the fields of `$other` to those of `$this`.
@@ -44,6 +44,10 @@ pub(super) struct GroupUsage {
 }
 
 impl GroupUsage {
+    pub(super) fn bytes(&self) -> u64 {
+        self.read.saturating_add(self.written)
+    }
+
     pub(super) fn add(&mut self, other: &Self) {
         add_fields!(
             self, other, read, written, dataless, charged, requests, base, busy, area, held,
@@ -71,6 +75,12 @@ impl Traffic {
     /// Whether the commands have spent most of their time in the drive's queues.
     pub(super) fn is_queued(&self) -> bool {
         self.presence / 3 > self.service
+    }
+
+    /// Whether they have had all of the drive for a `period`: it always had some, in long queues.
+    pub(super) fn saturates(&self, period: u64) -> bool {
+        let in_drive = scale(self.presence, self.commands, self.bytes);
+        in_drive >= period - period / 8 && self.presence / 4 > self.service
     }
 
     pub(super) fn plus(mut self, other: Self) -> Self {

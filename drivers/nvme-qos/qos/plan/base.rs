@@ -6,9 +6,9 @@
 //! scheduler *probes*: it sends the next few commands one at a time.
 
 use super::super::{
-    device::{Device, SAMPLES, SIZES},
+    device::{kind_of, Device, LARGEST_SAMPLE, SAMPLES, SIZES},
     io::{Op, Platform},
-    math::{scale, PAGE},
+    math::{narrow, power_of_two, scale, PAGE},
     word::Word,
 };
 
@@ -40,6 +40,9 @@ pub(super) struct Bases {
     fastest: u64,
     /// The kinds that were in use at a probe.
     tried: u32,
+    /// The size of the reads that the last probe was for, or 0 for any; and the largest ever.
+    sampled_size: u64,
+    tried_size: u64,
     /// When the probe that is under way began, or the drive last got emptier; and its load then.
     since: Option<u64>,
     load: u64,
@@ -59,6 +62,10 @@ impl Bases {
 
     pub(super) fn ended_within(&self, now: u64, time: u64) -> bool {
         now.saturating_sub(self.ended) < time
+    }
+
+    pub(super) fn sampled_size(&self) -> u64 {
+        self.sampled_size * u64::from(self.is_probing())
     }
 
     pub(super) fn subject(&self) -> Option<Op> {
@@ -99,23 +106,38 @@ impl Bases {
         }
     }
 
-    /// Begins a probe if one is due. `kinds` are in use, and the drive `has_changed` if it no
-    /// longer does what it did at the last one.
+    /// Begins a probe if one is due. `kinds` are in use, some tenant reads as much as `largest` at
+    /// once, and the drive `has_changed` if it no longer does what it did at the last one.
     pub(super) fn begin<P: Platform>(
         &mut self,
         device: &Device<P>,
         now: u64,
         turn: u64,
         kinds: u32,
+        largest: u64,
         has_changed: bool,
     ) -> bool {
+        let largest = power_of_two(largest).min(LARGEST_SAMPLE.into());
+        // Where commands are dearer than bytes, small reads would take all samples.
+        let mut larger = self
+            .measured
+            .iter()
+            .take(SIZES)
+            .skip(kind_of(Op::Read, narrow(largest)));
+        let is_untried =
+            largest > self.tried_size.max(PAGE.into()) && larger.all(|&base| base == 0);
         let turns = scale(now.saturating_sub(self.ended), 1, turn);
         let (reads, writes) = (kinds & READS != 0, kinds & !READS != 0);
         let [read_base, write_base] = self.smallest();
         let is_unknown = reads && read_base == 0 || writes && write_base == 0;
-        let has_cause = is_unknown || kinds & !self.tried != 0 || has_changed || self.is_unsettled;
+        let has_cause = is_unknown
+            || kinds & !self.tried != 0
+            || has_changed
+            || self.is_unsettled
+            || is_untried;
         let interval = match has_cause {
             true if is_unknown && kinds & !self.tried != 0 => 0,
+            true if reads && read_base == 0 => self.interval.min(4 * SHORT_INTERVAL),
             true => self.interval,
             false => LONG_INTERVAL,
         };
@@ -130,7 +152,7 @@ impl Bases {
         self.subject = match self.subject {
             _ if reads && read_base == 0 => Some(Op::Read),
             _ if writes && write_base == 0 => Some(Op::Write),
-            Some(Op::Read) if writes => None,
+            Some(Op::Read) if writes && !is_untried => None,
             _ => reads.then_some(Op::Read),
         };
         let kinds = match self.subject {
@@ -138,6 +160,12 @@ impl Bases {
             _ => kinds,
         };
         (self.since, self.tried) = (Some(now), self.tried | kinds);
+        self.sampled_size = if is_untried && self.subject == Some(Op::Read) {
+            largest
+        } else {
+            0
+        };
+        self.tried_size = self.tried_size.max(self.sampled_size);
         self.load = device.load.0.get();
         device.samples.iter().for_each(|sample| sample.set(0));
         device.probe.0.set(SAMPLES as u64 + DISCARDED);
@@ -179,12 +207,13 @@ impl Bases {
 
     fn base(&self, kind: usize) -> u64 {
         let (estimate, smallest) = (self.estimate(kind), self.estimate(0));
-        if kind >= SIZES || self.fastest == 0 {
+        if self.fastest == 0 {
             return estimate;
         }
-        // The fastest pages of a drive are well under its mean.
-        let excess = smallest.saturating_sub((self.fastest + self.fastest / 3).max(smallest / 4));
-        estimate.saturating_sub(excess).max(estimate / 4)
+        // A probe may have found the cache full. The fastest pages are well under the mean.
+        estimate
+            .min(smallest)
+            .min((self.fastest + self.fastest / 3).max(smallest / 4))
     }
 
     /// Ends the probe if it is done or has had its time.
@@ -222,7 +251,7 @@ impl Bases {
             let latencies = latencies.filter(|&latency| latency <= 3 * median);
             let count = latencies.clone().count() as u64;
             let found = scale(latencies.clone().sum(), 1, count);
-            if is_writing && kind < SIZES && *base != 0 && found > *base {
+            if is_writing && kind < SIZES && *base != 0 && (found > *base || count >= CONVINCING) {
                 *base = found.min(*base + *base / 32);
                 continue;
             }
@@ -247,7 +276,7 @@ impl Bases {
         if has_changed {
             let kinds = self.measured.iter_mut().enumerate();
             kinds.for_each(|(kind, base)| *base *= u64::from((sampled >> kind) & 1));
-            self.tried = sampled;
+            (self.tried, self.tried_size) = (sampled, 0);
         }
     }
 }

@@ -21,12 +21,12 @@ pub struct Decision {
     pub base: u64,
     /// For how long a group that lags has been kept from its promise, in nanoseconds.
     pub deficit: i64,
-    /// Only those who lag may go.
+    /// Only those who lag may go, or one of them.
     pub is_paused: bool,
+    /// One group has the drive to itself.
+    pub is_serving: bool,
     /// Commands go one at a time.
     pub is_probing: bool,
-    /// Reads wait, but for those of light tenants.
-    pub holds_reads: bool,
     /// How many bytes may be written, if that is limited.
     pub write_room: Option<u64>,
 }

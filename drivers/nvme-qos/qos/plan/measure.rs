@@ -12,7 +12,7 @@ use super::{
     base::Bases,
     model::Model,
     promise::MOST_TURNS,
-    tree::{Node, Tree, LINGER},
+    tree::{Tree, LINGER},
     write_cost::{Conditions, WriteCost},
 };
 
@@ -25,8 +25,12 @@ pub(super) struct Period {
     pub(super) was_paused: bool,
     /// A narrow window or a pause has held requests back.
     pub(super) was_limited: bool,
-    /// Somebody who lags was near the limit of its promise.
+    /// Somebody who lags has lately been near the limit of its promise.
     pub(super) took_turns: bool,
+    /// The cost of writes is not set.
+    pub(super) learns_cost: bool,
+    /// A class with a latency target was present.
+    pub(super) had_target: bool,
 }
 
 #[derive(Default)]
@@ -47,19 +51,34 @@ impl Measurements {
         self.bases.is_probing()
     }
 
-    /// Whether writes pause to show what they cost.
-    pub(super) fn weighs_writes(&self) -> bool {
-        self.write_cost.is_pausing()
+    /// Whether anybody waits for a measurement.
+    pub(super) fn is_measuring(&self) -> bool {
+        self.is_probing() || self.weighs_writes()
     }
 
-    /// Whether reads have to wait for a probe.
+    /// Whether the window has to be wide, so that the drive can show its rates.
+    pub(super) fn needs_room(&self) -> bool {
+        self.write_cost.is_first()
+    }
+
+    /// Whether writes or reads pause to show what writes cost.
+    fn weighs_writes(&self) -> bool {
+        self.write_cost.held().is_some()
+    }
+
+    /// The size of the reads that the probe is to measure, or 0 for any.
+    pub(super) fn sampled_size(&self) -> u64 {
+        self.bases.sampled_size()
+    }
+
+    /// Whether reads have to wait, for that or for a probe.
     pub(super) fn holds_reads(&self) -> bool {
-        self.bases.subject() == Some(Op::Write)
+        self.write_cost.held() == Some(Op::Read) || self.bases.subject() == Some(Op::Write)
     }
 
     /// Whether writes have to wait, for that or for a probe.
     pub(super) fn holds_writes(&self) -> bool {
-        self.weighs_writes() || self.bases.subject() == Some(Op::Read)
+        self.write_cost.held() == Some(Op::Write) || self.bases.subject() == Some(Op::Read)
     }
 
     fn wrote_within(&self, now: u64, time: u64) -> bool {
@@ -69,25 +88,6 @@ impl Measurements {
 
     pub(super) fn is_writing(&self, now: u64) -> bool {
         self.wrote_within(now, LINGER)
-    }
-
-    /// Whether the cost of writes decides anything: writers are held, and so are readers, or
-    /// readers depend on their turns.
-    fn do_writes_compete<P: Platform>(
-        &self,
-        tree: &Tree<P>,
-        usage: &Usage,
-        period: Period,
-    ) -> bool {
-        let ([gated_reads, _], [_, writes]) = (usage.gated, usage.traffic());
-        let is_held =
-            |node: &Node| node.usage.held != 0 && (node.usage.written != 0 || writes.bytes == 0);
-        let has_writers = self.wrote_within(period.end, MOST_TURNS * self.model.turn())
-            && tree.iter().any(|(_, node)| is_held(node));
-        let has_reads = usage.classes.0.iter().any(|class| class.read != 0);
-        let has_readers =
-            gated_reads.bytes != 0 || period.took_turns && self.model.has_cache && has_reads;
-        has_writers && (has_readers || period.was_paused && self.write_cost.is_started())
     }
 
     /// Learns from a period, and begins a probe if one is due and it `may_probe`.
@@ -106,40 +106,50 @@ impl Measurements {
             self.wrote = Some(now);
         }
         let is_writing = self.is_writing(now);
+        let busy = tree
+            .iter()
+            .filter(|(_, node)| node.is_leaf && node.usage.busy != 0);
+        let is_contended = usage.full != 0 || busy.count() > 1 && all.area > length;
         if !period.was_limited && !was_probing && !self.weighs_writes() {
             self.emptied = (self.emptied << 1) | u16::from(device.load.0.get() == 0);
             self.model.awaits_host = self.emptied.count_ones() >= 2;
         }
-        if self.model.bases == [0; 2] {
-            self.model.note_latency(usage, length);
-        } else if !was_probing && !usage.bypassed {
-            self.model.note_stalls(usage, length, is_writing);
+        self.model.note_latency(usage, length);
+        if self.model.bases != [0; 2] && !was_probing && !usage.bypassed {
+            if usage.absorbed != 0 {
+                self.model.note_cache();
+            }
+            // A cache can take many seconds to drain.
+            if self
+                .model
+                .note_stalls(usage, length, period.window, is_writing)
+            {
+                self.wrote = Some(now);
+            }
             if !period.was_paused {
                 self.model.learn(usage, length, is_writing);
             }
             if usage.full != 0 {
                 self.model.note_full_window(usage, period.window);
             }
-            let is_queueing = usage.full != 0 || reads.plus(writes).is_queued();
-            // A narrow window leaves dies idle, but hardly one of writes.
-            let is_unhindered = match reads.presence > writes.presence {
-                true => !period.was_limited,
-                false => ahead(device.write_room.0.get(), 0) > 0,
-            };
+            // Light readers depend on the cost only for the pace of writes into a cache.
+            let has_readers = usage.gated[0].bytes > reads.bytes / 2
+                || period.took_turns && self.model.has_cache && reads.bytes != 0;
+            let has_writers = self.wrote_within(now, MOST_TURNS * turn);
             let conditions = Conditions {
-                now,
                 period: length,
-                is_saturated: usage.busy >= length - length / 8 && is_queueing && is_unhindered,
-                was_paused: period.was_paused,
-                compete: self.do_writes_compete(tree, usage, period),
+                was_limited: period.was_limited,
+                was_paced: ahead(device.write_room.0.get(), 0) <= 0,
+                is_writing,
+                compete: period.learns_cost && is_contended && has_readers && has_writers,
             };
             self.write_cost.learn(&mut self.model, usage, conditions);
         }
         if usage.bypassed {
             self.bases.cancel(device);
-            self.write_cost.cancel();
+            self.write_cost = WriteCost::default();
         }
-        let old_bases = self.model.bases;
+        let [old_base, _] = self.model.bases;
         self.bases.learn(
             device,
             now,
@@ -149,28 +159,24 @@ impl Measurements {
         );
         self.model.bases = self.bases.smallest();
         self.model.largest_quick_read = self.bases.largest_quick_read();
-        let is_news = |(&old, &new): (&u64, &u64)| old != 0 && old.abs_diff(new) > old / 2;
-        let telling = if self.model.has_cache { 1 } else { 2 };
-        if old_bases
-            .iter()
-            .zip(&self.model.bases)
-            .take(telling)
-            .any(is_news)
-        {
-            self.write_cost.restart();
+        // Latencies also change as a cache fills and drains.
+        let is_news = old_base != 0 && old_base.abs_diff(self.model.bases[0]) > old_base / 2;
+        if is_news && !(is_writing && self.model.has_cache) {
+            self.write_cost = WriteCost::default();
             self.model.forget_rates();
         }
 
         // The first measurements after a probe still show it.
         let is_early = self.bases.ended_within(now, 4 * turn);
         let has_changed = self.has_changed(usage, was_probing || is_early);
-        let busy = tree
-            .iter()
-            .filter(|(_, node)| node.is_leaf && node.usage.busy != 0);
-        let is_contended = usage.full != 0 || busy.count() > 1 && all.area > length;
-        if may_probe && is_contended && !usage.bypassed && !was_probing {
+        if may_probe && is_contended && !usage.bypassed && !was_probing && !self.weighs_writes() {
+            let readers = tree
+                .iter()
+                .filter(|(_, node)| node.is_leaf && node.usage.read != 0);
+            let largest = readers.map(|(_, node)| node.size).max();
+            let largest = largest.filter(|_| !period.had_target).unwrap_or(0);
             self.bases
-                .begin(device, now, turn, usage.kinds, has_changed);
+                .begin(device, now, turn, usage.kinds, largest, has_changed);
         }
     }
 
@@ -185,8 +191,10 @@ impl Measurements {
             );
             self.parallelism = Some((least.min(now), most.max(now)));
         }
+        // A probe may have met a cache that was draining.
+        let margin = if self.model.has_cache { 6 } else { 2 };
         let is_too_fast =
-            |class: &ClassUsage| class.base > class.latency.saturating_add(class.latency / 2);
+            |class: &ClassUsage| class.base > class.latency.saturating_add(class.latency / margin);
         self.parallelism
             .is_some_and(|(least, most)| least < most / 2)
             || usage.classes.0.iter().any(is_too_fast)

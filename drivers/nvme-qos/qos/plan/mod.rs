@@ -5,9 +5,11 @@
 
 mod base;
 mod decision;
+mod demand;
 mod measure;
 mod model;
 mod pace;
+mod pause;
 mod promise;
 mod publish;
 mod target;
@@ -27,12 +29,14 @@ use super::{
     math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
     meter::Progress,
     queue::Queue,
-    settings::{Enforcement, Settings},
+    settings::{Enforcement, Policy, Settings},
     tenant::Tenant,
     usage::Usage,
 };
+use demand::Demand;
 use measure::{Measurements, Period};
-use promise::{Pause, Standing, MOST_TURNS, SURPLUS_TURNS};
+use pause::Pauses;
+use promise::{Standing, SURPLUS_TURNS};
 use target::Targets;
 use tree::{Tree, LINGER, MEMORY_TURNS};
 use window::{Reach, NO_LIMIT};
@@ -58,8 +62,9 @@ pub struct Planner<P: Platform> {
     is_narrowed: bool,
     /// Somebody who lags is near the limit of its promise.
     takes_turns: bool,
-    /// How many turns the pause has lasted.
-    paused_turns: u64,
+    pauses: Pauses,
+    /// Until when writes into a cache are paced.
+    paces_until: u64,
     /// The tenant that has the drive to itself.
     lone: Option<Tenant>,
     /// Until when somebody whom the tree does not show counts as present.
@@ -81,7 +86,8 @@ impl<P: Platform> Planner<P> {
             since: None,
             is_narrowed: false,
             takes_turns: false,
-            paused_turns: 0,
+            pauses: Pauses::default(),
+            paces_until: 0,
             lone: None,
             company_until: 0,
             drains: 0,
@@ -106,7 +112,7 @@ impl<P: Platform> Planner<P> {
 
     /// The cost of a written byte in force, in percent of a read one.
     pub fn write_cost_percent(&self) -> u32 {
-        let learned = || narrow(scale(self.measured.model.write_price(), 100, ONE));
+        let learned = || narrow(scale(self.measured.model.write_cost(), 100, ONE));
         self.settings.write_cost.unwrap_or_else(learned)
     }
 
@@ -168,6 +174,9 @@ impl<P: Platform> Planner<P> {
     }
 
     pub(super) fn configure(&mut self, device: &Device<P>, now: u64, settings: Settings) {
+        // What was due under other settings is owed no longer.
+        self.tree
+            .downward(|_, node, _| node.account = Default::default());
         if settings.latency_target_us != self.settings.latency_target_us {
             *self.targets = Targets::default();
         }
@@ -181,7 +190,7 @@ impl<P: Platform> Planner<P> {
             self.tree.weigh(&settings, 1, u64::MAX, 1);
             self.tree.fill();
             self.tree.begin_period();
-            self.decide(now, &Standing::default(), 0, None);
+            self.decide(now, &Demand::default(), &Standing::default(), 0, None);
         }
         self.publish(device, now, 0);
     }
@@ -248,16 +257,28 @@ impl<P: Platform> Planner<P> {
             window: self.decision.window,
             was_paused: self.decision.is_paused,
             was_limited: self.is_narrowed || self.decision.is_paused,
-            took_turns: self.takes_turns,
+            took_turns: self.paces_until > now,
+            had_target: self.targets.goal(device, now).is_some(),
+            learns_cost: self.settings.write_cost.is_none(),
         };
         let may_probe = !self.is_draining() && self.decision.window != NO_LIMIT;
         self.measured
             .learn(device, &self.tree, &usage, ended, may_probe);
         self.forgive(device);
 
-        publish::progress(&mut self.tree, &self.measured.model, now, period);
-        let (model, pause) = (&self.measured.model, self.pause(now));
-        let standing = promise::judge(&mut self.tree, device, model, now, period, pause);
+        let (model, settings) = (&self.measured.model, &self.settings);
+        let demand = demand::classify(&mut self.tree, device, model, now, period);
+        let conditions = promise::Conditions {
+            now,
+            period,
+            pause: self.pauses.extent(&self.measured, now),
+            served: self.pauses.served,
+            is_untuned: settings.policy == Policy::Time
+                && settings.write_cost.or(settings.window_kb).is_none(),
+            is_early: self.measured.needs_room() || !model.is_ready(),
+        };
+        let standing = promise::judge(&mut self.tree, device, model, conditions);
+        publish::progress(&mut self.tree, model, now, period);
         if self.decision.is_probing || usage.bypassed {
             self.targets.excuse_until(now.saturating_add(period));
         }
@@ -280,6 +301,7 @@ impl<P: Platform> Planner<P> {
         let [reads, writes] = usage.traffic();
         self.decide(
             now,
+            &demand,
             &standing,
             scale(period, CALM_COMMANDS, reads.plus(writes).commands),
             self.targets.goal(device, now),
@@ -298,16 +320,6 @@ impl<P: Platform> Planner<P> {
         (now >= self.company_until).then_some(lone)
     }
 
-    /// How far those who keep up were out of the way in the period that has ended.
-    fn pause(&self, now: u64) -> Pause {
-        let is_at_work = self.measured.model.may_be_at_work() && self.measured.is_writing(now);
-        match self.paused_turns {
-            0 | 1 => Pause::None,
-            _ if is_at_work => Pause::Draining,
-            _ => Pause::Whole,
-        }
-    }
-
     /// While nobody waits, nobody is left in debt.
     fn forgive(&self, device: &Device<P>) {
         if self.tree.root().usage.held == 0 {
@@ -322,28 +334,42 @@ impl<P: Platform> Planner<P> {
     }
 
     /// Sets the window and the slice, for a latency `target` if a class with one is present.
-    fn size_window(&mut self, now: u64, standing: &Standing, target: Option<u64>) -> (u64, u64) {
+    fn size_window(
+        &mut self,
+        now: u64,
+        demand: &Demand,
+        standing: &Standing,
+        target: Option<u64>,
+    ) -> (u64, u64) {
         let is_present = target.is_some();
         let is_caching = self.measured.model.has_cache && self.measured.is_writing(now);
+        let needs_room = self.measured.needs_room();
         let model = &mut self.measured.model;
-        let is_known = model.is_measured() || is_present && model.parallelism != 0;
+        let served = self.pauses.served.and_then(|slot| self.tree.get(slot));
+        if let Some(served) = served
+            .filter(|it| it.light_until <= now && !is_present && self.settings.window_kb.is_none())
+        {
+            self.is_narrowed = false;
+            return window::for_served(model, served.size);
+        }
+        let is_known = model.is_measured() && !needs_room || is_present && model.parallelism != 0;
         // Where garbage collection stalls the drive, no window gives a short tail.
         let may_narrow = standing.keeping_up.is_some() && is_known && !model.stalls();
         let reach = match (may_narrow, is_present) {
             (false, _) => Reach::Wide,
             (true, true) => Reach::Narrow,
-            (true, false) => Reach::for_standing(standing, self.takes_turns, model.turn()),
+            (true, false) => Reach::for_standing(demand, standing, self.takes_turns, model.turn()),
         };
         let slice = window::slice(
             model,
-            if standing.light_rank.is_none() && reach == Reach::Least {
+            if demand.light_rank.is_none() && reach == Reach::Least {
                 Reach::Wide
             } else {
                 reach
             },
         );
         model.cut_to(slice);
-        let wide = window::wide(model, standing.fillable);
+        let wide = window::wide(model, demand.fillable);
         let usual = if reach == Reach::Wide {
             wide
         } else {
@@ -363,6 +389,8 @@ impl<P: Platform> Planner<P> {
         let follows = window == usual && matches!(reach, Reach::Narrow | Reach::Medium);
         let slice = if follows {
             slice
+        } else if window == usual {
+            slice.min((window / 2).max(model.largest_quick_read))
         } else {
             slice.min(window / 2)
         };
@@ -370,26 +398,45 @@ impl<P: Platform> Planner<P> {
     }
 
     /// Plans the next period. `calm` is how long [`CALM_COMMANDS`] have lately taken.
-    fn decide(&mut self, now: u64, standing: &Standing, calm: u64, target: Option<u64>) {
+    fn decide(
+        &mut self,
+        now: u64,
+        demand: &Demand,
+        standing: &Standing,
+        calm: u64,
+        target: Option<u64>,
+    ) {
         // A lone tenant's backlog goes to the drive ahead of what bypasses the scheduler.
         let shares = (self.settings.enforcement == Enforcement::Software || target.is_some())
             && (self.since.is_none() || self.bypass() == Bypass::NOBODY);
+        self.pauses
+            .decide(&self.tree, standing, &self.measured, shares);
+        self.pauses.apply(
+            &mut self.tree,
+            standing,
+            &self.measured,
+            &self.settings,
+            now,
+        );
         let (window, slice) = match shares {
-            true => self.size_window(now, standing, target),
+            true => self.size_window(now, demand, standing, target),
             false => (NO_LIMIT, NO_LIMIT),
         };
         let (measured, model) = (&self.measured, &self.measured.model);
-        let is_measuring = measured.is_probing() || measured.weighs_writes();
-        let may_pause = shares && !is_measuring && model.parallelism != 0;
-        let is_paused = may_pause
-            && standing.calls_for_pause(self.paused_turns)
-            && self.paused_turns < MOST_TURNS;
-        self.paused_turns = if is_paused { self.paused_turns + 1 } else { 0 };
         let is_near = standing.lagging > Some(-signed(SURPLUS_TURNS / 2 * model.turn()));
         self.takes_turns = shares && standing.keeping_up.is_some() && is_near;
 
+        let is_serving = self.pauses.served.is_some();
+        if (self.takes_turns || is_serving) && demand.light_rank.is_some() {
+            self.paces_until = now.saturating_add(LINGER);
+        }
         let is_learning = !model.is_measured() && self.tree.root().usage.held != 0;
-        let period = match target.is_some() || self.takes_turns || is_measuring || is_learning {
+        let period = match target.is_some()
+            || self.takes_turns
+            || is_serving
+            || measured.is_measuring()
+            || is_learning
+        {
             true if measured.is_probing() => model.turn().min(CALM_PERIOD.0),
             true => model.turn(),
             // One who has just caught up may soon lag again.
@@ -401,10 +448,10 @@ impl<P: Platform> Planner<P> {
             self.targets.excuse_until(now.saturating_add(2 * period));
         }
         // A cache would take in one turn what keeps the dies busy through the pause after it.
-        let paces = self.takes_turns
+        let paces = self.paces_until > now
+            && (measured.is_probing() || !measured.holds_reads())
             && model.has_cache
-            && model.write_rate != 0
-            && measured.is_writing(now);
+            && model.write_rate != 0;
         let drained = scale(model.write_rate, period - period / 16, SECOND).max(1);
         // Under a target, a write counts as taking half of it, however soon a cache has taken it.
         let for_target = target.filter(|_| model.has_cache && shares);
@@ -413,15 +460,15 @@ impl<P: Platform> Planner<P> {
         self.decision = Decision {
             period,
             window,
-            slice,
+            slice: slice.max(measured.sampled_size()),
             parallelism: model.parallelism,
             read_rate: model.read_rate(),
             write_rate: model.write_rate,
             base: model.bases[0],
             deficit: standing.lagging.unwrap_or(0),
-            is_paused,
+            is_paused: self.pauses.is_paused,
+            is_serving,
             is_probing: measured.is_probing(),
-            holds_reads: measured.holds_reads(),
             write_room: measured.holds_writes().then_some(0).or(paces
                 .then_some(drained)
                 .into_iter()

@@ -15,7 +15,9 @@ const TURN: (u64, u64) = (MILLISECOND, 250 * MILLISECOND);
 /// No queue within a wide window is longer than so many base latencies.
 const STALL_BASES: u64 = 96;
 const STALL_TURN: u64 = 4;
-const STALL_MEMORY: u64 = 4 * SECOND;
+
+/// A stall is remembered for about so long, or so many turns if that is less.
+const STALL_MEMORY: (u64, u64) = (4 * SECOND, 64);
 
 /// A thousand reads: beyond the worst write amplification.
 const MOST_WRITE_COST: u64 = 1000;
@@ -58,9 +60,11 @@ pub(super) struct Model {
     /// The most bytes a second that it reads, and that it writes.
     read_rate: u64,
     pub(super) write_rate: u64,
-    /// Reads alone have saturated it.
-    pub(super) knows_read_rate: bool,
-    /// How often it has been measured with a full window.
+    /// Reads alone have saturated it, and writes alone. Until then its rates may be higher.
+    knows_read_rate: bool,
+    pub(super) knows_write_rate: bool,
+    /// How often it has been measured, and how often with a full window.
+    stretches: u8,
     measurements: u8,
     /// It has taken writes faster than it reads, which no flash can.
     pub(super) has_cache: bool,
@@ -74,15 +78,26 @@ impl Model {
     pub(super) fn turn(&self) -> u64 {
         let turn = match self.bases {
             [0, 0] => self.latency,
-            [0, write] => write.saturating_mul(TURN_BASES / 2),
+            [0, write] => write.saturating_mul(TURN_BASES / 2).max(self.latency),
             [read, _] => read.saturating_mul(TURN_BASES),
         };
         turn.max(STALL_TURN * self.stall).clamp(TURN.0, TURN.1)
     }
 
+    /// The turn of one that has the drive to itself, which is longer where writes take long to leave.
+    pub(super) fn long_turn(&self) -> u64 {
+        let turn = self.bases[1].saturating_mul(TURN_BASES / 2);
+        turn.clamp(self.turn(), TURN.1)
+    }
+
     /// Whether it has shown what it can do, which a narrow window would hide.
     pub(super) fn is_measured(&self) -> bool {
         self.measurements >= 3
+    }
+
+    /// Whether it has, or has had its chance to. Pauses would put that off.
+    pub(super) fn is_ready(&self) -> bool {
+        self.is_measured() || self.stretches >= 8
     }
 
     /// Whether it may be at work on writes that it has completed.
@@ -134,65 +149,84 @@ impl Model {
         let plain = self.plain_write_cost();
         let measured = scale(self.read_rate(), ONE, self.write_rate);
         // Latencies are known more closely than rates, so they decide where both agree.
-        match self.write_rate == 0 || measured.abs_diff(plain) <= plain / 4 {
+        match self.write_rate == 0
+            || !self.knows_write_rate && measured > plain
+            || measured.abs_diff(plain) <= plain / 4
+        {
             true => plain,
             false => measured.min(MOST_WRITE_COST * ONE),
         }
     }
 
-    /// What it is charged. Readers queue up behind the dies that collect garbage and leave the
-    /// others idle, which is the writers' doing too.
-    pub(super) fn write_price(&self) -> u64 {
-        self.write_cost()
-            + if self.stalls() {
-                self.write_cost() / 2
-            } else {
-                0
-            }
+    /// What it has seemed to write so far may have gone no further than its cache.
+    pub(super) fn note_cache(&mut self) {
+        if !core::mem::replace(&mut self.has_cache, true) {
+            (self.write_rate, self.knows_write_rate) = (0, false);
+        }
     }
 
     /// The drive is not what it was.
     pub(super) fn forget_rates(&mut self) {
         (self.read_rate, self.write_rate, self.knows_read_rate) = (0, 0, false);
-        (self.has_cache, self.stall) = (false, 0);
+        (self.knows_write_rate, self.has_cache, self.stall) = (false, false, 0);
     }
 
-    /// Takes a measurement of how fast it reads. Returns false if that is so low that a stall of
-    /// the host may have spoiled it.
-    pub(super) fn set_read_rate(&mut self, rate: u64) -> bool {
-        let expected = self.read_rate();
-        let is_low = rate < expected - expected / 16;
-        self.read_rate = blend(expected, rate, if is_low { 8 } else { 2 }).max(rate - rate / 16);
-        self.knows_read_rate = true;
-        !is_low
+    /// Takes a measurement of how fast it reads, which is only the least if it `had_room`.
+    pub(super) fn set_read_rate(&mut self, rate: u64, had_room: bool) {
+        // A stall of the host may have spoiled a low one.
+        self.read_rate = match had_room || !self.knows_read_rate {
+            true => self.read_rate.max(rate),
+            false => blend(self.read_rate, rate, 8).max(rate),
+        };
+        self.knows_read_rate |= !had_room;
     }
 
-    /// Takes a measurement of how fast it writes.
-    pub(super) fn set_write_rate(&mut self, rate: u64) {
+    /// The same for writes.
+    pub(super) fn set_write_rate(&mut self, rate: u64, had_room: bool) {
         // Costs are averaged and not rates, which one lucky measurement could make huge.
         let inverse = |value: u64| scale(1 << 60, 1, value.max(1));
-        self.write_rate = match self.write_rate {
-            0 => rate,
-            known => inverse(blend(inverse(known), inverse(rate), 2)),
+        let known = self.write_rate;
+        // A handover makes a measurement a little low.
+        let is_doubtful = (known / 2..known).contains(&rate) && !self.stalls();
+        self.write_rate = match (had_room, self.knows_write_rate) {
+            (true, _) => known.max(rate),
+            (false, false) => rate,
+            (false, true) => inverse(blend(
+                inverse(known),
+                inverse(rate),
+                if is_doubtful { 8 } else { 2 },
+            )),
         };
+        self.knows_write_rate |= !had_room;
     }
 
-    /// How long the whole drive takes for `usage`.
-    pub(super) fn time_for(&self, usage: &GroupUsage) -> u64 {
-        let bytes = usage
-            .read
-            .saturating_add(scale(usage.written, self.write_cost(), ONE));
-        match self.read_rate() {
-            0 => usage.busy,
+    /// How long the whole drive takes for `usage`, in requests of this `size`, at least.
+    pub(super) fn time_for(&self, usage: &GroupUsage, size: u64) -> u64 {
+        // Until it has been saturated, it may be faster than it has shown.
+        let part = |bytes: u64, is_known| if is_known { bytes } else { bytes / 2 };
+        let written = scale(usage.written, self.write_cost(), ONE);
+        let bytes = part(usage.read, self.knows_read_rate)
+            .saturating_add(part(written, self.knows_read_rate || self.knows_write_rate));
+        // Where commands are dearer than bytes, large ones are faster than the mix has shown.
+        let one_at_a_time = match self.bases {
+            [0, _] => 0,
+            [base, _] => scale(size.min(self.largest_quick_read), SECOND, base + base / 4),
+        };
+        match self.read_rate().max(one_at_a_time) {
+            0 => usage.dataless,
             rate => scale(bytes, SECOND, rate).saturating_add(usage.dataless),
         }
     }
 
-    /// Notes how slow the drive is, as long as no base latency is known.
+    /// Notes how slow the drive is, for as long as the base latency of reads is not known.
     pub(super) fn note_latency(&mut self, usage: &Usage, period: u64) {
         let [reads, writes] = usage.traffic();
         let all = reads.plus(writes);
         self.latency = match all.bytes {
+            // A cache can make writes far quicker than any read.
+            _ if self.bases != [0; 2] => {
+                scale(reads.presence, 1, reads.bytes).max(self.latency / 2)
+            }
             0 if usage.busy == 0 => self.latency,
             0 => self.latency.max(2 * period),
             bytes => self.latency.max(all.presence / bytes),
@@ -211,7 +245,7 @@ impl Model {
 
     /// Notes that no command is larger than `slice` from now on.
     pub(super) fn cut_to(&mut self, slice: u64) {
-        if 2 * slice.max(self.smallest_slice()) <= self.size {
+        if slice.max(self.smallest_slice()) <= self.size - self.size / 5 {
             self.parallelism = self
                 .stripe()
                 .max(scale(self.parallelism, slice, self.size))
@@ -230,22 +264,48 @@ impl Model {
         scale(SMALLEST_WRITE.into(), self.written, ONE)
     }
 
-    /// Notes how the drive has taken the writes of a period.
-    pub(super) fn note_stalls(&mut self, usage: &Usage, period: u64, is_writing: bool) {
-        self.has_cache |= usage.absorbed != 0;
+    /// Notes how the drive has taken the writes of a period, and returns whether it has stalled.
+    pub(super) fn note_stalls(
+        &mut self,
+        usage: &Usage,
+        period: u64,
+        window: u64,
+        is_writing: bool,
+    ) -> bool {
         let [reads, writes] = usage.traffic();
         let all = reads.plus(writes);
         // A long queue keeps all commands waiting alike.
         let base = scale(all.service, 1, all.bytes).max(self.bases[0]);
-        let usual = scale(all.presence, 5, all.bytes.saturating_mul(4))
-            .max(base.saturating_mul(STALL_BASES));
-        let is_stall = is_writing && base != 0 && usage.slowest > usual;
-        self.stall = match is_stall && usage.slowest > self.stall {
-            true => blend(self.stall, usage.slowest, 8),
-            false => self
-                .stall
-                .saturating_sub(scale(self.stall, period, STALL_MEMORY).saturating_add(1)),
+        let [read_base, write_base] = self.bases;
+        let on_one_die = scale(read_base.max(write_base), 2 * window, PAGE.into());
+        let slowest = if self.has_cache {
+            base
+        } else {
+            base.max(write_base - write_base / 3)
         };
+        let bound = on_one_die.clamp(
+            base.saturating_mul(STALL_BASES / 2),
+            slowest.saturating_mul(STALL_BASES),
+        );
+        let usual = scale(all.presence, 5, all.bytes.saturating_mul(4)).max(bound);
+        let is_stall = is_writing && (write_base != 0 || self.has_cache) && usage.slowest > usual;
+        self.stall = match is_stall && usage.slowest > self.stall {
+            // One event, such as the flush of a full cache, is no garbage collection.
+            true => blend(
+                self.stall,
+                usage.slowest.min(usual.saturating_add(8 * self.stall)),
+                8,
+            ),
+            false => self.stall.saturating_sub(
+                scale(
+                    self.stall,
+                    period,
+                    STALL_MEMORY.0.min(STALL_MEMORY.1 * self.turn()),
+                )
+                .saturating_add(1),
+            ),
+        };
+        is_stall
     }
 
     /// Learns from a period.
@@ -322,6 +382,7 @@ impl Model {
             let most = read_rate.saturating_add(scale(read_rate, all.service, all.presence));
             self.read_rate = blend(self.read_rate, most.min(self.read_rate), 4);
         }
+        self.stretches = self.stretches.saturating_add(1);
         self.measurements = self.measurements.saturating_add(was_full.into());
         self.knows_read_rate |= was_full && !stretch.was_writing;
     }

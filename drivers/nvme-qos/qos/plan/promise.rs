@@ -2,19 +2,20 @@
 
 //! The promise: everybody keeps its due share of the speed that it has alone.
 //!
-//! A group that lags is not held, and is slowed only by what the others have in the drive. When it
-//! has lost more time than it owes them, they pause, unless that would break their own promise.
+//! A group's *progress* in a period is the time that it would have needed alone for what it has
+//! done. Two accounts compare that with its due, and with its *floor*, which is a little less.
+//! Progress is estimated low: one who seems short gets the drive, and so shows what it does alone.
 
 use super::{
     super::{
         class::Class,
-        device::{Device, SMALLEST_WRITE},
+        device::Device,
         io::Platform,
-        math::{ahead, blend, scale, signed, MICROSECOND, SECOND},
+        math::{blend, scale, signed, MICROSECOND, SECOND},
         usage::GroupUsage,
     },
     model::Model,
-    tree::{Node, Tree, LINGER, WHOLE},
+    tree::{Node, Tree, LINGER, MEMORY_TURNS, WHOLE},
 };
 
 /// A deficit or a surplus counts for this many turns at most, and no pause is longer.
@@ -26,10 +27,30 @@ const CACHE_MEMORY: u64 = 8;
 /// One who lags saves less, so that it is soon helped when it needs that.
 pub(super) const SURPLUS_TURNS: u64 = 4;
 
-/// A rate that was seen in a pause is taken to double in about so many turns.
-const ALONE_TURNS: u64 = 512;
+/// A rate that was seen in a pause is believed for so many turns.
+const ALONE_TURNS: u64 = 64;
 
-/// Who is there, and who has been kept waiting.
+/// The floor is this part under the due, which is about half way to a broken promise.
+const FLOOR_PART: u64 = 12;
+
+/// A smaller due is not worth the time that it takes to hand the drive over.
+const LEAST_SERVED: u64 = WHOLE / 32;
+
+/// What a group has been given, and is owed.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Account {
+    /// For how long it has been kept from its due, less for how long it has had more.
+    deficit: i64,
+    /// The same for its floor.
+    pub(super) shortfall: i64,
+    /// The bytes that it has lately moved, a second.
+    speed: u64,
+    /// That rate in the others' pauses, or 0 if not known; and how long ago it was seen.
+    alone: u64,
+    since_alone: u64,
+}
+
+/// Who has been kept waiting.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Standing {
     /// The largest deficit of those who lag, and of those who do not.
@@ -37,205 +58,232 @@ pub(super) struct Standing {
     pub(super) keeping_up: Option<i64>,
     /// The largest shortfall of those who keep up.
     pub(super) shortfall: i64,
-    /// The highest rank of a light group, and of one that keeps up.
-    pub(super) light_rank: Option<u64>,
-    pub(super) heavy_rank: u64,
+    /// The largest shortfall of those who can be served, and its slot.
+    pub(super) neediest: Option<(i64, usize)>,
     /// It is not known what one of those who lag does alone.
-    lacks_rate: bool,
-    /// The widest window of which every group that is not light can fill its due part.
-    pub(super) fillable: Option<u64>,
+    pub(super) lacks_rate: bool,
 }
 
-impl Standing {
-    /// Whether those who keep up with the clock should pause, when they have for so many `turns`.
-    pub(super) fn calls_for_pause(&self, turns: u64) -> bool {
-        // Only a second turn shows what somebody does alone.
-        let is_wanted = |lagging| lagging > 0 || turns == 1 && self.lacks_rate;
-        let deficits = self.lagging.zip(self.keeping_up);
-        deficits.is_some_and(|(lagging, others)| is_wanted(lagging) && others <= 0)
-    }
-}
-
-/// How far those who keep up were out of the way in a period.
+/// How far those who were paused were out of the way in a period.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Pause {
-    /// They were not paused, or only just.
+    /// Nobody was paused, or only just.
     None,
     /// The drive may still have had work of theirs.
     Draining,
     Whole,
 }
 
-/// How much of its busy time a leaf would not have needed alone.
-///
-/// Alone, it would have needed the drive's time for its bytes, and no less than the base latency
-/// for each round of as many requests as it has at once.
-fn stall(usage: &GroupUsage, model: &Model, period: u64) -> i64 {
-    let busy = usage.busy.min(period);
-    let rounds = scale(usage.base, busy, usage.area.max(busy));
-    signed(busy) - signed(rounds.max(model.time_for(usage)))
+/// The period that has ended, as far as it matters here.
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    pub(super) now: u64,
+    pub(super) period: u64,
+    pub(super) pause: Pause,
+    /// The slot of the group for which all others paused.
+    pub(super) served: Option<usize>,
+    /// No setting says that those who keep up are to share by anything but their speeds.
+    pub(super) is_untuned: bool,
+    /// The drive is being measured for the first time, so estimates mean little.
+    pub(super) is_early: bool,
 }
 
-/// What a leaf has done in a period, as the time that it needs for that in the others' pauses; or
-/// 0 if that is not known. Latency costs little speed to a program that mostly thinks, or that
-/// keeps a rate of its own. In a pause, `alone_for` is the time that it has taken for it.
-fn progress_by_rate(node: &mut Node, period: u64, turn: u64, alone_for: Option<u64>) -> u64 {
-    let rate = scale(node.usage.charged, SECOND, period);
-    let was_alone = alone_for.is_some();
-    let sample = scale(node.usage.charged, SECOND, alone_for.unwrap_or(period));
-    let is_stale = node.since_alone > MOST_TURNS * turn;
-    node.since_alone = if was_alone {
-        0
-    } else {
-        node.since_alone.saturating_add(period)
-    };
-    node.alone = match node.alone {
-        alone if node.keeps_up || node.rate / 2 > alone && !was_alone => 0,
-        0 if was_alone => sample.max(node.rate),
-        alone if was_alone => blend(alone, sample, if is_stale { 2 } else { 8 }),
-        alone if !is_stale => alone,
-        // It may have come to want more, which only another pause shows.
-        alone => alone.saturating_add(scale(alone, period, ALONE_TURNS * turn)),
-    };
-    match node.alone {
-        0 => 0,
-        alone => scale(period, rate, alone).min(2 * period),
-    }
-}
-
-/// How many bytes a leaf asks for at once, if any of its requests has ended.
-fn outstanding(usage: &GroupUsage, period: u64) -> Option<u64> {
-    let depth = scale(usage.area, 1, usage.busy.min(period)).max(1);
-    let size = scale(usage.read.saturating_add(usage.written), 1, usage.requests);
-    (usage.requests != 0).then(|| depth.saturating_mul(size))
-}
-
-/// Adds the period that has ended to everybody's deficit.
+/// Adds the period that has ended to everybody's account.
 pub(super) fn judge<P: Platform>(
     tree: &mut Tree<P>,
     device: &Device<P>,
     model: &Model,
-    now: u64,
-    period: u64,
-    pause: Pause,
+    it: Conditions,
 ) -> Standing {
-    let clock = device.clock.0.get();
-    // A cache takes longer to fill and to drain than a pause may last.
-    let memory = if model.has_cache { CACHE_MEMORY } else { 1 };
-    let most = signed((memory * MOST_TURNS).saturating_mul(model.turn()));
-    let slack = signed(device.plan.slack.get());
-    let credit = device.plan.credit.get();
-    let moved = tree.root().usage.read + tree.root().usage.written;
+    let all = tree.root().usage;
     let mut standing = Standing::default();
-    tree.upward(|slot, node: &mut Node, parent| {
-        let mut lost = node.stalls.checked_div(node.stall_weights).unwrap_or(0);
-        if node.is_leaf {
-            let lead = device
-                .groups
-                .get(slot)
-                .map_or(0, |group| ahead(group.vtime.get(), clock));
-            let bytes = outstanding(&node.usage, period);
-            let stripe = (model.stripe() + model.stripe() / 8).max(SMALLEST_WRITE.into());
-            let is_shallow = bytes.is_some_and(|bytes| bytes <= stripe);
-            node.outstanding = bytes.unwrap_or(node.outstanding);
-            if !is_shallow && node.usage.requests != 0 {
-                node.deep_until = now.saturating_add(MOST_TURNS * model.turn());
-            }
-            // The last requests of a backlog are few, too.
-            let is_shallow = is_shallow && now >= node.deep_until;
-            // One whose share is a request now and then would seem modest between two.
-            let is_ample = scale(credit, node.share, WHOLE) >= node.outstanding.saturating_mul(2);
-            let is_modest = is_shallow && node.is_modest() && (is_ample || lead <= slack);
-            let catches_up = node.usage.held != 0 && node.used > node.share + node.share / 8;
-            let is_light = is_modest
-                || node.light_until > now && node.usage.held == 0 && node.usage.requests == 0;
-            node.keeps_up = node.is_active && !is_light && (lead > -2 * slack || catches_up);
-            if node.keeps_up {
-                node.light_until = 0;
-                standing.heavy_rank = standing.heavy_rank.max(node.rank);
-            } else if is_shallow {
-                node.light_until = now.saturating_add(LINGER);
-            }
-            let is_sparing = !node.keeps_up && node.is_modest() && node.usage.held == 0;
-            if is_sparing && node.usage.requests != 0 && node.tenant.is_some() {
-                node.sparing_until = now.saturating_add(LINGER);
-            }
-            // Bursts that use little of a share get no narrow window, but no wide one either.
-            let rank = (node.light_until > now).then_some(node.rank);
-            let rank = rank.or((node.sparing_until > now).then_some(0));
-            standing.light_rank = standing.light_rank.max(rank);
-            if node.is_active && node.outstanding != 0 && node.usage.capped == 0 {
-                let fillable = scale(node.outstanding, WHOLE, node.due);
-                standing.fillable = standing.fillable.into_iter().chain([fillable]).min();
-            }
-            lost = stall(&node.usage, model, period).max(0);
-            let is_unhindered = lost <= signed(node.usage.busy.min(period) / 4);
-            let is_sole = pause == Pause::Whole && node.usage.read + node.usage.written == moved;
-            let was_alone = is_sole || pause != Pause::None && is_unhindered;
-            // What it has still lost then, it would not have lost alone.
-            let alone_for = period.saturating_sub(if is_sole { 0 } else { lost.unsigned_abs() });
-            let progress =
-                progress_by_rate(node, period, model.turn(), was_alone.then_some(alone_for));
-            standing.lacks_rate |= node.is_active
-                && !node.keeps_up
-                && (node.alone == 0 || node.since_alone > MOST_TURNS * model.turn());
-            // A cap takes the place of the promise.
-            lost = match node.usage.capped {
-                0 => lost.min(signed(period) - signed(progress)),
-                _ => 0,
-            };
-            node.stall_weights = signed(node.usage.busy.min(period) / MICROSECOND);
-            node.stalls = lost.saturating_mul(node.stall_weights);
+    // A class loses what its tenants lose, each times its busy time in microseconds.
+    let mut losses = [(0i64, 0i64); Class::ALL.len()];
+    tree.upward(|slot, node, _| {
+        let is_served = it.served == Some(slot) || it.served == Some(node.parent);
+        let of_tenants = losses
+            .get(slot)
+            .and_then(|&(sum, weights)| sum.checked_div(weights));
+        let progress = progress(node, &all, model, it, is_served, of_tenants.unwrap_or(0));
+        if let Some((sum, weights)) = losses.get_mut(node.parent) {
+            let weight = signed(node.usage.busy.min(it.period) / MICROSECOND);
+            *sum = sum.saturating_add(progress.lost.saturating_mul(weight));
+            *weights = weights.saturating_add(weight);
         }
-        parent.stalls = parent.stalls.saturating_add(node.stalls);
-        parent.stall_weights = parent.stall_weights.saturating_add(node.stall_weights);
-        node.lags |= node.is_leaf && node.is_active && !node.keeps_up;
-        parent.keeps_up |= node.keeps_up;
-        parent.lags |= node.lags;
+        book(node, model, it, &progress);
 
-        let progress =
-            (signed(period).saturating_sub(lost).max(0) as u64).max(model.time_for(&node.usage));
-        // The margin covers what the estimates miss.
-        let due = match node.keeps_up {
-            // Garbage collection outlasts a turn, and whoever causes it is to lose that time.
-            true if model.stalls() && node.usage.read == 0 => node.due - node.due / 4,
-            true => node.due,
-            false => node.due + node.due / 32,
-        };
-        let earned = signed(scale(progress, WHOLE, due));
-        let least = if node.keeps_up {
-            -most
-        } else {
-            -signed(SURPLUS_TURNS * model.turn())
-        };
-        node.deficit = match model.parallelism {
-            0 => 0,
-            _ => node
-                .deficit
-                .saturating_add(signed(period).saturating_sub(earned))
-                .clamp(least, most),
-        };
-        let bare = signed(scale(progress, WHOLE, node.due - node.due / 8));
-        node.shortfall = match node.keeps_up && model.parallelism != 0 {
-            true => node
-                .shortfall
-                .saturating_add(signed(period).saturating_sub(bare))
-                .clamp(-most, most),
-            false => 0,
-        };
-        standing.shortfall = standing.shortfall.max(node.shortfall);
-        let side = if node.keeps_up {
-            &mut standing.keeping_up
-        } else {
-            &mut standing.lagging
-        };
         // A latency target takes the place of the promise.
         let class = Class::ALL.get(if node.is_leaf { node.parent } else { slot });
-        if node.keeps_up != node.lags
-            && (node.keeps_up || class.is_none_or(|&class| device.target(class) == 0))
-        {
-            *side = (*side).max(Some(node.deficit));
+        let has_target = class.is_some_and(|&class| device.target(class) != 0);
+        // Pauses idle the dies that collect no garbage, which shares by bytes are not worth.
+        let is_collecting =
+            model.stalls() && !it.is_untuned && node.usage.read == 0 && node.usage.written != 0;
+        let counts = node.keeps_up != node.lags && (node.keeps_up || !has_target && !is_collecting);
+        node.can_be_served =
+            counts && node.due >= LEAST_SERVED && node.size != 0 && (node.lags || it.is_untuned);
+        if counts {
+            standing.add(slot, node, model.turn());
         }
     });
     standing
+}
+
+impl Standing {
+    fn add(&mut self, slot: usize, node: &Node, turn: u64) {
+        let account = &node.account;
+        if node.keeps_up {
+            self.keeping_up = self.keeping_up.max(Some(account.deficit));
+            self.shortfall = self.shortfall.max(account.shortfall);
+        } else {
+            self.lagging = self.lagging.max(Some(account.deficit));
+            self.lacks_rate |=
+                node.is_leaf && (account.alone == 0 || account.since_alone > MOST_TURNS * turn);
+        }
+        if node.can_be_served {
+            self.neediest = self.neediest.max(Some((account.shortfall, slot)));
+        }
+    }
+}
+
+struct Estimate {
+    /// The time that it would not have needed alone.
+    lost: i64,
+    /// Its progress towards its due, and towards its floor.
+    for_due: u64,
+    for_floor: u64,
+}
+
+fn progress(
+    node: &mut Node,
+    all: &GroupUsage,
+    model: &Model,
+    it: Conditions,
+    is_served: bool,
+    lost_by_tenants: i64,
+) -> Estimate {
+    let (usage, period) = (node.usage, it.period);
+    let (busy, drive_time) = (usage.busy.min(period), model.time_for(&usage, node.size));
+    // Alone, a tenant would have needed the drive's time for its bytes, and no less than the base
+    // latency for each round of as many requests as it has at once.
+    let rounds = scale(usage.base, busy, usage.area.max(busy));
+    let lost = match node.is_leaf {
+        true => signed(busy.saturating_sub(rounds.max(drive_time))),
+        false => lost_by_tenants,
+    };
+
+    let is_beneficiary =
+        it.pause != Pause::None && (is_served || !node.keeps_up && node.holds == 0);
+    let has_drive = is_beneficiary
+        && usage.written == all.written
+        && usage.bytes() >= all.bytes() - all.bytes() / 16
+        && (usage.bytes() != 0 || node.writes_until > it.now);
+    let is_sole = has_drive && it.pause == Pause::Whole;
+    let is_unhindered = is_beneficiary && !node.keeps_up && lost <= signed(busy / 4);
+    let alone_for = match (is_sole, is_unhindered) {
+        (true, _) => Some(period),
+        (false, true) => Some(period.saturating_sub(lost.unsigned_abs())),
+        (false, false) => None,
+    };
+    let by_rate = node
+        .account
+        .progress_by_rate(usage.bytes(), period, model.turn(), alone_for);
+    let is_fresh = node.account.is_fresh(model.turn());
+
+    // When the floors cannot all be kept, time on the drive is what gets shared.
+    let is_hopeless = node.account.shortfall > signed(MOST_TURNS * 3 / 4 * model.long_turn());
+    let lost = match by_rate {
+        // A cap takes the place of the promise.
+        _ if usage.capped != 0 || is_sole || is_served && has_drive && is_hopeless => 0,
+        Some(by_rate) if is_fresh => lost.min(signed(period) - signed(by_rate)),
+        _ => lost,
+    };
+    let for_due = (signed(period).saturating_sub(lost).max(0) as u64).max(drive_time);
+    // The rate of one that wants all that it can get also shows where the model is too kind.
+    let is_eager = node.keeps_up && !has_drive && usage.capped == 0 && busy >= period - period / 8;
+    let by_rate = by_rate.filter(|&by_rate| is_eager && by_rate < for_due - for_due / 4);
+    Estimate {
+        lost,
+        for_due,
+        for_floor: by_rate.unwrap_or(for_due),
+    }
+}
+
+fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
+    let account = &mut node.account;
+    if model.parallelism == 0
+        || it.is_early && node.light_until <= it.now && (node.is_leaf || node.keeps_up)
+    {
+        (account.deficit, account.shortfall) = (account.deficit.min(0), 0);
+        return;
+    }
+    // A cache takes longer to fill and to drain than a pause may last.
+    let memory = if model.has_cache { CACHE_MEMORY } else { 1 };
+    let most = signed((memory * MOST_TURNS).saturating_mul(model.turn()));
+    let (due, saved) = match node.keeps_up {
+        true => (node.due, most),
+        // The margin covers what the estimates miss.
+        false => (
+            node.due + node.due / 32,
+            signed(SURPLUS_TURNS * model.turn()),
+        ),
+    };
+    let earned = signed(scale(progress.for_due, WHOLE, due));
+    let owed = account.deficit.saturating_add(signed(it.period));
+    account.deficit = owed.saturating_sub(earned).clamp(-saved, most);
+
+    let long = signed(MOST_TURNS * model.long_turn());
+    let most = most.max(long);
+    let saved = if node.usage.written != 0 { most } else { long };
+    let earned = signed(scale(
+        progress.for_floor,
+        WHOLE,
+        node.due - node.due / FLOOR_PART,
+    ));
+    let owed = account.shortfall.saturating_add(signed(it.period));
+    // One large request can earn more than may be saved, and keeps that.
+    let least = if account.shortfall < -saved {
+        owed.min(-saved)
+    } else {
+        i64::MIN
+    };
+    account.shortfall = owed.saturating_sub(earned).clamp(least, most);
+}
+
+impl Account {
+    /// It may since have come to want more, which only another pause shows.
+    fn is_fresh(&self, turn: u64) -> bool {
+        self.since_alone <= LINGER.min(ALONE_TURNS * turn)
+    }
+
+    /// The time that it needs for `bytes` in the others' pauses, if that is known. Latency costs
+    /// little speed to a program that mostly thinks, or that keeps a rate of its own. In a pause,
+    /// `alone_for` is the time that it has taken for them.
+    fn progress_by_rate(
+        &mut self,
+        bytes: u64,
+        period: u64,
+        turn: u64,
+        alone_for: Option<u64>,
+    ) -> Option<u64> {
+        let rate = scale(bytes, SECOND, period);
+        self.speed = blend(
+            self.speed,
+            rate,
+            scale(MEMORY_TURNS * turn, 1, period).max(1),
+        );
+        self.alone = match alone_for.map(|time| scale(bytes, SECOND, time)) {
+            None if self.speed / 2 > self.alone => 0,
+            None => self.alone,
+            // A low sample would prevent the pauses that could correct it.
+            Some(sample) if self.alone == 0 || !self.is_fresh(turn) => {
+                sample.saturating_add(sample / 8).max(self.speed)
+            }
+            Some(sample) if self.since_alone > MOST_TURNS * turn && sample > self.alone => {
+                blend(self.alone, sample, 2)
+            }
+            Some(sample) => blend(self.alone, sample, 8),
+        };
+        self.since_alone = alone_for.map_or(self.since_alone.saturating_add(period), |_| 0);
+        (self.alone != 0).then(|| scale(period, rate, self.alone).min(period.saturating_mul(2)))
+    }
 }

@@ -33,7 +33,7 @@ pub(super) fn plan<P: Platform>(
 ) {
     let plan = &device.plan;
     let write_cost = settings.write_cost.map_or_else(
-        || model.write_price(),
+        || model.write_cost(),
         |percent| scale(percent.into(), ONE, 100),
     );
     let page = u64::from(PAGE);
@@ -72,7 +72,8 @@ pub(super) fn plan<P: Platform>(
     plan.slice.set(decision.slice);
     plan.load_step
         .set(scale(decision.window, 1, 2 * queues.max(8)));
-    plan.is_paused.set(decision.is_paused.into());
+    plan.is_paused
+        .set((decision.is_paused && !decision.is_serving).into());
     plan.slack.set(slack);
     plan.credit.set(credit.max(8 * slack));
     // Commands without data must not be free until the drive has been measured.
@@ -150,12 +151,7 @@ pub(super) fn groups<P: Platform>(
         });
         group
             .flags
-            .set(match (decision.is_paused && node.keeps_up, is_light) {
-                (true, _) => group::HOLDS_READS | group::HOLDS_WRITES,
-                (false, false) if decision.holds_reads => group::HOLDS_READS,
-                (false, false) => 0,
-                (false, true) => group::LIGHT,
-            });
+            .set(u64::from(node.holds) | (u64::from(is_light) * group::LIGHT));
     }
 }
 
@@ -193,7 +189,7 @@ fn bound_vtime<P: Platform>(
 pub(super) fn progress<P: Platform>(tree: &mut Tree<P>, model: &Model, now: u64, period: u64) {
     tree.downward(|_, node, _| {
         if node.tenant.is_some() && node.is_active && model.parallelism != 0 {
-            let drive_time = model.time_for(&node.usage);
+            let drive_time = model.time_for(&node.usage, node.size);
             node.progress.count(now, period, &node.usage, drive_time);
         }
     });

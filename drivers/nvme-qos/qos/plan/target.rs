@@ -59,6 +59,7 @@ pub(super) struct Targets {
     records: PerClass<Record>,
     /// The window, once the search has left the usual one.
     window: Option<u64>,
+    usual: u64,
     /// When the drive will have worked off what an earlier one has let in.
     settled: u64,
     /// Requests in a row that were well within the goal, and the slowest since the last change, in
@@ -85,7 +86,9 @@ impl Targets {
     }
 
     pub(super) fn window(&self) -> Option<u64> {
+        // The drive may seem wider than it first did, for good or for a while.
         self.window
+            .filter(|&window| self.has_missed || window > self.usual)
     }
 
     pub(super) fn is_unmet(&self, class: Class) -> bool {
@@ -132,17 +135,17 @@ impl Targets {
             // Going down again is quicker than coming back up.
             let fitting = scale(it.window, goal + goal / 4, latency);
             let fitting = fitting.max(it.window / 4).max(least - it.command);
-            narrower = narrower.min(fitting.min(it.window.saturating_sub(step)));
+            let fitting = fitting.min(it.window.saturating_sub(step));
+            // The last step halves the throughput, so two stalls of the host must not decide it.
+            let is_sure = record.reviewed.missed > 3;
+            narrower = narrower.min(if is_sure { fitting } else { fitting.max(least) });
             self.excuse_until(it.now.saturating_add(latency.saturating_mul(2)));
         }
         if self.goal(device, it.now).is_none() {
             return;
         }
         self.has_missed |= narrower < it.window;
-        // The drive may turn out to be wider than it first seemed.
-        self.window = self
-            .window
-            .filter(|&window| self.has_missed || window > it.usual);
+        self.usual = it.usual;
         // The further they are within the goal, the fewer hits it takes.
         let enough = scale(2 * CLOSE, self.peak.pow(3), ONE.pow(3)).clamp(CLOSE / 8, CLOSE);
         let commands = |window| scale(window, 1, it.command).max(1);

@@ -2,15 +2,18 @@
 
 //! The tree of groups, and the share of each.
 
-use super::super::{
-    class::{Class, LEVELS},
-    group::{self, FIRST_TENANT, GROUPS},
-    io::Platform,
-    math::{blend, scale, SECOND},
-    meter::Progress,
-    settings::Settings,
-    tenant::{Owner, Tenant},
-    usage::GroupUsage,
+use super::{
+    super::{
+        class::{Class, LEVELS},
+        group::{self, FIRST_TENANT, GROUPS},
+        io::Platform,
+        math::{blend, narrow, scale, SECOND},
+        meter::Progress,
+        settings::Settings,
+        tenant::{Owner, Tenant},
+        usage::GroupUsage,
+    },
+    promise::Account,
 };
 
 /// The whole drive, as a share.
@@ -55,35 +58,32 @@ pub(super) struct Node {
     /// That as a part of all charges.
     pub(super) used: u64,
     /// The part of all charges that it wants, as far as that is known.
-    demand: u64,
+    demand: u32,
     /// The share of a child for each unit of its weight.
-    level: u64,
+    level: u32,
     /// Sums over its children, for the pass at hand.
     children: Children,
 
-    /// For how long it has been kept from its promise, less for how long it has had more.
-    pub(super) deficit: i64,
-    /// The same for seven eighths of its due, which is all that a narrow window has to leave it.
-    pub(super) shortfall: i64,
     /// What it has been charged lately, a second.
     pub(super) rate: u64,
-    /// That rate in the others' pauses, or 0 if not known.
-    pub(super) alone: u64,
-    /// How long ago that was last seen.
-    pub(super) since_alone: u64,
+    pub(super) account: Account,
+    /// It may be given the drive to itself for its shortfall.
+    pub(super) can_be_served: bool,
     /// It, or a group below it, uses its share.
     pub(super) keeps_up: bool,
     /// It, or a group below it, is active and does not.
     pub(super) lags: bool,
+    /// Which of its requests have to wait, as the flags of its group.
+    pub(super) holds: u8,
+    /// The mean size of its last requests.
+    pub(super) size: u64,
     /// The bytes that it last asked for at once.
     pub(super) outstanding: u64,
-    /// Until when it counts as deep, as using little of its share, and as light.
+    /// Until when it counts as deep, as held back, as using little of its share, and as light.
     pub(super) deep_until: u64,
+    pub(super) held_until: u64,
     pub(super) sparing_until: u64,
     pub(super) light_until: u64,
-    /// The time that those below it have lost, each times its busy time in microseconds.
-    pub(super) stalls: i64,
-    pub(super) stall_weights: i64,
     /// For `nvme-qos top`.
     pub(super) progress: Progress,
 }
@@ -178,6 +178,10 @@ impl<P: Platform> Tree<P> {
         self.length
     }
 
+    pub(super) fn get(&self, slot: usize) -> Option<&Node> {
+        self.nodes.get(slot)
+    }
+
     pub(super) fn get_mut(&mut self, slot: usize) -> Option<&mut Node> {
         self.nodes.get_mut(slot)
     }
@@ -237,7 +241,7 @@ impl<P: Platform> Tree<P> {
     pub(super) fn begin_period(&mut self) {
         let clear = |node: &mut Node| {
             (node.usage, node.children) = Default::default();
-            (node.keeps_up, node.lags, node.stalls, node.stall_weights) = (false, false, 0, 0);
+            (node.keeps_up, node.lags) = (false, false);
         };
         self.downward(|_, node, _| clear(node));
         self.nodes.get_mut(ROOT).map(clear);
@@ -285,7 +289,7 @@ impl<P: Platform> Tree<P> {
                 _ => node.weight,
             });
             node.used = scale(node.rate, WHOLE, total);
-            node.demand = node.used;
+            node.demand = narrow(node.used);
         });
     }
 
@@ -294,7 +298,7 @@ impl<P: Platform> Tree<P> {
     pub(super) fn fill(&mut self) {
         self.upward(|_, node, parent| {
             if node.is_leaf && node.usage.held != 0 && node.usage.capped == 0 {
-                node.demand = WHOLE;
+                node.demand = narrow(WHOLE);
             }
             parent.demand = parent.demand.max(node.demand);
         });
@@ -314,7 +318,7 @@ impl<P: Platform> Tree<P> {
                     true => by_weight,
                     false => scale(
                         parent.share,
-                        parent.level.saturating_mul(node.weight),
+                        u64::from(parent.level).saturating_mul(node.weight),
                         WHOLE,
                     )
                     .clamp(1, WHOLE << 8),
@@ -327,14 +331,15 @@ impl<P: Platform> Tree<P> {
 
 impl Children {
     fn note(&mut self, child: &Node) {
-        if child.demand >= child.share {
+        let wanted = u64::from(child.demand);
+        if wanted >= child.share {
             self.eager_weight += child.weight;
             return;
         }
-        self.modest += child.demand;
+        self.modest += wanted;
         let (demand, weight) = self.top;
-        if child.demand * weight > demand * child.weight || weight == 0 && child.demand != 0 {
-            self.top = (child.demand, child.weight);
+        if wanted * weight > demand * child.weight || weight == 0 && wanted != 0 {
+            self.top = (wanted, child.weight);
         }
     }
 }
@@ -357,10 +362,10 @@ impl Node {
             (modest, eager_weight) = (modest - top_demand, top_weight);
         }
         let left = scale(self.share.saturating_sub(modest), WHOLE, self.share);
-        self.level = match is_first || eager_weight == 0 {
+        self.level = narrow(match is_first || eager_weight == 0 {
             true => WHOLE,
             false => (left / eager_weight).max(WHOLE / weight.max(1)),
-        };
+        });
         self.children = Children {
             weight,
             ..Children::default()

@@ -3,7 +3,11 @@
 //! How much may be in the drive, and how large a command.
 
 use super::{
-    super::math::{scale, signed, MILLISECOND, PAGE, SECOND},
+    super::{
+        device::{LARGEST_SAMPLE, SMALLEST_WRITE},
+        math::{scale, signed, MILLISECOND, PAGE, SECOND},
+    },
+    demand::Demand,
     model::Model,
     promise::Standing,
 };
@@ -25,11 +29,16 @@ pub(super) enum Reach {
 impl Reach {
     /// What a light tenant gets, but a step narrower while somebody `is_near` the limit of its
     /// promise, which costs less than pauses do, and a step wider if that costs the others theirs.
-    pub(super) fn for_standing(standing: &Standing, is_near: bool, turn: u64) -> Self {
+    pub(super) fn for_standing(
+        demand: &Demand,
+        standing: &Standing,
+        is_near: bool,
+        turn: u64,
+    ) -> Self {
         let is_too_narrow = standing.shortfall > signed(turn);
-        let for_light = standing
+        let for_light = demand
             .light_rank
-            .map_or(0, |rank| 1 + u8::from(rank > standing.heavy_rank));
+            .map_or(0, |rank| 1 + u8::from(rank > demand.heavy_rank));
         match for_light + u8::from(is_near) {
             0 => Self::Wide,
             1 if for_light == 0 => Self::Least,
@@ -72,6 +81,29 @@ pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
     }
 }
 
+/// The window and the slice for one that has the drive to itself, with requests of this `size`. What
+/// is in the window when its turn ends keeps the next waiting, so that is no more than it needs.
+pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
+    let stripe = model.stripe().max(SMALLEST_WRITE.into());
+    let slice = match model.largest_quick_read >= LARGEST_SAMPLE.into() {
+        // Larger commands may cost no more either.
+        true => stripe.max(model.largest_quick_read).saturating_mul(4),
+        false => slice(model, Reach::Narrow),
+    };
+    let window = match size >= stripe && !model.stalls() {
+        true => size
+            .min(slice)
+            .saturating_mul(2)
+            .max(stripe.saturating_mul(4)),
+        false => wide(model, None).min(if model.stalls() {
+            NO_LIMIT
+        } else {
+            scale(stripe, Reach::Wide as u64, 2)
+        }),
+    };
+    (window, slice)
+}
+
 /// Where the search for the window of a latency target begins.
 pub(super) fn for_target(model: &Model, target: u64) -> u64 {
     let narrow = window(model, Reach::Narrow);
@@ -107,5 +139,11 @@ pub(super) fn window(model: &Model, reach: Reach) -> u64 {
     }
     // Half a command more rounds to the nearest number of them.
     let window = (size + size / 2).saturating_add(queued);
-    window.max(scale(model.throughput, model.stall / 2, SECOND))
+    // The other dies go on while some collect garbage. A cache has the writes for that itself.
+    match model.stalls() && !model.has_cache {
+        true => window
+            .max(scale(model.throughput, model.stall / 2, SECOND))
+            .max(FIRST_WINDOW),
+        false => window,
+    }
 }

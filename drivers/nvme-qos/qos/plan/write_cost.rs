@@ -1,250 +1,231 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What writes cost.
+//! What writes cost: how fast the drive reads, over how fast it writes.
 //!
-//! Their latency does not tell: a cache hides it, and garbage collection comes later. But while the
-//! drive is saturated, the time that reads do not account for has gone to the writes. That takes
-//! knowing how fast it reads, so now and then writes pause.
-//!
-//! A cache can keep the dies busy while the drive seems idle. Then the writes are taken to have had
-//! the part of the drive that the readers gain in such a pause.
+//! Their latency does not tell: a cache hides it, and garbage collection comes later. Nor does a
+//! mix, which many drives serve worse than either part. So while both compete, now and then the
+//! writes pause, and then the reads. Any other time at which one of them has the drive counts too.
 
 use super::{
     super::{
-        class::PerClass,
+        io::Op,
         math::{scale, ONE, SECOND},
-        usage::{ClassUsage, Usage},
+        usage::Usage,
     },
     model::Model,
-    tree::WHOLE,
 };
 
-/// The turns of a pause: the least and the most for the drive to finish its writes, and those that
+/// The turns of a pause: the least and the most for the drive to finish what it has, and those that
 /// are measured.
-const SETTLING: (u64, u64) = (2, 6);
+const SETTLING: (u64, u64) = (1, 6);
 const MEASURED: u64 = 3;
 
 /// The turns between two pauses, at first and at most.
 const INTERVAL: (u64, u64) = (4, 192);
 
-/// A saturated drive is measured over this many turns at least, and at most.
-const SATURATED: (u64, u64) = (4, 32);
+/// Readers wait until a cache has drained, so it is filled for just two measurements in so many.
+const FILLING: u64 = 32;
 
-/// A full cache is taken to keep the dies busy for so many turns.
-const CACHED: u64 = 8;
-
-/// A cache that has been full says nothing by its pauses for so many turns, as it may still drain.
-const DRAINING: u64 = 256;
-
+/// Some periods in which the drive has mostly done one thing.
 #[derive(Clone, Copy, Default)]
 struct Stretch {
     time: u64,
-    read: u64,
-    written: u64,
-    classes: PerClass<ClassUsage>,
+    bytes: u64,
+    commands: u64,
+    /// It could have done more in one of them.
+    had_room: bool,
 }
 
 impl Stretch {
-    fn add(&mut self, usage: &Usage, period: u64) {
-        let [reads, writes] = usage.traffic();
-        self.time = self.time.saturating_add(period);
-        self.read = self.read.saturating_add(reads.bytes);
-        self.written = self.written.saturating_add(writes.bytes);
-        for (ours, theirs) in self.classes.0.iter_mut().zip(&usage.classes.0) {
-            ours.add(theirs);
-        }
-    }
-
-    /// The sum of the classes' speeds at reading and flushing, each over its speed alone.
-    fn speed(&self, model: &Model) -> u64 {
-        let capacity = scale(model.read_rate(), self.time, SECOND);
-        let speed = |class: &ClassUsage| {
-            scale(class.read, WHOLE, capacity).max(scale(class.base, WHOLE, class.latency))
-        };
-        let speeds = self.classes.0.iter().map(speed);
-        speeds.fold(0, u64::saturating_add)
+    /// Adds a period. Once it has lasted for `length`, returns its rate and whether the drive had
+    /// room, and begins anew.
+    fn add(
+        &mut self,
+        bytes: u64,
+        commands: u64,
+        time: u64,
+        had_room: bool,
+        length: u64,
+    ) -> Option<(u64, bool)> {
+        self.time = self.time.saturating_add(time);
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.commands = self.commands.saturating_add(commands);
+        self.had_room |= had_room;
+        let ended =
+            (self.time.saturating_add(time / 2) >= length).then(|| core::mem::take(self))?;
+        // The first command may have been nearly done as it began.
+        let bytes = ended.bytes - scale(ended.bytes, ended.had_room.into(), ended.commands);
+        Some((scale(bytes, SECOND, ended.time), ended.had_room))
     }
 }
 
 /// The period that has ended, as far as it matters here.
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
-    pub(super) now: u64,
     pub(super) period: u64,
-    /// The drive has had all that it could do.
-    pub(super) is_saturated: bool,
-    pub(super) was_paused: bool,
-    /// The cost of writes decides anything.
+    /// A narrow window or a pause has held requests back.
+    pub(super) was_limited: bool,
+    /// Writes have waited for their pace.
+    pub(super) was_paced: bool,
+    /// The drive has lately had writes.
+    pub(super) is_writing: bool,
+    /// Reads and writes are in each other's way.
     pub(super) compete: bool,
 }
 
 #[derive(Default)]
 pub(super) struct WriteCost {
-    /// While the drive was saturated and writing, and when it last was.
-    saturated: Stretch,
-    saturated_at: Option<u64>,
-    /// Since then.
-    unconfirmed: Stretch,
-    /// Since the last pause, and in the one that is under way.
+    reading: Stretch,
     writing: Stretch,
-    pausing: Stretch,
-    /// Readers have saturated the drive throughout that.
-    is_read_saturated: bool,
-    /// When it began.
-    since: Option<u64>,
-    /// The turns of writing before the next.
-    interval: u64,
+    /// In the last period, writes saturated the drive; and they competed with reads.
+    was_full: bool,
+    competed: bool,
+    /// What has to wait.
+    held: Option<Op>,
+    /// For how long it has, or else for how long both have competed since.
+    elapsed: u64,
+    /// How many measurements there have been.
+    count: u64,
+    /// The one that is under way is of reads only.
+    spares_cache: bool,
 }
 
 impl WriteCost {
-    pub(super) fn is_started(&self) -> bool {
-        self.writing.time != 0
+    pub(super) fn held(&self) -> Option<Op> {
+        self.held
     }
 
-    pub(super) fn is_pausing(&self) -> bool {
-        self.since.is_some()
-    }
-
-    /// Begins anew, as the drive no longer does what it did.
-    pub(super) fn restart(&mut self) {
-        (self.saturated, self.interval) = (Stretch::default(), 0);
-    }
-
-    /// Gives up a pause, which nothing else would end while a tenant has the bypass.
-    pub(super) fn cancel(&mut self) {
-        if self.since.take().is_some() {
-            (self.writing, self.pausing) = Default::default();
-        }
+    /// Whether the first measurement is under way, or soon will be.
+    pub(super) fn is_first(&self) -> bool {
+        (self.held.is_some() || self.competed) && self.count == 0
     }
 
     pub(super) fn learn(&mut self, model: &mut Model, usage: &Usage, it: Conditions) {
-        match self.since {
-            Some(since) => self.learn_from_pause(model, usage, it, it.now.saturating_sub(since)),
-            None => self.learn_from_writes(model, usage, it),
-        }
-    }
-
-    fn learn_from_writes(&mut self, model: &mut Model, usage: &Usage, it: Conditions) {
         let (turn, [reads, writes]) = (model.turn(), usage.traffic());
-        let is_saturated = it.is_saturated && (writes.bytes != 0 || it.compete);
-        // A pause ends the writes of a short turn.
-        let is_saturated =
-            is_saturated || it.was_paused && !model.has_cache && writes.presence > reads.presence;
-        // Between two times at which a cache is full, it takes what it drains.
-        let is_recent = |at| it.now.saturating_sub(at) <= it.period.max(CACHED * turn);
-        if !model.has_cache {
-            self.unconfirmed = Stretch::default();
-            self.unconfirmed.add(usage, usage.busy.min(it.period));
-        } else if self.saturated_at.is_some_and(is_recent) {
-            self.unconfirmed.add(usage, it.period);
-        } else {
-            self.unconfirmed = Stretch::default();
-        }
-        if is_saturated {
-            let Stretch {
-                time,
-                read,
-                written,
-                ..
-            } = core::mem::take(&mut self.unconfirmed);
-            let sum = &mut self.saturated;
-            sum.time = sum.time.saturating_add(time);
-            sum.read = sum.read.saturating_add(read);
-            sum.written = sum.written.saturating_add(written);
-            self.saturated_at = Some(it.now);
-            self.account(model);
-        }
-        if it.compete {
-            self.writing.add(usage, it.period);
-            let interval = match model.may_be_at_work() {
-                true => self.interval.max(INTERVAL.0),
-                // Its latencies tell enough to begin with.
-                false => INTERVAL.1,
-            };
-            if self.writing.time >= interval * turn {
-                (self.since, self.is_read_saturated) = (Some(it.now), true);
+        let waited = self.elapsed.saturating_add(it.period / 2);
+        let is_settled = self.held.is_none() || waited > SETTLING.0 * turn;
+        let is_quiet = scale(writes.bytes, model.write_cost(), ONE) <= reads.bytes / 16;
+        let is_reading = match self.held {
+            Some(Op::Write) => {
+                is_settled && is_quiet || waited > SETTLING.1 * turn || self.reading.time != 0
             }
-        }
-    }
-
-    /// Puts the time of a saturated drive that reads do not account for down to the writes.
-    fn account(&mut self, model: &mut Model) {
-        let Stretch {
-            time,
-            read,
-            written,
-            ..
-        } = self.saturated;
-        if time >= SATURATED.0 * model.turn() && written != 0 {
-            let reading = scale(read, SECOND, model.read_rate()).min(time - time / 64);
-            let rate = scale(written, SECOND, time - reading);
-            let as_written = scale(read, ONE, model.plain_write_cost());
-            model.write_rate = match model.knows_read_rate {
-                true => rate,
-                false => rate.min(scale(written.saturating_add(as_written), SECOND, time)),
-            };
-        }
-        // What a cache has taken in must soon be forgotten, and garbage collection must not.
-        let memory = if model.has_cache && !model.stalls() {
-            CACHED
-        } else {
-            SATURATED.1
+            _ => is_quiet && it.is_writing && reads.bytes != 0,
         };
-        if time >= memory * model.turn() {
-            let older = &mut self.saturated;
-            (older.time, older.read, older.written) = (time / 2, read / 2, written / 2);
+        let has_read_rate = is_reading && self.learn_from_reads(model, usage, it, is_quiet);
+        let has_write_rate = self.learn_from_writes(model, usage, it, is_settled);
+        self.competed = it.compete;
+        if self.held.is_some() || it.compete {
+            self.elapsed = self.elapsed.saturating_add(it.period);
         }
-    }
 
-    fn learn_from_pause(&mut self, model: &mut Model, usage: &Usage, it: Conditions, paused: u64) {
-        let (turn, [reads, writes]) = (model.turn(), usage.traffic());
-        let before = paused.saturating_sub(it.period / 2);
-        let is_quiet = scale(writes.bytes, model.write_cost(), ONE) <= reads.bytes / 8;
-        if self.pausing.time != 0
-            || before > SETTLING.1 * turn
-            || before > SETTLING.0 * turn && is_quiet
-        {
-            self.pausing.add(usage, it.period);
-            self.is_read_saturated &= it.is_saturated;
-        }
-        if self.pausing.time + it.period / 2 < MEASURED * turn {
-            return;
-        }
-        self.interval = INTERVAL.1.min(4 * self.interval.max(INTERVAL.0));
-        if self.is_read_saturated {
-            let Stretch {
-                time,
-                read,
-                written,
-                ..
-            } = self.pausing;
-            let bytes = read.saturating_add(scale(written, model.write_cost(), ONE));
-            if !model.set_read_rate(scale(bytes, SECOND, time)) {
-                self.interval = self.interval.min(INTERVAL.1 / 4);
+        let is_overdue = self.elapsed > (SETTLING.1 + MEASURED) * model.long_turn();
+        let is_idle = is_settled && !self.was_full && self.writing.time == 0;
+        self.held = match self.held {
+            None if self.elapsed >= self.interval(model) * turn => {
+                self.spares_cache = model.has_cache
+                    && model.knows_write_rate
+                    && !self.was_full
+                    && self.count % FILLING > 1;
+                self.reading = Stretch::default();
+                Some(Op::Write)
             }
-            self.account(model);
-        } else {
-            self.compare(model, it.now);
-        }
-        (self.writing, self.pausing, self.since) = Default::default();
+            Some(Op::Write) if has_read_rate => (!self.spares_cache).then_some(Op::Read),
+            Some(Op::Read) if has_write_rate || is_overdue || is_idle => None,
+            _ => return,
+        };
+        self.count = self.count.saturating_add(self.held.is_none().into());
+        (self.elapsed, self.writing) = (0, Stretch::default());
     }
 
-    /// Takes what readers have gained in a pause for the part of the drive that writes had.
-    fn compare(&self, model: &mut Model, now: u64) {
-        let (with, without) = (self.writing.speed(model), self.pausing.speed(model));
-        // Readers that are still slow show only that the cache has not drained.
-        if without < WHOLE - WHOLE / 4 || self.writing.written == 0 {
-            return;
+    /// The turns until the next measurement. Where latencies tell the cost, it is only a check.
+    fn interval(&self, model: &Model) -> u64 {
+        match self.count {
+            0 => INTERVAL.0,
+            count @ 1..=2 if model.may_be_at_work() => INTERVAL.0 << (2 * count),
+            _ => INTERVAL.1,
         }
-        let taken = scale(without.saturating_sub(with), WHOLE, without).max(WHOLE / 64);
-        let written = scale(self.writing.written, SECOND, self.writing.time);
-        let found = scale(written, WHOLE, taken);
-        let is_recent = |at| now.saturating_sub(at) < DRAINING * model.turn();
-        if found < model.write_rate
-            || !self.saturated_at.is_some_and(is_recent)
-            || model.write_rate == 0
-        {
-            model.set_write_rate(found);
+    }
+
+    /// Returns whether that has ended a stretch.
+    fn learn_from_reads(
+        &mut self,
+        model: &mut Model,
+        usage: &Usage,
+        it: Conditions,
+        is_quiet: bool,
+    ) -> bool {
+        let [reads, _] = usage.traffic();
+        let had_room = !reads.saturates(it.period) || it.was_limited || !is_quiet;
+        let ended = self.reading.add(
+            reads.bytes,
+            reads.commands,
+            it.period,
+            had_room,
+            MEASURED * model.turn(),
+        );
+        ended
+            .inspect(|&(rate, had_room)| model.set_read_rate(rate, had_room))
+            .is_some()
+    }
+
+    /// The same for writes. A pause has to be `is_settled`.
+    fn learn_from_writes(
+        &mut self,
+        model: &mut Model,
+        usage: &Usage,
+        it: Conditions,
+        is_settled: bool,
+    ) -> bool {
+        let [reads, writes] = usage.traffic();
+        let is_full = match (writes.bytes, model.has_cache) {
+            (0, _) => self.was_full && reads.bytes == 0 && usage.busy >= it.period - it.period / 8,
+            (_, false) => writes.saturates(it.period) && !it.was_paced,
+            (bytes, true) => {
+                writes.saturates(it.period)
+                    && writes.unqueued <= bytes / 8
+                    && (model.bases[1] != 0 || usage.absorbed == 0)
+            }
+        };
+        let was_full = core::mem::replace(&mut self.was_full, is_full);
+        let as_written = scale(reads.bytes, ONE, model.write_cost());
+        let is_pure = match self.held {
+            Some(op) => op == Op::Read && is_settled,
+            None => scale(reads.bytes, SECOND, model.read_rate()) <= it.period / 8,
+        };
+        let is_telling = is_pure && is_full && was_full;
+        // A cache takes what it drains only while it is full, and garbage collection comes in bursts.
+        // Any other drive can do at least what it does.
+        let is_least = !model.has_cache
+            && is_settled
+            && (!model.stalls() || model.write_rate == 0)
+            && as_written <= writes.bytes;
+        let had_room = !is_telling || it.was_limited && !model.has_cache;
+        let (bytes, time) = match usage.busy.min(it.period) {
+            busy if !is_telling
+                && usage.express[1].bytes == 0
+                && busy < it.period - it.period / 8 =>
+            {
+                (writes.bytes, busy)
+            }
+            _ => (writes.bytes.saturating_add(as_written), it.period),
+        };
+        if !is_telling && !is_least {
+            if model.has_cache {
+                self.writing = Stretch::default();
+            }
+            return false;
         }
+        // Writes that stand still may be waiting for a flush, after which the cache is empty.
+        let length = if bytes == 0 {
+            u64::MAX
+        } else {
+            MEASURED * model.long_turn()
+        };
+        let ended = self
+            .writing
+            .add(bytes, writes.commands, time, had_room, length);
+        ended
+            .inspect(|&(rate, had_room)| model.set_write_rate(rate, had_room))
+            .is_some()
     }
 }

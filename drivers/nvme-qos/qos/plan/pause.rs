@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who waits, for another's promise or for a measurement.
+//!
+//! When one who lags is short of its due, those who keep up pause, unless they are short of theirs.
+//! When anybody falls below its floor all the same, it is *served*: all others pause. Taking turns
+//! on the whole drive keeps the promise whatever the drive and the tenants are like.
+
+use super::{
+    super::{
+        class::Class,
+        group::{HOLDS_READS, HOLDS_WRITES},
+        io::Platform,
+        math::signed,
+        settings::Settings,
+    },
+    measure::Measurements,
+    promise::{Pause, Standing, MOST_TURNS, SURPLUS_TURNS},
+    tree::{Node, Tree, MEMORY_TURNS},
+};
+
+/// The pause that is under way, if any.
+#[derive(Default)]
+pub(super) struct Pauses {
+    /// The slot of the group for which all others pause.
+    pub(super) served: Option<usize>,
+    /// All who keep up pause.
+    pub(super) is_paused: bool,
+    /// How many turns it has lasted.
+    turns: u64,
+}
+
+impl Pauses {
+    /// How far those who were paused were out of the way in the period that has ended.
+    pub(super) fn extent(&self, measured: &Measurements, now: u64) -> Pause {
+        match self.turns {
+            0 | 1 => Pause::None,
+            _ if measured.model.may_be_at_work() && measured.is_writing(now) => Pause::Draining,
+            _ => Pause::Whole,
+        }
+    }
+
+    /// Begins, extends or ends a pause.
+    pub(super) fn decide<P: Platform>(
+        &mut self,
+        tree: &Tree<P>,
+        standing: &Standing,
+        measured: &Measurements,
+        shares: bool,
+    ) {
+        let model = &measured.model;
+        if !shares || measured.is_measuring() || !model.is_ready() {
+            *self = Self::default();
+            return;
+        }
+        let margin = signed(SURPLUS_TURNS * model.long_turn());
+        let own = self.served.and_then(|slot| tree.get(slot));
+        let own = own
+            .filter(|it| it.can_be_served)
+            .map(|it| it.account.shortfall);
+        let served = standing.neediest.and_then(|(most, neediest)| match own {
+            Some(_)
+                if self.turns.saturating_mul(model.turn()) >= MOST_TURNS * model.long_turn() =>
+            {
+                None
+            }
+            // Handing the drive over takes time, so it is not done for little.
+            Some(own) if own > -margin && own > most - 3 * margin => self.served,
+            // The clock itself makes up for much that one who keeps up has lost.
+            _ if tree.get(neediest).is_some_and(|it| it.keeps_up) => {
+                (most > 2 * margin).then_some(neediest)
+            }
+            _ => (most > margin).then_some(neediest),
+        });
+        let turns = if served == self.served { self.turns } else { 0 };
+        // Only a second turn shows what somebody does alone.
+        let is_wanted = |lagging| lagging > 0 || turns == 1 && standing.lacks_rate;
+        let deficits = standing.lagging.zip(standing.keeping_up);
+        let is_paused = match served.and_then(|slot| tree.get(slot)) {
+            Some(node) => !node.keeps_up,
+            None => {
+                turns < MOST_TURNS
+                    && deficits.is_some_and(|(lagging, others)| is_wanted(lagging) && others <= 0)
+            }
+        };
+        *self = Self {
+            served,
+            is_paused,
+            turns: if is_paused || served.is_some() {
+                turns + 1
+            } else {
+                0
+            },
+        };
+    }
+
+    /// Sets what each group has to hold back.
+    pub(super) fn apply<P: Platform>(
+        &self,
+        tree: &mut Tree<P>,
+        standing: &Standing,
+        measured: &Measurements,
+        settings: &Settings,
+        now: u64,
+    ) {
+        let model = &measured.model;
+        let limit = signed(MOST_TURNS * 3 / 4 * model.long_turn());
+        let is_enough = standing.neediest.is_none_or(|(most, _)| most <= limit);
+        tree.downward(|slot, node, parent| {
+            // Such reads are in hardly anybody's way, and their tail counts.
+            let is_spared = node.light_until > now && parent.is_modest();
+            let has_target = |&class: &Class| settings.latency_target_us[class] != 0;
+            let is_paused = match self.served {
+                Some(served) if served == slot || served == node.parent => false,
+                Some(_) if has_no_recourse(node, parent) => false,
+                Some(_) => !(is_spared && is_enough && node.writes_until <= now),
+                None if (1..=measured.sampled_size() / 2).contains(&node.size) => {
+                    !Class::ALL.get(node.parent).is_some_and(has_target)
+                }
+                None => self.is_paused && node.keeps_up,
+            };
+            let holds_reads = is_paused || measured.holds_reads() && !is_spared;
+            let holds_writes = is_paused || measured.holds_writes();
+            node.holds = (u8::from(holds_reads) * HOLDS_READS as u8)
+                | (u8::from(holds_writes) * HOLDS_WRITES as u8);
+            // The clock runs on meanwhile, which must not make it seem to lag.
+            if node.keeps_up && (is_paused && self.served.is_some() || measured.is_measuring()) {
+                node.held_until = now.saturating_add(MEMORY_TURNS * model.turn());
+            }
+        });
+    }
+}
+
+/// Whether a pause would take time from `node` that no other could give back.
+fn has_no_recourse(node: &Node, parent: &Node) -> bool {
+    let can_be_served = node.can_be_served || parent.can_be_served;
+    !can_be_served && (node.account.shortfall > 0 || node.size == 0)
+}
