@@ -5,7 +5,7 @@
 use crate::{MICROSECOND, MILLISECOND, SECOND};
 use qos_core::Op;
 use ssd_model::{Drive, Profile, Request};
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{cmp::Reverse, collections::BinaryHeap, fmt};
 
 /// The unit in which random offsets are drawn, and pools serve.
 pub(crate) const PAGE: u64 = 4096;
@@ -42,6 +42,19 @@ impl Device {
         Profile::preset(name).expect("a preset").into()
     }
 
+    /// The same drive, full and overwritten until garbage collection is in its steady state. It has
+    /// 1 GiB at most, which is quick to age.
+    pub fn aged(mut self) -> Self {
+        if let Self::Flash(profile) = &mut self {
+            profile.ftl.aged = true;
+            profile.namespaces.truncate(1);
+            for namespace in &mut profile.namespaces {
+                namespace.size = namespace.size.min(1 << 30);
+            }
+        }
+        self
+    }
+
     /// Independent dies that take `read_ns` to read 4 KiB, and four times that to write it.
     pub fn dies(dies: u32, read_ns: u64) -> Self {
         Profile::simple(dies, read_ns, 4 * read_ns).into()
@@ -57,6 +70,19 @@ impl Device {
         profile.flash.variability = 0.05 * random.f64();
         profile.controller.overhead_ns = random.u64(..=read_ns / 4);
         profile.into()
+    }
+
+    /// Whether it collects garbage from the first write on.
+    pub fn is_aged(&self) -> bool {
+        matches!(self, Self::Flash(profile) if profile.ftl.aged)
+    }
+
+    /// The size of its write cache.
+    pub fn cache_bytes(&self) -> u64 {
+        match self {
+            Self::Flash(profile) => profile.flash.write_buffer,
+            _ => 0,
+        }
     }
 
     /// Whether a read takes no time.
@@ -76,6 +102,28 @@ impl Device {
     }
 }
 
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Flash(profile) => {
+                let flash = &profile.flash;
+                let age = if self.is_aged() { "aged " } else { "" };
+                let [read, write] = [flash.read_ns, flash.program_ns].map(|ns| ns / MICROSECOND);
+                write!(f, "{} {age}dies, {read} and {write} us", flash.dies())?;
+                match flash.write_buffer >> 10 {
+                    0 => Ok(()),
+                    kib => write!(f, ", cache of {kib}K"),
+                }
+            }
+            Self::IopsThrottle(rate) => write!(f, "iops:{rate}"),
+            Self::BpsThrottle(rate) => write!(f, "bps:{rate}"),
+            Self::Pool { servers, page_ns } => {
+                write!(f, "pool:{servers}:{}", page_ns / MICROSECOND)
+            }
+        }
+    }
+}
+
 impl From<Profile> for Device {
     fn from(profile: Profile) -> Self {
         Self::Flash(Box::new(profile))
@@ -84,7 +132,10 @@ impl From<Profile> for Device {
 
 /// A drive at work.
 pub(crate) enum Timing {
-    Flash(Box<Drive>),
+    Flash {
+        drive: Box<Drive>,
+        is_volatile: bool,
+    },
     Throttle {
         per_second: u64,
         counts_bytes: bool,
@@ -102,9 +153,10 @@ pub(crate) enum Timing {
 impl Timing {
     pub(crate) fn new(device: &Device) -> Self {
         match *device {
-            Device::Flash(ref profile) => {
-                Self::Flash(Box::new(Drive::new(profile).expect("a valid profile")))
-            }
+            Device::Flash(ref profile) => Self::Flash {
+                drive: Box::new(Drive::new(profile).expect("a valid profile")),
+                is_volatile: profile.controller.volatile_cache != 0,
+            },
             Device::IopsThrottle(per_second) | Device::BpsThrottle(per_second) => Self::Throttle {
                 per_second,
                 counts_bytes: matches!(device, Device::BpsThrottle(_)),
@@ -119,9 +171,20 @@ impl Timing {
         }
     }
 
+    /// Linux sends flushes only to a drive with a volatile cache.
+    pub(crate) fn needs_flushes(&self) -> bool {
+        matches!(
+            self,
+            Self::Flash {
+                is_volatile: true,
+                ..
+            }
+        )
+    }
+
     pub(crate) fn capacity(&self) -> u64 {
         match self {
-            Self::Flash(drive) => drive.capacity(),
+            Self::Flash { drive, .. } => drive.capacity(),
             _ => 1 << 32,
         }
     }
@@ -129,7 +192,7 @@ impl Timing {
     /// Starts a command and returns when it completes.
     pub(crate) fn submit(&mut self, now: u64, op: Op, offset: u64, bytes: u64) -> u64 {
         match self {
-            Self::Flash(drive) => {
+            Self::Flash { drive, .. } => {
                 let op = match op {
                     Op::Read => ssd_model::Op::Read,
                     Op::Write => ssd_model::Op::Write,
@@ -168,7 +231,7 @@ impl Timing {
     /// For how long the drive has worked so far, as a mean over its dies or servers.
     pub(crate) fn busy_ns(&mut self, now: u64) -> u64 {
         match self {
-            Self::Flash(drive) => drive.stats(now).die_busy_ns / u64::from(drive.dies()),
+            Self::Flash { drive, .. } => drive.stats(now).die_busy_ns / u64::from(drive.dies()),
             Self::Throttle {
                 empty_at, booked, ..
             } => *booked - empty_at.saturating_sub(now),

@@ -2,7 +2,9 @@
 
 //! Workloads, in the manner of fio jobs.
 
+use crate::{MICROSECOND, MILLISECOND};
 use qos_core::{Class, Op};
+use std::fmt;
 
 /// Names a job that was started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,5 +106,57 @@ impl Job {
             cpu: Some(cpu),
             ..self
         }
+    }
+}
+
+/// A job with the habits of a real program.
+#[derive(Clone, Copy, Debug)]
+pub struct Program {
+    /// Its requests.
+    pub job: Job,
+    /// Each pause is anything up to twice [`Job::think_ns`].
+    pub is_irregular: bool,
+    /// After so many requests, a process writes once, and flushes a volatile cache. 0 for never.
+    pub commits_after: u32,
+    /// After so long, a new process takes the place of each. 0 for never.
+    pub lifetime_ns: u64,
+}
+
+impl From<Job> for Program {
+    fn from(job: Job) -> Self {
+        Self {
+            job,
+            is_irregular: false,
+            commits_after: 0,
+            lifetime_ns: 0,
+        }
+    }
+}
+
+impl Program {
+    /// Whether it ever writes.
+    pub fn writes(&self) -> bool {
+        self.job.op == Op::Write || self.commits_after != 0
+    }
+}
+
+impl fmt::Display for Program {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let job = &self.job;
+        write!(f, "{}/{} {}x ", job.class.name(), job.level, job.processes)?;
+        write!(
+            f,
+            "{:?} {}K depth {}",
+            job.op,
+            job.bytes[0] >> 10,
+            job.depth
+        )?;
+        let habits = [
+            ("thinks", job.think_ns / MICROSECOND, " us"),
+            ("commits after", self.commits_after.into(), ""),
+            ("lives", self.lifetime_ns / MILLISECOND, " ms"),
+        ];
+        let mut habits = habits.iter().filter(|&&(_, value, _)| value != 0);
+        habits.try_for_each(|(name, value, unit)| write!(f, ", {name} {value}{unit}"))
     }
 }

@@ -27,14 +27,16 @@ pub mod judge;
 mod lock;
 mod polling;
 pub mod promise;
+pub mod random;
 mod report;
 pub mod rows;
 mod scale;
+pub mod scenario;
 mod sim;
 
 pub use device::Device;
 pub use host::Host;
-pub use job::{Job, JobId};
+pub use job::{Job, JobId, Program};
 pub use lock::{Gauge, LockUse};
 pub use polling::{Polled, Pollers, POLL_QUEUES};
 pub use qos_core::{Class, Knob, Op};

@@ -5,6 +5,7 @@
 use clap::Parser;
 use qos_sim::{
     promise::{Kept, KEEP_ROWS, UNTUNED_ROWS},
+    random,
     rows::{Bench, SHARE_ROWS, TAIL_ROWS},
     Class, Device, Host, Job, Pollers, Scale, Sim, MICROSECOND, POLL_QUEUES, SECOND,
 };
@@ -19,10 +20,11 @@ use std::{
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// Run only the rows whose names start like this, such as `tail` or `seed/s3`
+    /// Run only the rows whose names start like this, such as `tail` or `seed/s3`. `random`
+    /// alone runs random programs on random drives instead
     rows: Vec<String>,
-    /// An ssd-emu preset, `random:SEED`, `dies:COUNT:READ_US`, `pool:SERVERS:READ_US`,
-    /// `iops:RATE` or `bps:RATE`
+    /// An ssd-emu preset, `aged:PRESET`, `random:SEED`, `dies:COUNT:READ_US`,
+    /// `pool:SERVERS:READ_US`, `iops:RATE` or `bps:RATE`
     #[arg(long, default_value = "slow-motion", value_parser = parse_device)]
     drive: Device,
     /// The number of CPUs
@@ -34,6 +36,9 @@ struct Arguments {
     /// Fixes every random choice
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// How many scenarios `random` runs, from `--seed` on
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    seeds: u32,
 }
 
 fn parse_device(text: &str) -> Result<Device, String> {
@@ -42,6 +47,10 @@ fn parse_device(text: &str) -> Result<Device, String> {
             .map(Device::from)
             .map_err(|error| error.to_string());
     };
+    if kind == "aged" {
+        let profile = Profile::preset(numbers).map_err(|error| error.to_string())?;
+        return Ok(Device::from(profile).aged());
+    }
     numbers
         .split(':')
         .try_for_each(typed_text::check_separators)?;
@@ -219,6 +228,7 @@ fn main() -> ExitCode {
         cpus,
         noisy,
         seed,
+        seeds,
     } = Arguments::parse();
     let host = if noisy {
         Host::noisy()
@@ -234,7 +244,13 @@ fn main() -> ExitCode {
         seed,
     );
     let wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| name.starts_with(row));
-    match print_rows(bench, wanted) {
+    let printed = match rows == ["random"] {
+        true => {
+            random::sweep(seed..seed.saturating_add(seeds.into()), &mut io::stdout()).map(|()| 1)
+        }
+        false => print_rows(bench, wanted),
+    };
+    match printed {
         Ok(0) => eprintln!("qos-sim: no such row; name none to run them all"),
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => eprintln!("qos-sim: {error}"),
         _ => return ExitCode::SUCCESS,

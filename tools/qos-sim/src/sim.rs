@@ -8,7 +8,7 @@ use crate::{
     events::Event,
     host::Cpu,
     report::Tally,
-    Device, Gauge, Host, Job, JobId, Report,
+    Device, Gauge, Host, Job, JobId, Program, Report,
 };
 use qos_core::qos::{meter::Progress, Class, ClassStats, Io, Knob, Op, Owner, Tenant, Urgency};
 
@@ -16,7 +16,10 @@ struct Process {
     job: usize,
     cpu: usize,
     pid: u32,
+    born: u64,
     next_offset: u64,
+    /// Its place in the round of requests that ends with a commit.
+    step: u32,
     /// Requests that it will prepare when it next runs.
     wanted: u32,
     /// It is waiting for its CPU or preparing requests.
@@ -29,7 +32,7 @@ pub struct Sim {
     cpus: Vec<Cpu>,
     driver: Box<Driver>,
     /// `None` once stopped.
-    jobs: Vec<Option<Job>>,
+    jobs: Vec<Option<Program>>,
     tallies: Vec<Tally>,
     processes: Vec<Process>,
     last_pid: u32,
@@ -82,8 +85,13 @@ impl Sim {
 
     /// Starts the processes of `job`.
     pub fn start(&mut self, job: Job) -> JobId {
-        let id = self.jobs.len();
-        self.jobs.push(Some(job));
+        self.start_program(job.into())
+    }
+
+    /// Starts the processes of `program`.
+    pub fn start_program(&mut self, program: Program) -> JobId {
+        let (id, job) = (self.jobs.len(), program.job);
+        self.jobs.push(Some(program));
         self.tallies.push(Tally::default());
         for number in 0..job.processes {
             let index = self.processes.len();
@@ -95,7 +103,9 @@ impl Sim {
                 job: id,
                 cpu: job.cpu.unwrap_or(index) % self.host.cpus,
                 pid: self.last_pid,
+                born: self.driver.events().now,
                 next_offset,
+                step: number * program.commits_after / job.processes,
                 wanted: 0,
                 running: false,
             });
@@ -180,11 +190,15 @@ impl Sim {
         while let Some(process) = self.ended.pop() {
             match self.jobs[self.processes[process as usize].job] {
                 None => {}
-                Some(Job { think_ns: 0, .. }) => self.want(process, 1),
-                Some(job) => self
-                    .driver
-                    .events()
-                    .at(now + job.think_ns, Event::Thought(process)),
+                Some(Program { job, .. }) if job.think_ns == 0 => self.want(process, 1),
+                Some(program) => {
+                    let pause = match program.is_irregular {
+                        true => self.random.u64(..=2 * program.job.think_ns),
+                        false => program.job.think_ns,
+                    };
+                    let events = self.driver.events();
+                    events.at(now + pause, Event::Thought(process));
+                }
             }
         }
     }
@@ -199,11 +213,11 @@ impl Sim {
     }
 
     fn submit(&mut self, id: u32, count: u32) {
-        let Some(job) = self.jobs[self.processes[id as usize].job] else {
+        let Some(program) = self.jobs[self.processes[id as usize].job] else {
             return;
         };
         for _ in 0..count {
-            let request = self.prepare(id, &job);
+            let request = self.prepare(id, &program);
             self.driver.submit(request);
         }
         self.driver.end_batch(self.processes[id as usize].cpu);
@@ -218,7 +232,8 @@ impl Sim {
             * alignment
     }
 
-    fn prepare(&mut self, id: u32, job: &Job) -> Request {
+    fn prepare(&mut self, id: u32, program: &Program) -> Request {
+        let (job, now) = (&program.job, self.driver.events().now);
         let bytes = job.bytes[usize::from(self.random.bool())];
         let elsewhere = self.random_offset(job.bytes[0]);
         let process = &mut self.processes[id as usize];
@@ -228,28 +243,36 @@ impl Sim {
             elsewhere
         };
         process.next_offset = offset + u64::from(bytes);
-        if job.forks {
+        if job.forks || (1..=now - process.born).contains(&program.lifetime_ns) {
             self.last_pid += 1;
-            process.pid = self.last_pid;
+            (process.pid, process.born) = (self.last_pid, now);
         }
+        let flushes = self.driver.drive().needs_flushes();
+        let step = process.step % (program.commits_after + 1 + u32::from(flushes));
+        process.step = step + 1;
+        let (op, bytes) = match step.checked_sub(program.commits_after) {
+            Some(0) if program.commits_after != 0 => (Op::Write, bytes),
+            Some(_) if program.commits_after != 0 => (Op::Flush, 0),
+            _ => (job.op, bytes),
+        };
         Request {
             io: Io {
                 tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid)),
-                op: job.op,
+                op,
                 bytes,
-                urgency: match job.op {
+                urgency: match op {
                     Op::Flush => Urgency::Commit,
                     _ if job.prompt => Urgency::Prompt,
                     _ => Urgency::Normal,
                 },
                 start: offset as u32,
-                granule: if job.op == Op::Flush { 0 } else { PAGE as u32 },
+                granule: if op == Op::Flush { 0 } else { PAGE as u32 },
                 arrived: 0,
             },
             offset,
             process: id,
             cpu: process.cpu,
-            born: self.driver.events().now,
+            born: now,
             returning: false,
         }
     }

@@ -10,6 +10,7 @@ mod limits;
 mod pollers;
 mod program;
 mod promise;
+mod scenarios;
 mod shares;
 mod window;
 

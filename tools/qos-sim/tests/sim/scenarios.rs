@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The promise and the bound on latency, on other drives and for other programs than the rows'.
+
+use crate::*;
+use qos_sim::{
+    promise::UNTUNED_ROWS,
+    random::{self, Summary},
+    scenario::{Outcome, Scenario},
+    Knob, Program, MICROSECOND, MILLISECOND, SECOND,
+};
+
+/// Read-ahead, and writeback.
+const TAR: Job = LOW.kib(256).depth(2).sequential();
+const COPY: Job = Job::writer(Class::Low).kib(1024).depth(8).sequential();
+
+fn dies(dies: u32) -> Device {
+    Device::dies(dies, 80 * MICROSECOND)
+}
+
+fn backends(count: u32, think_us: u64) -> Program {
+    let job = Job {
+        think_ns: think_us * MICROSECOND,
+        ..MEDIUM.kib(8).depth(1).times(count)
+    };
+    Program {
+        is_irregular: true,
+        ..job.into()
+    }
+}
+
+#[track_caller]
+fn assert_keeps(device: &Device, programs: &[Program], least: f64) {
+    let outcomes = Scenario::new(device.clone(), programs, 1).run();
+    let holds = |it: &Outcome| it.of_due() >= least && it.keeps_bound();
+    assert!(outcomes.iter().all(holds), "{device}: {outcomes:?}");
+}
+
+/// Excluded from the promise are the limits of [`Scenario::limit`], within which nobody is to starve.
+/// Outside them, one scenario in twenty may miss it, as the manual says.
+#[test]
+fn random_programs_keep_the_promise_on_random_drives() {
+    let (mut plain, mut limited) = (Summary::default(), Summary::default());
+    for scenario in (0..48).map(random::scenario) {
+        match scenario.limit() {
+            None => plain.add(&scenario.run()),
+            Some(_) => limited.add(&scenario.run()),
+        }
+    }
+    assert!(
+        plain.count >= 20 && plain.missed <= plain.count / 20,
+        "{plain:?}"
+    );
+    assert!(plain.least >= 0.5 && plain.late == 0, "{plain:?}");
+    assert!(
+        limited.least >= 0.25 && limited.longest <= 2.0,
+        "{limited:?}"
+    );
+}
+
+#[test]
+fn a_database_and_a_backup_keep_their_due() {
+    let short_lived = Program {
+        lifetime_ns: 200 * MILLISECOND,
+        ..backends(16, 300)
+    };
+    let committing = Program {
+        commits_after: 6,
+        ..backends(8, 100)
+    };
+    for device in [dies(2), dies(8), Device::preset("consumer")] {
+        for database in [backends(4, 50), backends(16, 100), short_lived, committing] {
+            assert_keeps(&device, &[TAR.into(), database], PROMISE);
+        }
+        for database in [backends(4, 50), short_lived] {
+            assert_keeps(&device, &[TAR.into(), COPY.into(), database], PROMISE);
+        }
+    }
+}
+
+#[test]
+fn a_deep_writer_and_a_deep_reader_share_a_drive_with_a_cache() {
+    let programs = [Job::writer(Class::Medium), MEDIUM].map(Program::from);
+    assert_keeps(&Device::preset("consumer"), &programs, PROMISE);
+}
+
+#[test]
+fn those_who_lag_pause_for_one_who_keeps_up() {
+    let (scanner, readers) = (HIGH.kib(128).depth(32), LOW.depth(4).times(4));
+    assert_keeps(&dies(32), &[readers.into(), scanner.into()], PROMISE);
+    let (dd, log) = (MEDIUM.kib(512).depth(1), Job::writer(Class::Low).depth(4));
+    assert_keeps(&dies(27), &[log.into(), dd.into()], PROMISE);
+}
+
+/// This falls short of the promise, as the manual says.
+#[test]
+fn large_requests_are_not_starved_where_commands_are_throttled() {
+    let programs = [LOW.kib(128).depth(2).into(), backends(4, 50)];
+    assert_keeps(&Device::IopsThrottle(3000), &programs, 0.5);
+}
+
+#[test]
+fn the_smallest_writes_do_not_pass_for_garbage_collection_on_two_dies() {
+    let bench = Bench {
+        duration: 600 * MILLISECOND,
+        ..on(dies(2))
+    };
+    let row = UNTUNED_ROWS.iter().find(|row| row.name == "untuned/writer");
+    // Two writes of 16 KiB, and the read itself.
+    assert_at_most(row.unwrap().measure(&bench).p99, 17.0);
+}
+
+#[test]
+fn an_impossible_target_for_two_reads_a_second_starves_nobody() {
+    let seldom = Job {
+        think_ns: SECOND / 2,
+        ..HIGH.depth(1)
+    };
+    for (device, seconds) in [(dies(8), 3), (Device::preset("slow-motion"), 60)] {
+        for background in [LOW, LOW.kib(128).depth(16), COPY] {
+            let bench = Bench {
+                duration: seconds * SECOND,
+                ..on(device.clone())
+            };
+            let mut sim = bench.sim();
+            sim.set(Knob::LatencyTarget(Class::High), 10);
+            let reader = sim.start(seldom);
+            sim.run(SECOND / 4);
+            let (ids, report) = bench.measure(&mut sim, &[background]);
+            let (alone_ids, alone) = bench.measure(&mut bench.sim(), &[background]);
+            let kept = report.bps(ids[0]) / alone.bps(alone_ids[0]);
+            assert!(kept >= 0.2, "{device}, {background:?}: {kept}");
+            assert_at_least(report.iops(reader), 1.5);
+        }
+    }
+}
