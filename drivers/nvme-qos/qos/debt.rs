@@ -12,26 +12,18 @@
 //! There is no lock. A race can lose a charge, but never make anybody wait for longer.
 
 use super::{
+    account::{Account, SETS, WAYS},
     class::Class,
     device::Device,
     group::{Group, BURST},
     io::{Op, Platform},
     math::{scale, MILLISECOND, PAGE, SECOND},
     tenant::Tenant,
-    word::Word,
 };
-
-/// A process's account is one of this many, which its hash chooses.
-const WAYS: usize = 8;
-const SETS: usize = 32;
-pub(super) const ACCOUNTS: usize = WAYS * SETS;
 
 /// A process takes so much of its caps' time at once. So all who owe take turns, and nobody waits
 /// for the debt of one that has died.
 const INSTALMENT: u64 = 100 * MILLISECOND;
-
-/// An account that has been left alone for so long is that of a process that is gone.
-const EXPIRY: u64 = 10 * SECOND;
 
 /// A process may owe for so many bytes and requests before its reads are held after all, which is
 /// more than read-ahead and usual buffers need. It bounds what one system call can take.
@@ -54,40 +46,6 @@ pub struct Debt {
     charged: u64,
     /// Half of the credit is used.
     pub is_large: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Account {
-    process: Word,
-    seen: Word,
-    /// All the time of its caps that it has used, and how much of that it has booked with them.
-    charged: Word,
-    booked: Word,
-    /// When what it has booked is paid.
-    due: Word,
-    paced_until: Word,
-    /// The slot of the group that it was last paced for.
-    paced_for: Word,
-}
-
-impl Account {
-    fn unbooked(&self) -> u64 {
-        self.charged.get().saturating_sub(self.booked.get())
-    }
-
-    fn is_expired(&self, now: u64) -> bool {
-        now.saturating_sub(self.seen.get()) > EXPIRY
-    }
-
-    fn is_free(&self, now: u64) -> bool {
-        let is_paid = self.unbooked() == 0 && self.due.get().max(self.paced_until.get()) <= now;
-        is_paid || self.is_expired(now)
-    }
-
-    fn forgive_caps(&self) {
-        self.booked.set(self.charged.get());
-        self.due.set(0);
-    }
 }
 
 /// The processes' accounts, and the groups that they pay.

@@ -3,8 +3,8 @@
 //! What all queues share of a drive: the virtual clock, the load, the groups and the plan.
 
 use super::{
+    account::{Account, ACCOUNTS},
     class::{Class, PerClass},
-    debt::{Account, ACCOUNTS},
     group::{self, Group, GROUPS},
     io::{Io, Op, Platform},
     math::{ahead, narrow, part, power_of_two, ONE, PAGE},

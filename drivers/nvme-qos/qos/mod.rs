@@ -5,6 +5,7 @@
 //! It knows no kernel type, allocates only as it is created, and is told the time, in nanoseconds. The same
 //! source is built into the module, and by cargo for the tests and the simulator.
 
+mod account;
 mod bypass;
 mod class;
 mod debt;
