@@ -48,19 +48,7 @@ slices_keep_data() {
 	expect "commands for ten requests" "$(figure '10 * low.measured / (low.reads + low.writes)')" -ge 15
 }
 
-# writes_are_cut_to DRIVE BLOCKS
-writes_are_cut_to() {
-	local writes
-	use_drive "$1"
-	with_qos window_kb 4
-	compete 'high,0,iodepth=1'
-	writes=$(traced pci_nvme_write dd if=/dev/zero of="$DEV" bs=128k seek=2048 count=8 oflag=direct status=none)
-	expect "blocks in a command" "$(grep -oP ' nlb \K\d+' <<<"$writes" | sort -u | xargs)" = "$2"
-}
-
 check "a tenant that stops polling stalls nobody" stopped_poller_stalls_nobody
 check "a drive without arbitration refuses enforcement=hardware" drive_without_arbitration_refuses
 check "an impossible target shows, and starves nobody" impossible_target_shows
 check "data survives being issued in slices" slices_keep_data
-check "no write is cut below 16 KiB" writes_are_cut_to 0 32
-check "nor below what the drive writes atomically" writes_are_cut_to 3 128

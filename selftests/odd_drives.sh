@@ -27,6 +27,17 @@ works_with_driver_polling() {
 	works "$1"
 }
 
+# writes_are_cut_to DRIVE BLOCKS
+writes_are_cut_to() {
+	local writes
+	use_drive "$1"
+	with_qos window_kb 4
+	# A lone tenant without a cap would bypass the scheduler.
+	with_qos medium/max_bps 1000000000
+	writes=$(traced pci_nvme_write dd if=/dev/zero of="$DEV" bs=128k count=8 oflag=direct status=none)
+	expect "blocks in a command" "$(grep -oP ' nlb \K\d+' <<<"$writes" | sort -u | xargs)" = "$2"
+}
+
 check "DMA goes through the IOMMU" is_translated
 check "an ordinary drive" works 0
 check "an ordinary drive, polled" works 0 --hipri
@@ -41,3 +52,5 @@ check "queues of eight entries" works 6
 check "4 KiB blocks" works 7
 check "transfers of at most 8 KiB" works 8
 check "transfers of 2 MiB" works 9
+check "no write is cut below 16 KiB" writes_are_cut_to 0 32
+check "nor below what the drive writes atomically" writes_are_cut_to 9 128
