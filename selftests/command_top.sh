@@ -64,7 +64,7 @@ exports_metrics() {
 	nvme-qos metrics "$DISK" --interval $((300 * SLOWNESS))ms --output "$SCRATCH/metrics"
 	grep -E '^nvme_qos_tenant_due_share_ratio\{.*class="high",name="fio",.*\} 0.8$' "$SCRATCH/metrics"
 	grep -E '^nvme_qos_tenant_kept_speed_ratio\{.*class="low",name="fio",.*\} 0\.[0-9]+$' "$SCRATCH/metrics"
-	expect "the base latency" "$(get_qos base_latency_us)" -ge 4000
+	expect "the base latency" "$(get_qos base_latency_now_us)" -ge 4000
 }
 
 needs_root() {
@@ -77,7 +77,7 @@ needs_root() {
 # The drive takes 4 ms for a read. Nobody has competed yet, so the command has to measure that.
 warns_of_an_impossible_target() {
 	need_our_driver
-	expect "the base latency" "$(get_qos base_latency_us)" = 0
+	expect "the base latency" "$(get_qos base_latency_now_us)" = 0
 	defer set_qos high/latency_target_us 0
 	nvme-qos set "$DISK" high.latency_target=1ms 2>"$SCRATCH/said"
 	grep 'high.latency_target = 1ms is set but cannot be met' "$SCRATCH/said"

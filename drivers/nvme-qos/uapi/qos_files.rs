@@ -45,7 +45,7 @@ const FILES: [Entry<Configuration>; 15] = [
     (c"cgroups", Access::ReadWrite, File::Cgroups),
     (c"direct_access", Access::ReadWrite, File::DirectAccess),
     (c"direct_users", Access::ReadWrite, File::DirectUsers),
-    (c"base_latency_us", Access::Read, File::BaseLatency),
+    (c"base_latency_now_us", Access::Read, File::BaseLatency),
     (c"window_now_kb", Access::Read, File::WindowNow),
     (c"write_cost_now", Access::Read, File::WriteCostNow),
     (c"pollers_now", Access::Read, File::PollersNow),

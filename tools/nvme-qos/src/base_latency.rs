@@ -22,7 +22,7 @@ const MOST_TIME: Duration = Duration::from_millis(500);
 
 /// What the driver has measured, if tenants have competed.
 pub fn of_driver(drive: &Drive) -> Option<Duration> {
-    let microseconds = tuning::read_number(drive, "base_latency_us").ok()?;
+    let microseconds = tuning::read_number(drive, "base_latency_now_us").ok()?;
     (microseconds != 0).then(|| Duration::from_micros(microseconds))
 }
 

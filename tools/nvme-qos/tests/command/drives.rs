@@ -162,10 +162,10 @@ fn a_target_below_the_base_latency_is_set_with_a_warning() {
     };
     // An older driver does not have the file, and a drive may not have been measured.
     assert_eq!(warning("high.latency_target=1us"), "");
-    machine.write("nvmeq0/qos/base_latency_us", "0\n");
+    machine.write("nvmeq0/qos/base_latency_now_us", "0\n");
     assert_eq!(warning("high.latency_target=2us"), "");
 
-    machine.write("nvmeq0/qos/base_latency_us", "80\n");
+    machine.write("nvmeq0/qos/base_latency_now_us", "80\n");
     let said = warning("high.latency_target=50us medium.latency_target=80us");
     assert!(
         said.contains("high.latency_target = 50us is set but cannot be met: nvmeq0 takes 80")
