@@ -114,6 +114,7 @@ impl Measurements {
             self.emptied = (self.emptied << 1) | u16::from(device.load.0.get() == 0);
             self.model.awaits_host = self.emptied.count_ones() >= 2;
         }
+        self.model.is_bounded = period.had_target;
         self.model.note_latency(usage, length);
         if self.model.bases != [0; 2] && !was_probing && !usage.bypassed {
             if usage.absorbed != 0 {

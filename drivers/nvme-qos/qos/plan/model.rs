@@ -63,6 +63,8 @@ pub(super) struct Model {
     /// Reads alone have saturated it, and writes alone. Until then its rates may be higher.
     knows_read_rate: bool,
     pub(super) knows_write_rate: bool,
+    /// A latency target keeps it from showing more, so the rates that it has shown have to do.
+    pub(super) is_bounded: bool,
     /// How often it has been measured, and how often with a full window.
     stretches: u8,
     measurements: u8,
@@ -203,7 +205,13 @@ impl Model {
     /// How long the whole drive takes for `usage`, in requests of this `size`, at least.
     pub(super) fn time_for(&self, usage: &GroupUsage, size: u64) -> u64 {
         // Until it has been saturated, it may be faster than it has shown.
-        let part = |bytes: u64, is_known| if is_known { bytes } else { bytes / 2 };
+        let part = |bytes: u64, is_known| {
+            if is_known || self.is_bounded {
+                bytes
+            } else {
+                bytes / 2
+            }
+        };
         let written = scale(usage.written, self.write_cost(), ONE);
         let bytes = part(usage.read, self.knows_read_rate)
             .saturating_add(part(written, self.knows_read_rate || self.knows_write_rate));

@@ -110,16 +110,19 @@ impl Pauses {
             // Such reads are in hardly anybody's way, and their tail counts.
             let is_spared = node.light_until > now && parent.is_modest();
             let has_target = |&class: &Class| settings.latency_target_us[class] != 0;
+            // A target goes before another's floor, but not for long.
+            let has_target = is_enough && Class::ALL.get(node.parent).is_some_and(has_target);
             let is_paused = match self.served {
+                _ if has_target && !self.is_paused => false,
+                Some(_) if has_target && node.lags => false,
                 Some(served) if served == slot || served == node.parent => false,
                 Some(_) if has_no_recourse(node, parent) => false,
                 Some(_) => !(is_spared && is_enough && node.writes_until <= now),
-                None if (1..=measured.sampled_size() / 2).contains(&node.size) => {
-                    !Class::ALL.get(node.parent).is_some_and(has_target)
-                }
+                None if (1..=measured.sampled_size() / 2).contains(&node.size) => true,
                 None => self.is_paused && node.keeps_up,
             };
-            let holds_reads = is_paused || measured.holds_reads() && !is_spared;
+            let holds_reads = is_paused
+                || measured.holds_reads() && !is_spared && (measured.is_probing() || !has_target);
             let holds_writes = is_paused || measured.holds_writes();
             node.holds = (u8::from(holds_reads) * HOLDS_READS as u8)
                 | (u8::from(holds_writes) * HOLDS_WRITES as u8);

@@ -210,9 +210,7 @@ fn progress(
 
 fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
     let account = &mut node.account;
-    if model.parallelism == 0
-        || it.is_early && node.light_until <= it.now && (node.is_leaf || node.keeps_up)
-    {
+    if model.parallelism == 0 || it.is_early && node.keeps_up {
         (account.deficit, account.shortfall) = (account.deficit.min(0), 0);
         return;
     }

@@ -36,7 +36,8 @@ fn assert_keeps(device: &Device, programs: &[Program], least: f64) {
     assert!(outcomes.iter().all(holds), "{device}: {outcomes:?}");
 }
 
-/// Excluded from the promise are the limits of [`Scenario::limit`], within which nobody is to starve.
+/// Excluded from the promise are the limits of [`Scenario::limit`], which have a lower bar here. Longer
+/// sweeps find throttled drives that miss that too.
 /// Outside them, one scenario in twenty may miss it, as the manual says.
 #[test]
 fn random_programs_keep_the_promise_on_random_drives() {
