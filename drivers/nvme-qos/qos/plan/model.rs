@@ -212,9 +212,18 @@ impl Model {
                 bytes / 2
             }
         };
+        let usage = GroupUsage {
+            read: part(usage.read, self.knows_read_rate),
+            written: part(usage.written, self.knows_read_rate || self.knows_write_rate),
+            ..*usage
+        };
+        self.time_as_shown(&usage, size)
+    }
+
+    /// The same at the rates that the drive has shown, which is the likelier figure.
+    pub(super) fn time_as_shown(&self, usage: &GroupUsage, size: u64) -> u64 {
         let written = scale(usage.written, self.write_cost(), ONE);
-        let bytes = part(usage.read, self.knows_read_rate)
-            .saturating_add(part(written, self.knows_read_rate || self.knows_write_rate));
+        let bytes = usage.read.saturating_add(written);
         // Where commands are dearer than bytes, large ones are faster than the mix has shown.
         let one_at_a_time = match self.bases {
             [0, _] => 0,

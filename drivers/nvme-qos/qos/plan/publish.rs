@@ -189,7 +189,7 @@ fn bound_vtime<P: Platform>(
 pub(super) fn progress<P: Platform>(tree: &mut Tree<P>, model: &Model, now: u64, period: u64) {
     tree.downward(|_, node, _| {
         if node.tenant.is_some() && node.is_active && model.parallelism != 0 {
-            let drive_time = model.time_for(&node.usage, node.size);
+            let drive_time = model.time_as_shown(&node.usage, node.size);
             node.progress.count(now, period, &node.usage, drive_time);
         }
     });
