@@ -29,16 +29,18 @@ passthrough_leaves_tags() {
 		'1000 * low.others / (low.others + high.reads + 1)' 190 210
 }
 
-# Verify moves no data, but the drive reads it all. Its cost is measured, which errs on the high
-# side. Charged as a small read it would get 890 in a thousand, and charged twice, 110.
+# Verify moves no data, but the drive reads it all. Charged as a small read it would get 890 in a
+# thousand, and charged twice, 110.
 verifying_is_charged() {
 	use_drive 0
 	throttle 0 0 4096000
 	defer throttle 0 0
+	# By bytes. Under policy=time the planner also corrects shares by speed, which a throttle misleads.
+	with_qos policy drr
 	compete 'high,4 low,1,bs=128k,iodepth=16,ioengine=io_uring_cmd,rw=randwrite,write_mode=verify'
 	sample
 	expect_within "low's bytes in a thousand" \
-		'32000 * low.others / (32 * low.others + high.reads + 1)' 120 220
+		'32000 * low.others / (32 * low.others + high.reads + 1)' 180 220
 }
 
 polling_wins_nothing() {

@@ -163,13 +163,13 @@ impl Classifier {
     #[inline(never)]
     pub(super) fn describe_again(&self, request: &RequestRef, context: Context) -> Io {
         let (known, seen) = (request.data().io, self.describe(request, context));
-        match request.data().passthrough {
+        match &request.data().passthrough {
             None => Io {
                 tenant: known.tenant,
                 ..seen
             },
-            Some(_) => Io {
-                bytes: seen.bytes,
+            Some(passthrough) => Io {
+                bytes: seen.bytes.max(passthrough.verified_bytes(request.disk())),
                 ..known
             },
         }

@@ -47,10 +47,20 @@ impl Passthrough {
         match self.command.opcode {
             nvm::FLUSH => Op::Flush,
             nvm::DATASET_MANAGEMENT => Op::Discard,
-            // Such as Verify: it may keep the drive busy for long, so its cost is measured.
+            nvm::VERIFY => Op::Read,
+            // It may keep the drive busy for long, so its cost is measured.
             _ if bytes == 0 || transfer_bytes(&self.command, 0) == Some(0) => Op::WriteZeroes,
             _ if self.command.sends_data() => Op::Write,
             _ => Op::Read,
+        }
+    }
+
+    /// How much the drive reads for it without moving any data.
+    pub(super) fn verified_bytes(&self, namespace: &Namespace) -> u32 {
+        let bytes = range_bytes(&self.command, namespace.block_shift());
+        match self.command.opcode {
+            nvm::VERIFY => bytes.min(1 << 31) as u32,
+            _ => 0,
         }
     }
 
@@ -78,13 +88,17 @@ impl Passthrough {
     }
 }
 
+/// The length of the range of blocks that a command such as Read names.
+fn range_bytes(command: &Command, block_shift: u32) -> u64 {
+    let [_, _, cdw12, ..] = command.dwords;
+    (u64::from(cdw12 as u16) + 1).wrapping_shl(block_shift)
+}
+
 /// How much data an I/O command moves, if that is known.
 pub(crate) fn transfer_bytes(command: &Command, block_shift: u32) -> Option<u64> {
-    let [cdw10, _, cdw12, ..] = command.dwords;
+    let [cdw10, ..] = command.dwords;
     match command.opcode {
-        nvm::READ | nvm::WRITE | nvm::COMPARE => {
-            Some((u64::from(cdw12 as u16) + 1).wrapping_shl(block_shift))
-        }
+        nvm::READ | nvm::WRITE | nvm::COMPARE => Some(range_bytes(command, block_shift)),
         nvm::DATASET_MANAGEMENT => Some((u64::from(cdw10 as u8) + 1) * 16),
         // The two lowest bits of an opcode give the direction of its data, if it has any.
         opcode => (opcode & 3 == 0).then_some(0),

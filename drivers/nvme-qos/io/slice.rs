@@ -86,9 +86,10 @@ impl Slice {
     #[inline(always)]
     pub(super) fn granted(grant: Grant<Part>) -> Self {
         Self {
+            // Verify is granted more than it moves.
+            bytes: grant.bytes.min(grant.part.bytes()),
             part: grant.part,
             offset: grant.offset,
-            bytes: grant.bytes,
             ticket: Some(grant.ticket),
         }
     }
