@@ -96,6 +96,7 @@ pub(super) fn judge<P: Platform>(
     it: Conditions,
 ) -> Standing {
     let all = tree.root().usage;
+    let is_uniform = is_uniform(tree);
     let mut standing = Standing::default();
     // A class loses what its tenants lose, each times its busy time in microseconds.
     let mut losses = [(0i64, 0i64); Class::ALL.len()];
@@ -119,13 +120,24 @@ pub(super) fn judge<P: Platform>(
         let is_collecting =
             model.stalls() && !it.is_untuned && node.usage.read == 0 && node.usage.written != 0;
         let counts = node.keeps_up != node.lags && (node.keeps_up || !has_target && !is_collecting);
-        node.can_be_served =
-            counts && node.due >= LEAST_SERVED && node.size != 0 && (node.lags || it.is_untuned);
+        let may_gain = node.lags || it.is_untuned && !is_uniform;
+        node.can_be_served = counts && node.due >= LEAST_SERVED && node.size != 0 && may_gain;
         if counts {
             standing.add(slot, node, model.turn());
         }
     });
     standing
+}
+
+/// Whether all tenants keep up and only read, in requests of one size. The clock then shares speed
+/// exactly, and whoever seems short of its floor shows only an error of the estimates.
+fn is_uniform<P: Platform>(tree: &Tree<P>) -> bool {
+    let tenants = || {
+        let nodes = tree.iter().map(|(_, node)| node);
+        nodes.filter(|node| node.tenant.is_some() && node.is_active)
+    };
+    let size = tenants().next().map(|node| node.size);
+    tenants().all(|node| node.keeps_up && node.writes_until == 0 && Some(node.size) == size)
 }
 
 impl Standing {
