@@ -171,6 +171,8 @@ impl Model {
     pub(super) fn forget_rates(&mut self) {
         (self.read_rate, self.write_rate, self.knows_read_rate) = (0, 0, false);
         (self.knows_write_rate, self.has_cache, self.stall) = (false, false, 0);
+        // A narrow window would keep it from showing what it can do now.
+        (self.measurements, self.stretches) = (0, 0);
     }
 
     /// Takes a measurement of how fast it reads, which is only the least if it `had_room`.
