@@ -25,12 +25,6 @@ impl Bypass {
         self == Self::only(tenant) || self == Self::EVERYBODY
     }
 
-    /// The one tenant that it admits, if that is all.
-    #[inline]
-    pub fn lone_tenant(self) -> Option<Tenant> {
-        (self.0 & Self::LONE != 0).then(|| Tenant::from_bits(self.0 & !Self::LONE))
-    }
-
     /// The packed form.
     #[inline]
     pub const fn to_bits(self) -> u64 {

@@ -55,6 +55,12 @@ pub(super) fn key(tenant: Tenant) -> u64 {
     !tenant.bits()
 }
 
+/// The inverse of [`key`].
+#[inline]
+pub(super) fn tenant_of(key: u64) -> Option<Tenant> {
+    (key != 0).then(|| Tenant::from_bits(!key))
+}
+
 /// A cap, as the time until which past use is paid for.
 #[derive(Default)]
 pub(super) struct Cap {

@@ -41,6 +41,8 @@ pub struct Sequel {
     pub(super) shares_room: bool,
     /// The queue has become active, and the planner may be asleep.
     pub(super) wakes_planner: bool,
+    /// A tenant that had the drive to itself has company.
+    pub(super) has_company: bool,
     /// When the timer has to ring.
     pub(super) alarm: Option<u64>,
 }
@@ -52,6 +54,7 @@ impl Sequel {
         Self {
             shares_room: later.shares_room,
             wakes_planner: self.wakes_planner || later.wakes_planner,
+            has_company: self.has_company || later.has_company,
             alarm: self.alarm.into_iter().chain(later.alarm).min(),
         }
     }
@@ -184,6 +187,11 @@ impl<P: Platform> Queue<P> {
             self.sequel.wakes_planner = true;
             self.set_active(device, true);
         }
+    }
+
+    #[cold]
+    pub(super) fn note_company(&mut self) {
+        (self.sequel.has_company, self.sequel.wakes_planner) = (true, true);
     }
 
     #[cold]

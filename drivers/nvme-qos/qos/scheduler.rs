@@ -6,6 +6,7 @@ use super::{
     bypass::Bypass,
     debt::Debts,
     device::{Device, Line},
+    group,
     io::{Drain, Fifo, Grant, Platform, Ticket},
     math::ahead,
     plan::{Decision, Planner},
@@ -52,6 +53,8 @@ pub trait Host<P: Platform> {
 pub struct Scheduler<P: Platform> {
     device: Device<P>,
     bypass: Line,
+    /// The [key](group::key) of the tenant that has the drive to itself, or 0.
+    lone: Line,
     /// When the timer rings, or `u64::MAX`. Written under the planner's lock.
     alarm: Line,
 }
@@ -62,6 +65,7 @@ impl<P: Platform> Scheduler<P> {
         let this = Self {
             device: Device::new(queues)?,
             bypass: Line::default(),
+            lone: Line::default(),
             alarm: Line::default(),
         };
         this.alarm.0.set(u64::MAX);
@@ -100,10 +104,19 @@ impl<P: Platform> Scheduler<P> {
     /// Whom a commit is for that the kernel would issue as `own`: the most important process that
     /// has lately written. It is likely to be waiting, and its promise is to count that time.
     pub fn tenant_of_commit(&self, own: Tenant) -> Tenant {
-        let key = self.device.plan.writer.get();
-        let writer = (key != 0).then(|| Tenant::from_bits(!key));
+        let writer = group::tenant_of(self.device.plan.writer.get());
         let writer = writer.filter(|writer| writer.class() <= own.class());
-        self.bypass().lone_tenant().or(writer).unwrap_or(own)
+        self.lone().or(writer).unwrap_or(own)
+    }
+
+    #[inline(always)]
+    fn lone(&self) -> Option<Tenant> {
+        group::tenant_of(self.lone.0.get())
+    }
+
+    fn publish_lone(&self, planner: &Planner<P>) {
+        self.lone.0.set(planner.lone().map_or(0, group::key));
+        self.bypass.0.set(planner.bypass().to_bits());
     }
 
     /// The flow of `queue` for a request of `tenant`, for as long as it stays locked. The request
@@ -122,6 +135,12 @@ impl<P: Platform> Scheduler<P> {
         flow: u8,
         request: <P::Fifo as Fifo>::Request,
     ) {
+        if self
+            .lone()
+            .is_some_and(|lone| lone != P::Fifo::io(&request).tenant)
+        {
+            queue.note_company();
+        }
         queue.submit(&self.device, now, flow, request);
     }
 
@@ -166,16 +185,19 @@ impl<P: Platform> Scheduler<P> {
     fn keep_time(&self, host: &impl Host<P>, sequel: Sequel) {
         let alarm = sequel.alarm.filter(|&when| when < self.alarm.0.get());
         if sequel.wakes_planner || alarm.is_some() {
-            self.set_alarm(host, alarm);
+            self.set_alarm(host, alarm, sequel.has_company);
         }
     }
 
     #[inline(never)]
-    fn set_alarm(&self, host: &impl Host<P>, alarm: Option<u64>) {
+    fn set_alarm(&self, host: &impl Host<P>, alarm: Option<u64>, has_company: bool) {
         host.with_planner(|planner| {
-            planner.wake(host.now());
-            // A tenant that had the drive to itself has company.
-            self.bypass.0.set(planner.bypass().to_bits());
+            let now = host.now();
+            if has_company {
+                planner.note_company(&self.device, now);
+                self.publish_lone(planner);
+            }
+            planner.wake(now);
             let first = planner.due().into_iter().chain(alarm).min();
             if let Some(when) = first.filter(|&when| when < self.alarm.0.get()) {
                 self.alarm.0.set(when);
@@ -233,7 +255,7 @@ impl<P: Platform> Scheduler<P> {
                     host.with_queue(index, |queue| planner.collect(&self.device, now, queue));
                 }
                 host.trace(&planner.plan(&self.device, now));
-                self.bypass.0.set(planner.bypass().to_bits());
+                self.publish_lone(planner);
             }
             self.alarm.0.set(planner.due().unwrap_or(u64::MAX));
             planner.due().inspect(|&when| host.set_timer(when));
@@ -265,7 +287,7 @@ impl<P: Platform> Scheduler<P> {
     fn reconfigure(&self, host: &impl Host<P>, change: impl FnOnce(&mut Planner<P>) -> bool) {
         let has_changed = host.with_planner(|planner| {
             let has_changed = change(planner);
-            self.bypass.0.set(planner.bypass().to_bits());
+            self.publish_lone(planner);
             has_changed
         });
         if has_changed {

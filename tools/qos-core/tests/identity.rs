@@ -68,13 +68,16 @@ fn tenants_differ_in_class_level_and_owner() {
         Owner::Volume(0),
         Owner::Volume(u32::MAX),
     ];
-    let mut seen = HashSet::new();
+    let (mut seen, mut bypasses) = (HashSet::new(), HashSet::new());
     for class in Class::ALL {
         for (level, owner) in (0..8).flat_map(|level| owners.map(|owner| (level, owner))) {
             let tenant = Tenant::new(class, level, owner);
             assert_eq!((tenant.class(), tenant.owner()), (class, owner));
             assert!(!Bypass::NOBODY.admits(tenant));
-            assert!(seen.insert(read(&mut scheduler(), 0, tenant).to_bits()));
+            assert!(seen.insert(tenant.bits()));
+            let bypass = read(&mut scheduler(), 0, tenant);
+            assert_eq!(bypass.admits(tenant), !matches!(owner, Owner::Cgroup(_)));
+            assert!(bypass == Bypass::NOBODY || bypasses.insert(bypass.to_bits()));
         }
     }
 }

@@ -30,7 +30,7 @@ use super::{
     meter::Progress,
     queue::Queue,
     settings::{Enforcement, Policy, Settings},
-    tenant::Tenant,
+    tenant::{Owner, Tenant},
     usage::Usage,
 };
 use demand::Demand;
@@ -162,14 +162,31 @@ impl<P: Platform> Planner<P> {
         }
     }
 
-    pub(super) fn bypass(&self) -> Bypass {
-        match self
-            .lone
+    /// Ends a lone tenant's privileges, since another has come.
+    pub(super) fn note_company(&mut self, device: &Device<P>, now: u64) {
+        if self.lone.take().is_none() {
+            return;
+        }
+        self.company_until = now.saturating_add(LINGER);
+        // The window may be open for its backlog.
+        if self.decision.window == NO_LIMIT {
+            self.decide(now, &Demand::default(), &Standing::default(), 0, None);
+            self.publish(device, now, 0);
+        }
+    }
+
+    /// The tenant that has the drive to itself, unless a cap holds it.
+    pub(super) fn lone(&self) -> Option<Tenant> {
+        self.lone
             .filter(|lone| !self.settings.is_capped(lone.class()))
-        {
+    }
+
+    pub(super) fn bypass(&self) -> Bypass {
+        match self.lone() {
             _ if self.settings.passes_everything() => Bypass::EVERYBODY,
-            Some(lone) => Bypass::only(lone),
-            None => Bypass::NOBODY,
+            // Writeback would put all dirty pages in the drive, ahead of the next reader.
+            Some(lone) if !matches!(lone.owner(), Owner::Cgroup(_)) => Bypass::only(lone),
+            _ => Bypass::NOBODY,
         }
     }
 
@@ -206,13 +223,9 @@ impl<P: Platform> Planner<P> {
 
     /// Begins a period if the planner sleeps.
     pub(super) fn wake(&mut self, now: u64) {
-        if self.since.is_some() {
-            return;
+        if self.since.is_none() {
+            (self.since, self.decision.period) = (Some(now), self.measured.model.turn());
         }
-        if self.lone.take().is_some() {
-            self.company_until = now.saturating_add(LINGER);
-        }
-        (self.since, self.decision.period) = (Some(now), self.measured.model.turn());
     }
 
     /// Takes the counters of a queue.
@@ -307,7 +320,7 @@ impl<P: Platform> Planner<P> {
             self.targets.goal(device, now),
         );
         self.publish(device, now, usage.queues);
-        pace::publish(device, &self.tree, now);
+        pace::publish(device, &self.tree, now, self.lone().is_some());
 
         self.tree.begin_period();
         self.decision

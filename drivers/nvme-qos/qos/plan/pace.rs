@@ -20,13 +20,14 @@ use super::{
 /// is more than keeps the drive busy, so the pace is halved to run it down.
 const LASTING: u64 = SECOND;
 
-pub(super) fn publish<P: Platform>(device: &Device<P>, tree: &Tree<P>, now: u64) {
+/// Writeback that `is_alone` on the drive is in nobody's way.
+pub(super) fn publish<P: Platform>(device: &Device<P>, tree: &Tree<P>, now: u64, is_alone: bool) {
     let debts = Debts(device);
     for (slot, node) in tree.iter() {
         let (Some(tenant), Some(group)) = (node.tenant, device.groups.get(slot)) else {
             continue;
         };
-        if node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
+        if is_alone || node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
             if group.pace.get() != 0 {
                 group.pace.set(0);
                 debts.forgive_backlog(slot);

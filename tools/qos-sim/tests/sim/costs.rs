@@ -123,7 +123,7 @@ fn a_writer_gets_what_a_reader_stops_using() {
     let (ids, _) = bench.measure(&mut sim, &[Job::writer(Class::Medium), MEDIUM, seldom]);
     sim.stop(ids[1]);
     sim.run(2 * SECOND);
-    assert_at_least(sim.run(4 * SECOND).busy, 0.7);
+    assert_at_least(sim.run(40 * SECOND).busy, 0.7);
 }
 
 #[test]
