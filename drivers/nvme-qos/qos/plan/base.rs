@@ -8,7 +8,7 @@
 use super::super::{
     device::{kind_of, Device, LARGEST_SAMPLE, SAMPLES, SIZES},
     io::{Op, Platform},
-    math::{narrow, power_of_two, scale, PAGE},
+    math::{narrow, power_of_two, scale, MILLISECOND, PAGE},
     word::Word,
 };
 
@@ -23,6 +23,10 @@ const AVERAGED: u64 = 32;
 
 /// A probe is given up after this many turns, so that a slow command holds nobody for longer.
 const MOST_TURNS: u64 = 6;
+
+/// The drive may have become too slow for that. So the next probe has this long, while the drive
+/// works on it and it lacks the samples to tell.
+const LONGEST_RETRY: u64 = 64 * MILLISECOND;
 
 /// Turns from one probe to the next: while there is something to learn, and otherwise.
 const SHORT_INTERVAL: u64 = 8;
@@ -228,12 +232,14 @@ impl Bases {
             return;
         };
         // While the drive works off its queues, those who wait would have waited anyway.
-        if let load @ 1.. = device.load.0.get() {
-            if load < self.load {
-                (*since, self.load) = (now, load);
-            }
+        let load = device.load.0.get();
+        if (1..self.load).contains(&load) {
+            (*since, self.load) = (now, load);
         }
-        if device.is_probing() && now.saturating_sub(*since) < MOST_TURNS * turn {
+        let taken = device.samples.iter().filter(|it| it.get() != 0).count() as u64;
+        let is_retry = self.is_unsettled && load != 0 && taken < CONVINCING;
+        let most = (MOST_TURNS * turn).max(u64::from(is_retry) * LONGEST_RETRY);
+        if device.is_probing() && now.saturating_sub(*since) < most {
             return;
         }
         device.probe.0.set(0);

@@ -41,6 +41,25 @@ fn it_follows_a_drive_that_changes() {
     }
 }
 
+/// A probe that is timed for the old speed ends before it has its samples.
+#[test]
+fn the_promise_holds_soon_after_a_drive_has_become_much_slower() {
+    for factor in [10, 30, 60, 100] {
+        let slow = on(Device::dies(8, factor * 40 * MICROSECOND));
+        let jobs = [LOW.kib(128).depth(2).sequential(), MEDIUM.depth(1)];
+        let mut sim = on(Device::dies(8, 40 * MICROSECOND)).sim();
+        let ids = jobs.map(|job| sim.start(job));
+        sim.run(SECOND / 4);
+        sim.change_device(&slow.device);
+        sim.run(2 * SECOND);
+        let report = sim.run(6 * SECOND);
+        for ((job, id), due) in jobs.into_iter().zip(ids).zip([1.0 / 3.0, 2.0 / 3.0]) {
+            println!("{factor} times slower");
+            assert_at_least(report.iops(id) / solo_iops(&slow, job), PROMISE * due);
+        }
+    }
+}
+
 /// Bytes a second under the default policy, as a fraction of those with no scheduling.
 fn throughput_kept(bench: &Bench, jobs: &[Job]) -> f64 {
     let [ours, none] = ["drr", "none"].map(|policy| {
