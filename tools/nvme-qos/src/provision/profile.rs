@@ -5,6 +5,7 @@
 //! Loads of different requests are compared as *work*: the seconds for which the requests in the
 //! drive would keep it busy at its best throughput.
 
+use super::currency::PAGE;
 pub use crate::drive::Identity;
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
@@ -185,6 +186,15 @@ impl Profile {
     /// Whether it was measured with `op`.
     pub fn has(&self, op: Op) -> bool {
         self.curves.iter().any(|curve| curve.op == op)
+    }
+
+    /// The bytes that the drive works on at once, as its smallest reads of a page or more show.
+    pub(super) fn stripe(&self) -> Result<f64> {
+        let reads = self.curves.iter().filter(|curve| curve.op == Op::Read);
+        let smallest = reads.map(|curve| curve.size).min().unwrap_or(0);
+        let size = smallest.max(PAGE as u32);
+        let response = self.response(Op::Read, size)?;
+        Ok(f64::from(size) * response.mean(0.0) / response.cost)
     }
 
     /// The same drive with `part` of its speed taken away.

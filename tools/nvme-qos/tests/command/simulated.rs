@@ -188,6 +188,14 @@ fn a_light_tenant_and_those_beside_it_are_predicted() {
             let latency = outcomes[2].mean_us * 1e3 / report.mean(jobs[2]) - 1.0;
             misses += u32::from(iops.abs() > BESIDE_LIGHT || latency.abs() > LIGHT_LATENCY);
             println!("drive {index}, load {part}: throughput {iops:+.3}, latency {latency:+.3}");
+
+            // `calibrate --sizes 32k` shows nothing of small reads.
+            let mut one_size = profile.clone();
+            one_size.curves.retain(|curve| curve.size == 32 << 10);
+            let outcomes = predict(&one_size, &Settings::default(), &all).unwrap();
+            let iops = outcomes[0].iops / report.iops(jobs[0]) - 1.0;
+            misses += u32::from(iops.abs() > MIXED_SIZES);
+            println!("from one size: throughput {iops:+.3}");
         }
     }
     assert_eq!(misses, 0);

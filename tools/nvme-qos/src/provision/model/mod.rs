@@ -363,8 +363,7 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
         settings.enforcement == Enforcement::Software,
         "what a drive's own arbitration does cannot be predicted; set enforcement=software"
     );
-    let page = profile.response(Op::Read, PAGE as u32)?;
-    let stripe = PAGE * page.mean(0.0) / page.cost;
+    let stripe = profile.stripe()?;
     let has_target = loads
         .iter()
         .any(|load| settings.latency_target_us[load.class] != 0);
