@@ -63,6 +63,8 @@ pub(super) struct Model {
     /// Reads alone have saturated it, and writes alone. Until then its rates may be higher.
     knows_read_rate: bool,
     pub(super) knows_write_rate: bool,
+    /// Mostly writes have stood in long queues, so the rate that it has shown is close to its best.
+    has_queued_writes: bool,
     /// A latency target keeps it from showing more, so the rates that it has shown have to do.
     pub(super) is_bounded: bool,
     /// How often it has been measured, and how often with a full window.
@@ -172,7 +174,7 @@ impl Model {
         (self.read_rate, self.write_rate, self.knows_read_rate) = (0, 0, false);
         (self.knows_write_rate, self.has_cache, self.stall) = (false, false, 0);
         // A narrow window would keep it from showing what it can do now.
-        (self.measurements, self.stretches) = (0, 0);
+        (self.measurements, self.stretches, self.has_queued_writes) = (0, 0, false);
     }
 
     /// Takes a measurement of how fast it reads, which is only the least if it `had_room`.
@@ -207,16 +209,15 @@ impl Model {
     /// How long the whole drive takes for `usage`, in requests of this `size`, at least.
     pub(super) fn time_for(&self, usage: &GroupUsage, size: u64) -> u64 {
         // Until it has been saturated, it may be faster than it has shown.
-        let part = |bytes: u64, is_known| {
-            if is_known || self.is_bounded {
-                bytes
-            } else {
-                bytes / 2
-            }
-        };
+        let knows_reads = self.knows_read_rate || self.is_bounded;
+        let is_close = self.has_queued_writes && self.write_rate != 0 && !self.may_be_at_work();
         let usage = GroupUsage {
-            read: part(usage.read, self.knows_read_rate),
-            written: part(usage.written, self.knows_read_rate || self.knows_write_rate),
+            read: usage.read >> u32::from(!knows_reads),
+            written: match usage.written {
+                bytes if knows_reads || self.knows_write_rate => bytes,
+                bytes if is_close => bytes - bytes / 8,
+                bytes => bytes / 2,
+            },
             ..*usage
         };
         self.time_as_shown(&usage, size)
@@ -404,5 +405,6 @@ impl Model {
         self.stretches = self.stretches.saturating_add(1);
         self.measurements = self.measurements.saturating_add(was_full.into());
         self.knows_read_rate |= was_full && !stretch.was_writing;
+        self.has_queued_writes |= writes.is_queued() && reads.bytes <= writes.bytes / 4;
     }
 }
