@@ -189,7 +189,7 @@ fn a_wait_ends_with_the_cap_or_the_drive_but_not_in_a_freeze() {
 #[test]
 fn dirtiers_add_less_than_the_drive_takes_off_a_lasting_backlog() {
     let host = Bare::new(Settings::default());
-    // Alone, writeback would bypass the scheduler.
+    // Alone, writeback would not be paced.
     host.submit(20_000, request(process(9), Op::Write, Urgency::Normal));
     host.submit(4000, request(writeback(), Op::Write, Urgency::Normal));
     run(&host, 2000, &[1, 2, 3]);

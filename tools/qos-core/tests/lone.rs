@@ -63,3 +63,20 @@ fn lone_writeback_keeps_to_the_window_and_is_not_paced() {
     let journal = Tenant::new(Class::Medium, DEFAULT_LEVEL, Owner::Cgroup(2));
     assert_eq!(host.scheduler.tenant_of_commit(journal), writeback);
 }
+
+#[test]
+fn commits_are_not_a_past_tenants_while_everybody_bypasses() {
+    let host = Bare::new(Settings::default());
+    let first = tenant(Owner::Process(1));
+    host.submit(4, write(first));
+    while !host.scheduler.bypass().admits(first) {
+        host.tick(MS);
+    }
+    let settings = Settings {
+        policy: Policy::None,
+        ..Settings::default()
+    };
+    host.scheduler.configure(&host, settings);
+    let journal = Tenant::new(Class::Medium, DEFAULT_LEVEL, Owner::Cgroup(2));
+    assert_eq!(host.scheduler.tenant_of_commit(journal), journal);
+}

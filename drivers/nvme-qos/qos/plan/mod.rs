@@ -175,10 +175,11 @@ impl<P: Platform> Planner<P> {
         }
     }
 
-    /// The tenant that has the drive to itself, unless a cap holds it.
+    /// The tenant that has the drive to itself, unless a cap holds it or company would go unseen.
     pub(super) fn lone(&self) -> Option<Tenant> {
+        let settings = &self.settings;
         self.lone
-            .filter(|lone| !self.settings.is_capped(lone.class()))
+            .filter(|lone| !settings.is_capped(lone.class()) && !settings.passes_everything())
     }
 
     pub(super) fn bypass(&self) -> Bypass {
