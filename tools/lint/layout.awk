@@ -104,10 +104,6 @@ function folder(module) {
 	return module
 }
 
-function is_opaque(module) {
-	return opaque != "" && folder(module) == opaque
-}
-
 # The crate's root has the level 0.
 function level_is_below(to, from) {
 	return to != "" && (from == "" || level_of[folder(to)] > level_of[folder(from)])
@@ -138,7 +134,7 @@ END {
 			if (folder(target) != folder(module)) {
 				if (!level_is_below(target, module) && !seen[module, target]++)
 					complain(file_of[module], "it imports " file_of[target] ", which is not below it")
-			} else if (target != module && !is_opaque(module)) {
+			} else if (target != module) {
 				edges[module][target]
 			}
 		}
@@ -146,7 +142,7 @@ END {
 		visit(module, "")
 	for (pair in extends) {
 		split(pair, parts, SUBSEP)
-		if (!(pair in defines) && !is_opaque(parts[1]))
+		if (!(pair in defines))
 			complain(file_of[parts[1]], "it adds methods to " parts[2] ", which another file defines")
 	}
 	exit status

@@ -214,17 +214,17 @@ impl<F: Fifo> Flow<F> {
         if ahead(earliest, self.vtime) > 0 {
             self.vtime = group.vtime.advance(earliest);
         }
-        let lead = ahead(self.vtime, clock);
+        let is_due = ahead(self.vtime, clock) <= slack;
         let wait = match self.is_dying {
             true => 0,
             false => device.cap_wait(now, group),
         };
         self.capped_until = (wait != 0).then(|| now.saturating_add(wait));
         add(&mut self.usage.capped, (wait != 0).into());
-        if lead <= slack && wait == 0 {
+        if is_due && wait == 0 {
             self.budget = signed(group.batch.get());
         }
-        lead <= slack
+        is_due
     }
 
     /// Spends `charge` on a command, and has the group pay once the budget is used up.

@@ -17,7 +17,6 @@ mod flow_table;
 mod group;
 mod heap;
 mod io;
-mod knob;
 mod math;
 pub mod meter;
 mod parking;
@@ -27,6 +26,7 @@ mod queue;
 mod scheduler;
 mod settings;
 mod tenant;
+mod text;
 mod usage;
 mod word;
 
@@ -39,11 +39,11 @@ pub use self::{
     dirtiers::{Dirtier, Dirtiers},
     flow_table::FLOWS,
     io::{ClassStats, Drain, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
-    knob::{parse_cgroup_rules, Invalid, Knob},
     plan::{Decision, Planner},
     pollers::PollLoad,
     queue::{Queue, Sequel, MAX_SLICES},
     scheduler::{Host, Scheduler},
-    settings::{Completion, Enforcement, Policy, Settings},
+    settings::{Completion, Enforcement, Knob, Policy, Settings},
     tenant::{Owner, Tenant},
+    text::{parse_cgroup_rules, Invalid},
 };

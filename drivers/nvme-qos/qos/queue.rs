@@ -241,12 +241,12 @@ impl<P: Platform> Queue<P> {
         let bytes = device.slice_of(&next.io, next.offset);
         let room = if next.io.urgency.is_prompt() {
             // The debt is bounded, so that such requests are no way round the shares.
-            let lead = ahead(flow.vtime, device.clock.0.get());
+            let debt = ahead(flow.vtime, device.clock.0.get());
             let most = device
                 .plan
                 .charge(Op::Write, PROMPT_BYTES as u32)
                 .saturating_mul(group.price.get());
-            (lead <= signed((device.plan.credit.get() / 2).max(most >> PRICE_SHIFT)))
+            (debt <= signed((device.plan.credit.get() / 2).max(most >> PRICE_SHIFT)))
                 .then(|| group.express.get().max(PROMPT_BYTES))
         } else {
             // A class with a target waits for no probe, but may be a part of it.

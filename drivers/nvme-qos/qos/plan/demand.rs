@@ -9,8 +9,8 @@ use super::{
         math::{ahead, scale, signed},
     },
     model::Model,
-    promise::MOST_TURNS,
-    tree::{Node, Tree, LINGER, WHOLE},
+    times::{LINGER, MOST_TURNS},
+    tree::{Node, Tree, WHOLE},
 };
 
 /// Who is there.
@@ -40,8 +40,8 @@ pub(super) fn classify<P: Platform>(
             node.outstanding = depth.saturating_mul(node.size);
         }
         if let Some(group) = device.groups.get(slot).filter(|_| node.is_leaf) {
-            let lead = ahead(group.vtime.get(), device.clock.0.get());
-            classify_leaf(node, device, model, now, lead);
+            let lag = ahead(device.clock.0.get(), group.vtime.get());
+            classify_leaf(node, device, model, now, lag);
             demand.add(node, now);
         }
         parent.keeps_up |= node.keeps_up;
@@ -50,13 +50,13 @@ pub(super) fn classify<P: Platform>(
     demand
 }
 
-/// Its virtual time is ahead of the clock by `lead`.
+/// Its virtual time is behind the clock by `lag`.
 fn classify_leaf<P: Platform>(
     node: &mut Node,
     device: &Device<P>,
     model: &Model,
     now: u64,
-    lead: i64,
+    lag: i64,
 ) {
     let (slack, credit) = (signed(device.plan.slack.get()), device.plan.credit.get());
     let (has_ended, is_held) = (node.usage.requests != 0, node.usage.held != 0);
@@ -68,10 +68,10 @@ fn classify_leaf<P: Platform>(
     let is_shallow = has_ended && now >= node.deep_until;
     // One whose share is a request now and then would seem modest between two.
     let is_ample = scale(credit, node.share, WHOLE) >= node.outstanding.saturating_mul(2);
-    let is_modest = is_shallow && node.is_modest() && (is_ample || lead <= slack);
+    let is_modest = is_shallow && node.is_modest() && (is_ample || lag >= -slack);
     let is_light = is_modest || node.light_until > now && !is_held && !has_ended;
     let catches_up = is_held && (node.used > node.share + node.share / 8 || node.held_until > now);
-    node.keeps_up = node.is_active && !is_light && (lead > -2 * slack || catches_up);
+    node.keeps_up = node.is_active && !is_light && (lag < 2 * slack || catches_up);
     node.lags = node.is_active && !node.keeps_up;
     if node.keeps_up {
         node.light_until = 0;

@@ -11,8 +11,8 @@ use super::{
     },
     base::Bases,
     model::Model,
-    promise::MOST_TURNS,
-    tree::{Tree, LINGER},
+    times::{LINGER, MOST_TURNS},
+    tree::Tree,
     write_cost::{Conditions, WriteCost},
 };
 

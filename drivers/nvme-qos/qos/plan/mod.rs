@@ -3,6 +3,7 @@
 //! The planner. Once a period it turns the queues' counters into a plan: everybody's share, the
 //! window, the slice, and whose turn it is.
 
+mod balance;
 mod base;
 mod decision;
 mod demand;
@@ -13,6 +14,7 @@ mod pause;
 mod promise;
 mod publish;
 mod target;
+mod times;
 mod tree;
 mod window;
 mod write_cost;
@@ -36,10 +38,11 @@ use super::{
 use demand::Demand;
 use measure::{Measurements, Period};
 use pause::Pauses;
-use promise::{Standing, SURPLUS_TURNS};
+use promise::Deficits;
 use target::Targets;
-use tree::{Tree, LINGER, MEMORY_TURNS};
-use window::{Reach, NO_LIMIT};
+use times::{LINGER, MEMORY_TURNS, SURPLUS_TURNS};
+use tree::Tree;
+use window::{Gain, NO_LIMIT};
 
 /// A period is at least this long for each group, which bounds the planner's part of a CPU.
 const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
@@ -170,7 +173,7 @@ impl<P: Platform> Planner<P> {
         self.company_until = now.saturating_add(LINGER);
         // The window may be open for its backlog.
         if self.decision.window == NO_LIMIT {
-            self.decide(now, &Demand::default(), &Standing::default(), 0, None);
+            self.decide(now, &Demand::default(), &Deficits::default(), 0, None);
             self.publish(device, now, 0);
         }
     }
@@ -194,7 +197,7 @@ impl<P: Platform> Planner<P> {
     pub(super) fn configure(&mut self, device: &Device<P>, now: u64, settings: Settings) {
         // What was due under other settings is owed no longer.
         self.tree
-            .downward(|_, node, _| node.account = Default::default());
+            .downward(|_, node, _| node.balance = Default::default());
         if settings.latency_target_us != self.settings.latency_target_us {
             *self.targets = Targets::default();
         }
@@ -208,7 +211,7 @@ impl<P: Platform> Planner<P> {
             self.tree.weigh(&settings, 1, u64::MAX, 1);
             self.tree.fill();
             self.tree.begin_period();
-            self.decide(now, &Demand::default(), &Standing::default(), 0, None);
+            self.decide(now, &Demand::default(), &Deficits::default(), 0, None);
         }
         self.publish(device, now, 0);
     }
@@ -291,7 +294,7 @@ impl<P: Platform> Planner<P> {
                 && settings.write_cost.or(settings.window_kb).is_none(),
             is_early: self.measured.needs_room() || !model.is_ready(),
         };
-        let standing = promise::judge(&mut self.tree, device, model, conditions);
+        let deficits = promise::judge(&mut self.tree, device, model, conditions);
         publish::progress(&mut self.tree, model, now, period);
         if self.decision.is_probing || usage.bypassed {
             self.targets.excuse_until(now.saturating_add(period));
@@ -307,7 +310,7 @@ impl<P: Platform> Planner<P> {
             usual: window::for_target(model, self.targets.goal(device, now).unwrap_or(u64::MAX)),
             command: model.smallest_slice().min(model.size).max(PAGE.into()),
             binds: self.tree.root().usage.held != 0 && self.settings.window_kb.is_none(),
-            is_too_narrow: standing.keeping_up > Some(signed(model.turn())),
+            is_too_narrow: deficits.keeping_up > Some(signed(model.turn())),
         };
         self.targets.learn(device, &usage, conditions);
         self.lone = self.find_lone(now);
@@ -316,7 +319,7 @@ impl<P: Platform> Planner<P> {
         self.decide(
             now,
             &demand,
-            &standing,
+            &deficits,
             scale(period, CALM_COMMANDS, reads.plus(writes).commands),
             self.targets.goal(device, now),
         );
@@ -352,7 +355,7 @@ impl<P: Platform> Planner<P> {
         &mut self,
         now: u64,
         demand: &Demand,
-        standing: &Standing,
+        deficits: &Deficits,
         target: Option<u64>,
     ) -> (u64, u64) {
         let is_present = target.is_some();
@@ -368,26 +371,26 @@ impl<P: Platform> Planner<P> {
         }
         let is_known = model.is_measured() && !needs_room || is_present && model.parallelism != 0;
         // Where garbage collection stalls the drive, no window gives a short tail.
-        let may_narrow = standing.keeping_up.is_some() && is_known && !model.stalls();
-        let reach = match (may_narrow, is_present) {
-            (false, _) => Reach::Wide,
-            (true, true) => Reach::Narrow,
-            (true, false) => Reach::for_standing(demand, standing, self.takes_turns, model.turn()),
+        let may_narrow = deficits.keeping_up.is_some() && is_known && !model.stalls();
+        let gain = match (may_narrow, is_present) {
+            (false, _) => Gain::Wide,
+            (true, true) => Gain::Narrow,
+            (true, false) => Gain::for_deficits(demand, deficits, self.takes_turns, model.turn()),
         };
         let slice = window::slice(
             model,
-            if demand.light_rank.is_none() && reach == Reach::Least {
-                Reach::Wide
+            if demand.light_rank.is_none() && gain == Gain::Least {
+                Gain::Wide
             } else {
-                reach
+                gain
             },
         );
         model.cut_to(slice);
         let wide = window::wide(model, demand.fillable);
-        let usual = if reach == Reach::Wide {
+        let usual = if gain == Gain::Wide {
             wide
         } else {
-            window::window(model, reach)
+            window::window(model, gain)
         };
         let window = match (self.settings.window_kb, target, self.targets.window()) {
             (Some(kb), ..) => u64::from(kb) << 10,
@@ -397,10 +400,10 @@ impl<P: Platform> Planner<P> {
             (None, Some(target), None) if may_narrow => window::for_target(model, target),
             (None, ..) => usual,
         };
-        self.is_narrowed = reach != Reach::Wide || window < wide && is_present;
+        self.is_narrowed = gain != Gain::Wide || window < wide && is_present;
         let window = window.clamp(PAGE.into(), NO_LIMIT);
         // Two commands are to fit. A window that follows their size would keep them small that way.
-        let follows = window == usual && matches!(reach, Reach::Narrow | Reach::Medium);
+        let follows = window == usual && matches!(gain, Gain::Narrow | Gain::Medium);
         let slice = if follows {
             slice
         } else if window == usual {
@@ -416,7 +419,7 @@ impl<P: Platform> Planner<P> {
         &mut self,
         now: u64,
         demand: &Demand,
-        standing: &Standing,
+        deficits: &Deficits,
         calm: u64,
         target: Option<u64>,
     ) {
@@ -424,21 +427,21 @@ impl<P: Platform> Planner<P> {
         let shares = (self.settings.enforcement == Enforcement::Software || target.is_some())
             && (self.since.is_none() || self.bypass() == Bypass::NOBODY);
         self.pauses
-            .decide(&self.tree, standing, &self.measured, shares);
+            .decide(&self.tree, deficits, &self.measured, shares);
         self.pauses.apply(
             &mut self.tree,
-            standing,
+            deficits,
             &self.measured,
             &self.settings,
             now,
         );
         let (window, slice) = match shares {
-            true => self.size_window(now, demand, standing, target),
+            true => self.size_window(now, demand, deficits, target),
             false => (NO_LIMIT, NO_LIMIT),
         };
         let (measured, model) = (&self.measured, &self.measured.model);
-        let is_near = standing.lagging > Some(-signed(SURPLUS_TURNS / 2 * model.turn()));
-        self.takes_turns = shares && standing.keeping_up.is_some() && is_near;
+        let is_near = deficits.lagging > Some(-signed(SURPLUS_TURNS / 2 * model.turn()));
+        self.takes_turns = shares && deficits.keeping_up.is_some() && is_near;
 
         let is_serving = self.pauses.served.is_some();
         if (self.takes_turns || is_serving) && demand.light_rank.is_some() {
@@ -454,7 +457,7 @@ impl<P: Platform> Planner<P> {
             true if measured.is_probing() => model.turn().min(CALM_PERIOD.0),
             true => model.turn(),
             // One who has just caught up may soon lag again.
-            false if standing.keeping_up > Some(0) => model.turn().max(CALM_PERIOD.0),
+            false if deficits.keeping_up > Some(0) => model.turn().max(CALM_PERIOD.0),
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
         };
         let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP);
@@ -479,7 +482,7 @@ impl<P: Platform> Planner<P> {
             read_rate: model.read_rate(),
             write_rate: model.write_rate,
             base: model.bases[0],
-            deficit: standing.lagging.unwrap_or(0),
+            deficit: deficits.lagging.unwrap_or(0),
             is_paused: self.pauses.is_paused,
             is_serving,
             is_probing: measured.is_probing(),

@@ -15,8 +15,9 @@ use super::{
         settings::Settings,
     },
     measure::Measurements,
-    promise::{Pause, Standing, MOST_TURNS, SURPLUS_TURNS},
-    tree::{Node, Tree, MEMORY_TURNS},
+    promise::{Deficits, Pause},
+    times::{MEMORY_TURNS, MOST_TURNS, SURPLUS_TURNS},
+    tree::{Node, Tree},
 };
 
 /// The pause that is under way, if any.
@@ -44,7 +45,7 @@ impl Pauses {
     pub(super) fn decide<P: Platform>(
         &mut self,
         tree: &Tree<P>,
-        standing: &Standing,
+        deficits: &Deficits,
         measured: &Measurements,
         shares: bool,
     ) {
@@ -57,8 +58,8 @@ impl Pauses {
         let own = self.served.and_then(|slot| tree.get(slot));
         let own = own
             .filter(|it| it.can_be_served)
-            .map(|it| it.account.shortfall);
-        let served = standing.neediest.and_then(|(most, neediest)| match own {
+            .map(|it| it.balance.shortfall);
+        let served = deficits.neediest.and_then(|(most, neediest)| match own {
             Some(_)
                 if self.turns.saturating_mul(model.turn()) >= MOST_TURNS * model.long_turn() =>
             {
@@ -74,13 +75,13 @@ impl Pauses {
         });
         let turns = if served == self.served { self.turns } else { 0 };
         // Only a second turn shows what somebody does alone.
-        let is_wanted = |lagging| lagging > 0 || turns == 1 && standing.lacks_rate;
-        let deficits = standing.lagging.zip(standing.keeping_up);
+        let is_wanted = |lagging| lagging > 0 || turns == 1 && deficits.lacks_rate;
+        let both = deficits.lagging.zip(deficits.keeping_up);
         let is_paused = match served.and_then(|slot| tree.get(slot)) {
             Some(node) => !node.keeps_up,
             None => {
                 turns < MOST_TURNS
-                    && deficits.is_some_and(|(lagging, others)| is_wanted(lagging) && others <= 0)
+                    && both.is_some_and(|(lagging, others)| is_wanted(lagging) && others <= 0)
             }
         };
         *self = Self {
@@ -98,14 +99,14 @@ impl Pauses {
     pub(super) fn apply<P: Platform>(
         &self,
         tree: &mut Tree<P>,
-        standing: &Standing,
+        deficits: &Deficits,
         measured: &Measurements,
         settings: &Settings,
         now: u64,
     ) {
         let model = &measured.model;
         let limit = signed(MOST_TURNS * 3 / 4 * model.long_turn());
-        let is_enough = standing.neediest.is_none_or(|(most, _)| most <= limit);
+        let is_enough = deficits.neediest.is_none_or(|(most, _)| most <= limit);
         tree.downward(|slot, node, parent| {
             // Such reads are in hardly anybody's way, and their tail counts.
             let is_spared = node.light_until > now && parent.is_modest();
@@ -137,5 +138,5 @@ impl Pauses {
 /// Whether a pause would take time from `node` that no other could give back.
 fn has_no_recourse(node: &Node, parent: &Node) -> bool {
     let can_be_served = node.can_be_served || parent.can_be_served;
-    !can_be_served && (node.account.shortfall > 0 || node.size == 0)
+    !can_be_served && (node.balance.shortfall > 0 || node.size == 0)
 }

@@ -11,24 +11,16 @@ use super::{
         class::Class,
         device::Device,
         io::Platform,
-        math::{blend, scale, signed, MICROSECOND, SECOND},
+        math::{scale, signed, MICROSECOND},
         usage::GroupUsage,
     },
     model::Model,
-    tree::{Node, Tree, LINGER, MEMORY_TURNS, WHOLE},
+    times::{MOST_TURNS, SURPLUS_TURNS},
+    tree::{Node, Tree, WHOLE},
 };
-
-/// A deficit or a surplus counts for this many turns at most, and no pause is longer.
-pub(super) const MOST_TURNS: u64 = 16;
 
 /// On a drive with a cache they count for so many times as long.
 const CACHE_MEMORY: u64 = 8;
-
-/// One who lags saves less, so that it is soon helped when it needs that.
-pub(super) const SURPLUS_TURNS: u64 = 4;
-
-/// A rate that was seen in a pause is believed for so many turns.
-const ALONE_TURNS: u64 = 64;
 
 /// The floor is this part under the due, which is about half way to a broken promise.
 const FLOOR_PART: u64 = 12;
@@ -36,23 +28,9 @@ const FLOOR_PART: u64 = 12;
 /// A smaller due is not worth the time that it takes to hand the drive over.
 const LEAST_SERVED: u64 = WHOLE / 32;
 
-/// What a group has been given, and is owed.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Account {
-    /// For how long it has been kept from its due, less for how long it has had more.
-    deficit: i64,
-    /// The same for its floor.
-    pub(super) shortfall: i64,
-    /// The bytes that it has lately moved, a second.
-    speed: u64,
-    /// That rate in the others' pauses, or 0 if not known; and how long ago it was seen.
-    alone: u64,
-    since_alone: u64,
-}
-
 /// Who has been kept waiting.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Standing {
+pub(super) struct Deficits {
     /// The largest deficit of those who lag, and of those who do not.
     pub(super) lagging: Option<i64>,
     pub(super) keeping_up: Option<i64>,
@@ -88,16 +66,16 @@ pub(super) struct Conditions {
     pub(super) is_early: bool,
 }
 
-/// Adds the period that has ended to everybody's account.
+/// Adds the period that has ended to everybody's balance.
 pub(super) fn judge<P: Platform>(
     tree: &mut Tree<P>,
     device: &Device<P>,
     model: &Model,
     it: Conditions,
-) -> Standing {
+) -> Deficits {
     let all = tree.root().usage;
     let is_uniform = is_uniform(tree);
-    let mut standing = Standing::default();
+    let mut deficits = Deficits::default();
     // A class loses what its tenants lose, each times its busy time in microseconds.
     let mut losses = [(0i64, 0i64); Class::ALL.len()];
     tree.upward(|slot, node, _| {
@@ -123,10 +101,10 @@ pub(super) fn judge<P: Platform>(
         let may_gain = node.lags || it.is_untuned && !is_uniform;
         node.can_be_served = counts && node.due >= LEAST_SERVED && node.size != 0 && may_gain;
         if counts {
-            standing.add(slot, node, model.turn());
+            deficits.add(slot, node, model.turn());
         }
     });
-    standing
+    deficits
 }
 
 /// Whether all tenants keep up and only read, in requests of one size. The clock then shares speed
@@ -140,19 +118,18 @@ fn is_uniform<P: Platform>(tree: &Tree<P>) -> bool {
     tenants().all(|node| node.keeps_up && node.writes_until == 0 && Some(node.size) == size)
 }
 
-impl Standing {
+impl Deficits {
     fn add(&mut self, slot: usize, node: &Node, turn: u64) {
-        let account = &node.account;
+        let balance = &node.balance;
         if node.keeps_up {
-            self.keeping_up = self.keeping_up.max(Some(account.deficit));
-            self.shortfall = self.shortfall.max(account.shortfall);
+            self.keeping_up = self.keeping_up.max(Some(balance.deficit));
+            self.shortfall = self.shortfall.max(balance.shortfall);
         } else {
-            self.lagging = self.lagging.max(Some(account.deficit));
-            self.lacks_rate |=
-                node.is_leaf && (account.alone == 0 || account.since_alone > MOST_TURNS * turn);
+            self.lagging = self.lagging.max(Some(balance.deficit));
+            self.lacks_rate |= node.is_leaf && balance.lacks_rate(turn);
         }
         if node.can_be_served {
-            self.neediest = self.neediest.max(Some((account.shortfall, slot)));
+            self.neediest = self.neediest.max(Some((balance.shortfall, slot)));
         }
     }
 }
@@ -197,12 +174,12 @@ fn progress(
         (false, false) => None,
     };
     let by_rate = node
-        .account
+        .balance
         .progress_by_rate(usage.bytes(), period, model.turn(), alone_for);
-    let is_fresh = node.account.is_fresh(model.turn());
+    let is_fresh = node.balance.is_fresh(model.turn());
 
     // When the floors cannot all be kept, time on the drive is what gets shared.
-    let is_hopeless = node.account.shortfall > signed(MOST_TURNS * 3 / 4 * model.long_turn());
+    let is_hopeless = node.balance.shortfall > signed(MOST_TURNS * 3 / 4 * model.long_turn());
     let lost = match by_rate {
         // A cap takes the place of the promise.
         _ if usage.capped != 0 || is_sole || is_served && has_drive && is_hopeless => 0,
@@ -221,9 +198,9 @@ fn progress(
 }
 
 fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
-    let account = &mut node.account;
+    let balance = &mut node.balance;
     if model.parallelism == 0 || it.is_early && node.keeps_up {
-        (account.deficit, account.shortfall) = (account.deficit.min(0), 0);
+        (balance.deficit, balance.shortfall) = (balance.deficit.min(0), 0);
         return;
     }
     // A cache takes longer to fill and to drain than a pause may last.
@@ -238,8 +215,8 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
         ),
     };
     let earned = signed(scale(progress.for_due, WHOLE, due));
-    let owed = account.deficit.saturating_add(signed(it.period));
-    account.deficit = owed.saturating_sub(earned).clamp(-saved, most);
+    let owed = balance.deficit.saturating_add(signed(it.period));
+    balance.deficit = owed.saturating_sub(earned).clamp(-saved, most);
 
     let long = signed(MOST_TURNS * model.long_turn());
     let most = most.max(long);
@@ -249,51 +226,12 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
         WHOLE,
         node.due - node.due / FLOOR_PART,
     ));
-    let owed = account.shortfall.saturating_add(signed(it.period));
+    let owed = balance.shortfall.saturating_add(signed(it.period));
     // One large request can earn more than may be saved, and keeps that.
-    let least = if account.shortfall < -saved {
+    let least = if balance.shortfall < -saved {
         owed.min(-saved)
     } else {
         i64::MIN
     };
-    account.shortfall = owed.saturating_sub(earned).clamp(least, most);
-}
-
-impl Account {
-    /// It may since have come to want more, which only another pause shows.
-    fn is_fresh(&self, turn: u64) -> bool {
-        self.since_alone <= LINGER.min(ALONE_TURNS * turn)
-    }
-
-    /// The time that it needs for `bytes` in the others' pauses, if that is known. Latency costs
-    /// little speed to a program that mostly thinks, or that keeps a rate of its own. In a pause,
-    /// `alone_for` is the time that it has taken for them.
-    fn progress_by_rate(
-        &mut self,
-        bytes: u64,
-        period: u64,
-        turn: u64,
-        alone_for: Option<u64>,
-    ) -> Option<u64> {
-        let rate = scale(bytes, SECOND, period);
-        self.speed = blend(
-            self.speed,
-            rate,
-            scale(MEMORY_TURNS * turn, 1, period).max(1),
-        );
-        self.alone = match alone_for.map(|time| scale(bytes, SECOND, time)) {
-            None if self.speed / 2 > self.alone => 0,
-            None => self.alone,
-            // A low sample would prevent the pauses that could correct it.
-            Some(sample) if self.alone == 0 || !self.is_fresh(turn) => {
-                sample.saturating_add(sample / 8).max(self.speed)
-            }
-            Some(sample) if self.since_alone > MOST_TURNS * turn && sample > self.alone => {
-                blend(self.alone, sample, 2)
-            }
-            Some(sample) => blend(self.alone, sample, 8),
-        };
-        self.since_alone = alone_for.map_or(self.since_alone.saturating_add(period), |_| 0);
-        (self.alone != 0).then(|| scale(period, rate, self.alone).min(period.saturating_mul(2)))
-    }
+    balance.shortfall = owed.saturating_sub(earned).clamp(least, most);
 }

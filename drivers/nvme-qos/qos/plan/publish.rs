@@ -13,8 +13,8 @@ use super::{
     },
     decision::Decision,
     model::Model,
-    promise::MOST_TURNS,
-    tree::{Node, Tree, MEMORY_TURNS, WHOLE},
+    times::{MEMORY_TURNS, MOST_TURNS},
+    tree::{Node, Tree, WHOLE},
     window::{FIRST_WINDOW, NO_LIMIT},
 };
 
@@ -171,11 +171,11 @@ fn bound_vtime<P: Platform>(
     } else {
         4 * device.plan.slack.get()
     };
-    let lead = ahead(group.vtime.advance(clock.wrapping_sub(saved)), clock);
+    let debt = ahead(group.vtime.advance(clock.wrapping_sub(saved)), clock);
     // What it owes stays the same in bytes when its share leaps.
     let old_price = group.price.get();
-    if lead > 0 && price < old_price / 4 {
-        forgive(scale(lead.unsigned_abs(), old_price - price, old_price));
+    if debt > 0 && price < old_price / 4 {
+        forgive(scale(debt.unsigned_abs(), old_price - price, old_price));
     }
     // Nobody's saved share may keep a light group waiting.
     let owed = ahead(group.vtime.get(), clock.wrapping_sub(credit - credit / 2));

@@ -13,7 +13,7 @@ use super::{
         math::{scale, ONE, PAGE},
         usage::{ClassUsage, Usage},
     },
-    tree::LINGER,
+    times::LINGER,
 };
 
 /// One miss in so many requests is about what the 99th percentile allows for.

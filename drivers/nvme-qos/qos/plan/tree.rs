@@ -13,18 +13,12 @@ use super::{
         tenant::{Owner, Tenant},
         usage::GroupUsage,
     },
-    promise::Account,
+    balance::Balance,
+    times::LINGER,
 };
 
 /// The whole drive, as a share.
 pub(super) const WHOLE: u64 = 1 << 24;
-
-/// How long a tenant counts as present after its last request. A database that reads once a second
-/// must not find the drive full of a flood that was let in between its reads.
-pub(super) const LINGER: u64 = 2 * SECOND;
-
-/// A group counts as active for so many turns, and its rate is a mean over as many.
-pub(super) const MEMORY_TURNS: u64 = 8;
 
 /// The urgent class weighs this many times as much as the others together.
 const URGENT_FACTOR: u64 = 15;
@@ -66,7 +60,7 @@ pub(super) struct Node {
 
     /// What it has been charged lately, a second.
     pub(super) rate: u64,
-    pub(super) account: Account,
+    pub(super) balance: Balance,
     /// It may be given the drive to itself for its shortfall.
     pub(super) can_be_served: bool,
     /// It, or a group below it, uses its share.

@@ -9,13 +9,13 @@ use super::{
     },
     demand::Demand,
     model::Model,
-    promise::Standing,
+    promise::Deficits,
 };
 
 /// Commands meet dies at random, so keeping them all busy takes a multiple of the drive's
 /// parallelism. This is that multiple, in halves.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Reach {
+pub(super) enum Gain {
     /// For about 95% of random reads.
     Wide = 40,
     /// For about 90%: the least while nobody is light.
@@ -26,16 +26,16 @@ pub(super) enum Reach {
     Narrow = 5,
 }
 
-impl Reach {
+impl Gain {
     /// What a light tenant gets, but a step narrower while somebody `is_near` the limit of its
     /// promise, which costs less than pauses do, and a step wider if that costs the others theirs.
-    pub(super) fn for_standing(
+    pub(super) fn for_deficits(
         demand: &Demand,
-        standing: &Standing,
+        deficits: &Deficits,
         is_near: bool,
         turn: u64,
     ) -> Self {
-        let is_too_narrow = standing.shortfall > signed(turn);
+        let is_too_narrow = deficits.shortfall > signed(turn);
         let for_light = demand
             .light_rank
             .map_or(0, |rank| 1 + u8::from(rank > demand.heavy_rank));
@@ -63,9 +63,9 @@ const FIRST_LATENCY: u64 = 32 * MILLISECOND;
 pub(super) const NO_LIMIT: u64 = 1 << 31;
 
 /// The largest command: beside a light tenant, one that takes each die once.
-pub(super) fn slice(model: &Model, reach: Reach) -> u64 {
-    match reach {
-        Reach::Wide => NO_LIMIT,
+pub(super) fn slice(model: &Model, gain: Gain) -> u64 {
+    match gain {
+        Gain::Wide => NO_LIMIT,
         _ => (model.stripe() + model.stripe() / 8).max(model.largest_quick_read),
     }
 }
@@ -74,7 +74,7 @@ pub(super) fn slice(model: &Model, reach: Reach) -> u64 {
 /// a window that somebody cannot fill its part of would give its share to the others.
 pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
     let fillable = fillable.map_or(NO_LIMIT, |bytes| bytes - bytes / 4);
-    let window = window(model, Reach::Wide).min(fillable.max(window(model, Reach::Least)));
+    let window = window(model, Gain::Wide).min(fillable.max(window(model, Gain::Least)));
     match model.awaits_host {
         true => window.max(scale(model.throughput, BATCH_TIME, SECOND)),
         false => window,
@@ -88,7 +88,7 @@ pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
     let slice = match model.largest_quick_read >= LARGEST_SAMPLE.into() {
         // Larger commands may cost no more either.
         true => stripe.max(model.largest_quick_read).saturating_mul(4),
-        false => slice(model, Reach::Narrow),
+        false => slice(model, Gain::Narrow),
     };
     let window = match size >= stripe && !model.stalls() {
         true => size
@@ -98,7 +98,7 @@ pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
         false => wide(model, None).min(if model.stalls() {
             NO_LIMIT
         } else {
-            scale(stripe, Reach::Wide as u64, 2)
+            scale(stripe, Gain::Wide as u64, 2)
         }),
     };
     (window, slice)
@@ -106,7 +106,7 @@ pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
 
 /// Where the search for the window of a latency target begins.
 pub(super) fn for_target(model: &Model, target: u64) -> u64 {
-    let narrow = window(model, Reach::Narrow);
+    let narrow = window(model, Gain::Narrow);
     let queueing = target.saturating_sub(model.bases[0]);
     match model.throughput {
         // Writes cannot be cut as small as that may need.
@@ -115,22 +115,22 @@ pub(super) fn for_target(model: &Model, target: u64) -> u64 {
     }
 }
 
-pub(super) fn window(model: &Model, reach: Reach) -> u64 {
+pub(super) fn window(model: &Model, gain: Gain) -> u64 {
     if model.parallelism == 0 {
         let brief = scale(FIRST_WINDOW, FIRST_LATENCY, model.latency);
         return brief.clamp(FIRST_WINDOW / 4, FIRST_WINDOW);
     }
     let size = model.size.max(PAGE.into());
     // A window that has been too narrow has hidden some of the parallelism.
-    let parallelism = model.parallelism.max(match reach {
-        Reach::Narrow => model.stripe() - model.stripe() / 4,
+    let parallelism = model.parallelism.max(match gain {
+        Gain::Narrow => model.stripe() - model.stripe() / 4,
         _ => model.stripe(),
     });
-    let mut queued = scale(parallelism.saturating_sub(size), reach as u64, 2);
-    if matches!(reach, Reach::Wide | Reach::Least) {
+    let mut queued = scale(parallelism.saturating_sub(size), gain as u64, 2);
+    if matches!(gain, Gain::Wide | Gain::Least) {
         // Small commands need their queues, however much of the traffic is in large ones.
-        let small = scale(model.stripe().saturating_sub(PAGE.into()), reach as u64, 2);
-        queued = if reach == Reach::Wide { queued } else { 0 }
+        let small = scale(model.stripe().saturating_sub(PAGE.into()), gain as u64, 2);
+        queued = if gain == Gain::Wide { queued } else { 0 }
             .max(small)
             .max(size);
     } else if size < 2 * model.stripe() {
