@@ -80,3 +80,34 @@ fn commits_are_not_a_past_tenants_while_everybody_bypasses() {
     let journal = Tenant::new(Class::Medium, DEFAULT_LEVEL, Owner::Cgroup(2));
     assert_eq!(host.scheduler.tenant_of_commit(journal), journal);
 }
+
+/// The read makes the first probe one of reads, which waits in vain for another.
+#[test]
+fn a_single_read_does_not_stall_the_writeback_that_follows() {
+    let read = Io {
+        op: Op::Read,
+        bytes: 4096,
+        ..write(tenant(Owner::Process(1)))
+    };
+    // The first commands may have to wake the drive.
+    for (delay, first_ms) in (0..80).map(|delay| (delay, 0)).chain([(0, 200)]) {
+        let host = Bare::new(Settings::default());
+        host.submit(1, read);
+        host.submit(1, write(tenant(Owner::Cgroup(1))));
+        (0..first_ms).for_each(|_| host.ring_after(MS));
+        while !host.in_drive.borrow().is_empty() {
+            host.end_all(MS / 4);
+        }
+        (0..delay).for_each(|_| _ = host.tick(MS));
+        host.submit(1000, write(tenant(Owner::Cgroup(1))));
+        // The period ends before any of them does.
+        host.ring_after(MS);
+        host.submit(1, read);
+        // The drive does a command in a millisecond.
+        let mut idle = 0;
+        for _ in 0..500 {
+            idle = if host.tick(MS) { 0 } else { idle + 1 };
+            assert!(idle <= 100, "{delay}");
+        }
+    }
+}

@@ -28,6 +28,10 @@ const MOST_TURNS: u64 = 6;
 /// works on it and it lacks the samples to tell.
 const LONGEST_RETRY: u64 = 64 * MILLISECOND;
 
+/// A probe leaves the drive empty for this long at most, or for so many base latencies. Until one
+/// is known, a turn may be far too long.
+const LONGEST_IDLE: (u64, u64) = (64 * MILLISECOND, 16);
+
 /// Turns from one probe to the next: while there is something to learn, and otherwise.
 const SHORT_INTERVAL: u64 = 8;
 const LONG_INTERVAL: u64 = 512;
@@ -50,6 +54,8 @@ pub(super) struct Bases {
     /// When the probe that is under way began, or the drive last got emptier; and its load then.
     since: Option<u64>,
     load: u64,
+    /// When the drive last had a command of it, and how many it still lacked then.
+    active: (u64, u64),
     /// The only operation that may go during it, or went during the last.
     subject: Option<Op>,
     /// When the last one ended, and how many turns the next has to wait for at least.
@@ -172,7 +178,8 @@ impl Bases {
         self.tried_size = self.tried_size.max(self.sampled_size);
         self.load = device.load.0.get();
         device.samples.iter().for_each(|sample| sample.set(0));
-        device.probe.0.set(SAMPLES as u64 + DISCARDED);
+        self.active = (now, SAMPLES as u64 + DISCARDED);
+        device.probe.0.set(self.active.1);
         true
     }
 
@@ -228,6 +235,7 @@ impl Bases {
         turn: u64,
         is_writing: bool,
     ) {
+        let [read_base, write_base] = self.smallest();
         let Some(since) = &mut self.since else {
             return;
         };
@@ -239,7 +247,14 @@ impl Bases {
         let taken = device.samples.iter().filter(|it| it.get() != 0).count() as u64;
         let is_retry = self.is_unsettled && load != 0 && taken < CONVINCING;
         let most = (MOST_TURNS * turn).max(u64::from(is_retry) * LONGEST_RETRY);
-        if device.is_probing() && now.saturating_sub(*since) < most {
+        if load != 0 || device.probe.0.get() != self.active.1 {
+            self.active = (now, device.probe.0.get());
+        }
+        let most_idle = LONGEST_IDLE
+            .0
+            .max(LONGEST_IDLE.1 * read_base.max(write_base));
+        let is_idle = now.saturating_sub(self.active.0) >= most_idle;
+        if device.is_probing() && now.saturating_sub(*since) < most && !is_idle {
             return;
         }
         device.probe.0.set(0);

@@ -247,8 +247,7 @@ impl Model {
             _ if self.bases != [0; 2] => {
                 scale(reads.presence, 1, reads.bytes).max(self.latency / 2)
             }
-            0 if usage.busy == 0 => self.latency,
-            0 => self.latency.max(2 * period),
+            0 => self.latency.max(2 * usage.busy.min(period)),
             bytes => self.latency.max(all.presence / bytes),
         };
     }

@@ -103,11 +103,17 @@ impl Bare {
             });
             self.scheduler.follow_up(self, self.run_queue(0));
         }
+        self.ring_after(0);
+        ended.is_some()
+    }
+
+    /// Lets `ns` pass, in which no command ends.
+    pub fn ring_after(&self, ns: u64) {
+        self.now.set(self.now() + ns);
         if self.alarm.get() <= self.now() {
             self.alarm.set(u64::MAX);
             self.scheduler.ring(self);
         }
-        ended.is_some()
     }
 
     /// Lets `ns` pass and ends all commands at once. Returns how many the same batch releases.
