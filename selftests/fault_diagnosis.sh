@@ -90,33 +90,6 @@ bad_block_fails_alone() {
 	expect_count resets = 0
 }
 
-watch_uevents() {
-	stdbuf -oL udevadm monitor --kernel --property >"$SCRATCH/uevents" &
-	wait_for 60 grep -qs "^KERNEL - " "$SCRATCH/uevents"
-}
-
-read_only_drive_is_isolated() {
-	begin
-	write_random "$SCRATCH/data" 1 20
-	watch_uevents
-	start_load
-	inject failing warning=read-only
-	expect_health failed
-	expect_load_to_fail
-	mark
-	expect_error "Input/output error" write_at 20
-	expect_error "Input/output error" busybox blkdiscard -o $((20 * MIB)) -l "$MIB" "$DEV"
-	expect_error "Input/output error" nvme write "$DEV" -s $((20 * 2048)) -z 512 -d /dev/zero --force
-	expect_count writes = 0
-	echo 1 >"$CONTROLLER/reset_controller"
-	expect_error "Input/output error" write_at 20
-	expect_data "$SCRATCH/data" 20
-	wait_for 60 grep -qx NVME_QOS_HEALTH=failed "$SCRATCH/uevents"
-	tell_drive clear
-	echo 1 >"$CONTROLLER/reset_controller"
-	write_at 20
-}
-
 isolation_can_be_turned_off() {
 	begin
 	inject failing warning=read-only
@@ -154,5 +127,4 @@ check "a command that kills the controller each time fails in the end" deadly_co
 check "an interrupt line that stays up is masked in time" stuck_line_is_masked
 check "a bad block fails its request alone" bad_block_fails_alone
 check "temperature is in hwmon, and a warning stops nothing" temperature_is_in_hwmon
-check "a drive that has become read-only is isolated" read_only_drive_is_isolated
-check "one that has failed before probe too, unless isolate_failed=0" isolation_can_be_turned_off
+check "a drive that is read-only at probe is isolated, unless isolate_failed=0" isolation_can_be_turned_off

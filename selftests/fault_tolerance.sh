@@ -29,6 +29,33 @@ worn_drive_keeps_dirty_data() {
 	expect "the file" "$(<"$MOUNT/file")" = "a day's work"
 }
 
+watch_uevents() {
+	stdbuf -oL udevadm monitor --kernel --property >"$SCRATCH/uevents" &
+	wait_for 60 grep -qs "^KERNEL - " "$SCRATCH/uevents"
+}
+
+read_only_drive_is_isolated() {
+	begin
+	write_random "$SCRATCH/data" 1 20
+	watch_uevents
+	start_load
+	inject failing warning=read-only
+	expect_health failed
+	expect_load_to_fail
+	mark
+	expect_error "Input/output error" write_at 20
+	expect_error "Input/output error" busybox blkdiscard -o $((20 * MIB)) -l "$MIB" "$DEV"
+	expect_error "Input/output error" nvme write "$DEV" -s $((20 * 2048)) -z 512 -d /dev/zero --force
+	expect_count writes = 0
+	echo 1 >"$CONTROLLER/reset_controller"
+	expect_error "Input/output error" write_at 20
+	expect_data "$SCRATCH/data" 20
+	wait_for 60 grep -qx NVME_QOS_HEALTH=failed "$SCRATCH/uevents"
+	tell_drive clear
+	echo 1 >"$CONTROLLER/reset_controller"
+	write_at 20
+}
+
 one_request_resets_nothing() {
 	begin
 	inject error on=read status=$INTERNAL_ERROR count=$MAX_RETRIES
@@ -137,6 +164,30 @@ format_of_another_namespace_costs_no_disk() {
 	expect_count resets = 1
 }
 
+write_through_3() {
+	dd if=/dev/urandom bs=4k count=1 oflag=direct status=none >&3
+}
+
+# With its events off, the driver learns of the change only through the format.
+format_revives_no_other_namespace() {
+	local id controller
+	begin
+	controller=/dev/${DISK%n1}
+	for id in 5 6; do
+		tell_drive namespace add id=$id size=16MiB
+		defer emu 0 namespace remove id=$id
+		wait_for 30 test -e "${DEV%1}$id"
+	done
+	nvme set-feature "$controller" --feature-id=0xb --value=0
+	{
+		tell_drive namespace remove id=6
+		tell_drive namespace add id=6 size=16MiB block_size=4096
+		nvme admin-passthru "$controller" --opcode=0x80 --namespace-id=5
+		expect_error "error writing" write_through_3
+	} 3<>"${DEV%1}6"
+	expect "the new disk's block size" "$(<"/sys/block/${DISK%1}6/queue/logical_block_size")" = 4096
+}
+
 # Longer than both timeouts, but within the 6 s that the drive states.
 activation_is_waited_for() {
 	begin
@@ -176,6 +227,7 @@ twins_show_one_identifier() {
 }
 
 check "a drive past its rated wear takes dirty data" worn_drive_keeps_dirty_data
+check "only one that has become read-only is isolated" read_only_drive_is_isolated
 check "internal errors of one request reset nothing" one_request_resets_nothing
 check "errors of all requests lead to a reset, and fail none" errors_everywhere_lead_to_a_reset
 check "a reset that has not helped is not repeated" a_useless_reset_is_not_repeated
@@ -191,6 +243,7 @@ check "and of Identify Namespace" disk_outlasts after=1 count=all
 check "or its refusal" disk_outlasts after=1 status=0x2 dnr=yes
 check "and a refusal of its descriptors" disk_outlasts after=2 dnr=yes
 check "and a reset during the format of another namespace" format_of_another_namespace_costs_no_disk
+check "a format gives no other namespace to the users of an earlier one" format_revives_no_other_namespace
 check "a firmware activation may take the time that the drive states" activation_is_waited_for
 check "and no longer" endless_activation_is_ended
 check "of two drives with one identifier, only the first shows it" twins_show_one_identifier

@@ -3,7 +3,7 @@
 //! A controller with its disks.
 
 use super::{
-    list::{DiskList, Interface, OnChange},
+    list::{DiskList, Interface},
     paused::Paused,
     skipped::Skipped,
 };
@@ -88,7 +88,7 @@ impl Drive {
 
     /// Adds, changes and removes disks to match the namespaces.
     pub(crate) fn scan(&self) -> Result {
-        self.disks.lock().scan(OnChange::Replace)
+        self.disks.lock().scan()
     }
 
     /// As [`DiskList::change_namespaces`].

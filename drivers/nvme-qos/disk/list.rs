@@ -52,7 +52,7 @@ struct Entry {
 
 /// What becomes of a disk whose namespace has another format or other names.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum OnChange {
+enum OnChange {
     /// Its users know nothing of the change: they get errors, and a new disk appears.
     Replace,
     /// A user of this driver asked for the change.
@@ -249,7 +249,11 @@ impl DiskList {
     }
 
     /// Adds, changes and removes disks to match the namespaces.
-    pub(super) fn scan(&mut self, on_change: OnChange) -> Result {
+    pub(super) fn scan(&mut self) -> Result {
+        self.scan_with(|_| OnChange::Replace)
+    }
+
+    fn scan_with(&mut self, on_change: impl Fn(u32) -> OnChange) -> Result {
         // A reset and a resume take locks that are held here, so reclaim must not wait for them.
         let _no_io = NoIo::enter();
         let controller = self.lifecycle.controller().clone();
@@ -273,7 +277,7 @@ impl DiskList {
 
         let mut result = Ok(());
         for &id in &ids {
-            match self.scan_namespace(id, on_change) {
+            match self.scan_namespace(id, on_change(id)) {
                 Ok(()) => {}
                 // The reset that these mean is followed by another scan.
                 Err(error) if [EINTR, ETIMEDOUT, ENODEV].contains(&error) => return Err(error),
@@ -327,12 +331,12 @@ impl DiskList {
         }
         drop((frozen, no_io));
 
-        let on_change = if exclusive && effects.changes_namespaces() {
-            OnChange::Keep
-        } else {
-            OnChange::Replace
+        // A namespace that the command does not name may have been changed by another host.
+        let on_change = |id| match exclusive && target != 0 && is_target(id) {
+            true => OnChange::Keep,
+            false => OnChange::Replace,
         };
-        if self.scan(on_change).is_err() {
+        if self.scan_with(on_change).is_err() {
             self.controller().scanner().signal();
         }
         result
