@@ -74,6 +74,8 @@ pause_ignores_caps() {
 check "a partition's name destroys nothing, and a drive's lists what goes" spares_partitions
 check "the drives are cleared" prepare create
 check "pool create is killed as LVM commits the group" trial create kill 'write /dev/mapper/*#16'
+check "pool create is interrupted between its drives" trial create signal 'dm-create *'
+check "pool create loses a drive there" trial create death1 'dm-create *'
 check "pool create outlasts a power cut at its end" trial create power exit
 check "a pool is made" prepare add
 check "pool add loses power with its drive labelled" trial add power 'dm-create *'
@@ -84,5 +86,7 @@ check "volume create is interrupted as LVM releases the volume" trial volume sig
 check "volume create loses its drive, which returns" trial volume death1 'erase *'
 check "so it does just as LVM releases the volume" trial volume death1 'dm-remove tank-new-erasing'
 check "upgrade loses a drive between the modules" trial upgrade death1 'insmod*'
+check "upgrade is interrupted there" trial upgrade signal 'insmod*'
+check "upgrade loses power there" trial upgrade power 'insmod*'
 check "no cap holds up a pause, and caps return after a kill" pause_ignores_caps
 check "nothing is left" leaves_nothing
