@@ -151,7 +151,7 @@ impl Machine {
         // Seconds of CPU time, so that a busy host makes no difference.
         let mut command = Command::new("prlimit");
         command
-            .args(["--cpu=60", env!("CARGO_BIN_EXE_nvme-qos")])
+            .args(["--cpu=10", env!("CARGO_BIN_EXE_nvme-qos")])
             .current_dir(self.0.path())
             .arg("--root")
             .arg(self.0.path());
