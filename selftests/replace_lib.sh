@@ -126,6 +126,7 @@ ask_for_advice() {
 	[[ $output =~ $pattern ]] || return 0
 	read -ra advised <<<"${BASH_REMATCH[1]}"
 	expect "the status of a list with advice" "$status" = 3
+	[[ $output != *"$1 create"* ]] || fail "the list suggests starting afresh"
 }
 
 # follow_advice [OPTION]...: sets $report and $status.

@@ -138,7 +138,8 @@ fn rounded(mut value: f64, step: f64, units: &[&str]) -> String {
         .iter()
         .filter(|&&limit| value < limit)
         .count();
-    let number = format!("{value:.decimals$}");
+    // A sum of no numbers is -0.
+    let number = format!("{:.decimals$}", value + 0.0);
     let number = match decimals {
         0 => &number,
         _ => number.trim_end_matches('0').trim_end_matches('.'),
@@ -231,6 +232,7 @@ mod tests {
         assert_eq!(show_time(12_340.0), "12.3 ms");
         assert_eq!(show_bandwidth(100e6), "100 MB/s");
         assert_eq!(show_count(0.0), "0");
+        assert_eq!(show_size(std::iter::empty::<f64>().sum()), "0 B");
     }
 
     proptest! {

@@ -81,7 +81,7 @@ impl fmt::Display for Ambiguous<'_> {
 pub fn check_separators(text: &str) -> Result<(), String> {
     if text.contains(',') {
         return Err(format!(
-            "the comma in '{text}' is ambiguous: write 1.5 or 1500"
+            "the comma in '{text}' is ambiguous: write it without one, as in 1.5 or 1500"
         ));
     }
     if text.matches('.').count() > 1 {

@@ -138,6 +138,21 @@ impl Context {
         }
         Ok(Answer::Yes)
     }
+
+    /// A list that is empty for an error must not advise making anew what may only be out of reach.
+    fn report_list<T: serde::Serialize>(
+        &self,
+        entries: &[T],
+        answer: Answer,
+        show: impl FnOnce(&[T]),
+    ) -> Result<Answer> {
+        self.report(&entries, |entries| {
+            if answer == Answer::Yes || !entries.is_empty() {
+                show(entries);
+            }
+        })?;
+        Ok(answer)
+    }
 }
 
 fn show_changes(changes: &[Change]) {

@@ -270,8 +270,7 @@ fn list(context: &Context, pool: Option<String>) -> Result<Answer> {
     let answer = super::pool::for_each(&context.host, pool, |pool| {
         entries.extend(pool.volumes.iter().map(|volume| Entry::new(pool, volume)));
     })?;
-    context.report(&entries, |entries| show(entries))?;
-    Ok(answer)
+    context.report_list(&entries, answer, show)
 }
 
 fn set(context: &Context, name: &Name, class: Class) -> Result<Answer> {

@@ -106,7 +106,7 @@ impl Load {
         let mut commas = pairs.split(',').skip(1);
         ensure!(
             !commas.any(|rest| rest.starts_with(|c: char| c.is_ascii_digit())),
-            "a comma in a number is ambiguous: write 1.5 or 1500"
+            "a comma in a number is ambiguous: write it without one, as in 1.5 or 1500"
         );
         for pair in pairs.split(',').filter(|pair| !pair.trim().is_empty()) {
             let (key, value) = pair

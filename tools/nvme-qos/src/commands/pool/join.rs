@@ -230,7 +230,7 @@ pub fn create(context: &Context, args: Args) -> Result<Answer> {
     slot::remove(host, &unfinished)?;
     // LVM's own activation would leave the volumes without their classes.
     enrol(host, name, &places, &["vgcreate", "--setautoactivation=n"])
-        .context("no pool was made; run `nvme-qos pool create` again, with drives that work")?;
+        .context("no pool was made; run `nvme-qos pool create` again once this is put right")?;
     list::report(context, &Pool::publish(host, name)?)
 }
 
@@ -245,6 +245,6 @@ pub fn add(context: &Context, args: Args) -> Result<Answer> {
             let _ = lvm::run(host, name, "vgreduce", &["--removemissing", name]);
             let _ = Pool::publish(host, name);
         })
-        .context("no drive was added; run `nvme-qos pool add` again, with drives that work")?;
+        .context("no drive was added; run `nvme-qos pool add` again once this is put right")?;
     list::report(context, &Pool::publish(host, name)?)
 }

@@ -131,6 +131,5 @@ pub(in crate::commands) fn for_each(
 pub fn run(context: &Context, name: Option<String>) -> Result<Answer> {
     let mut entries = Vec::new();
     let answer = for_each(&context.host, name, |pool| entries.push(Entry::new(pool)))?;
-    context.report(&entries, |entries| show(entries))?;
-    Ok(answer)
+    context.report_list(&entries, answer, show)
 }

@@ -107,7 +107,7 @@ pub fn start(context: &Context, args: Args) -> Result<Answer> {
     }
     let entries: Vec<_> = started.iter().map(list::Entry::new).collect();
     if args.disk.is_none() || !entries.is_empty() {
-        context.report(&entries, |entries| list::show(entries))?;
+        context.report_list(&entries, failures.is_empty().into(), list::show)?;
     }
     let failures: Vec<_> = failures.iter().map(|error| format!("{error:#}")).collect();
     ensure!(failures.is_empty(), failures.join("\n"));
