@@ -17,6 +17,7 @@ mod flow_table;
 mod group;
 mod heap;
 mod io;
+mod load;
 mod math;
 pub mod meter;
 mod parking;

@@ -14,6 +14,7 @@ use super::{
     group::{self, Group, PRICE_SHIFT},
     heap::Heap,
     io::{ClassStats, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
+    load::Load,
     math::{add, ahead, narrow, scale, signed, MICROSECOND, PAGE, SECOND},
     parking::Parking,
     tenant::Tenant,
@@ -73,10 +74,7 @@ pub struct Queue<P: Platform> {
     sleeping: FlowSet,
     parking: Parking,
     slices: usize,
-    /// The bytes that count against the window, and how many of them [`Device::load`] has.
-    load: u64,
-    published: u64,
-    loaded_since: u64,
+    load: Load,
     sequel: Sequel,
     is_active: bool,
     is_draining: bool,
@@ -97,9 +95,7 @@ impl<P: Platform> Queue<P> {
             sleeping: FlowSet::default(),
             parking: Parking::default(),
             slices: 0,
-            load: 0,
-            published: 0,
-            loaded_since: 0,
+            load: Load::default(),
             sequel: Sequel::default(),
             is_active: false,
             is_draining: false,
@@ -221,7 +217,7 @@ impl<P: Platform> Queue<P> {
         now: u64,
         number: u8,
     ) -> Option<Grant<Part<P>>> {
-        let load = self.device_load(device);
+        let load = self.load.total(device);
         let flow = self.flows.get_mut(number).filter(|flow| flow.held != 0)?;
         let group = device.groups.get(flow.slot)?;
         if self.is_draining {
@@ -315,7 +311,7 @@ impl<P: Platform> Queue<P> {
             }
 
             let bytes = device.slice_of(&next.io, next.offset);
-            let load = self.device_load(device);
+            let load = self.load.total(device);
             let wanted = load.saturating_add(Self::load_of(device, &next.io, bytes).into());
             let flags = match (device.is_probing(), load) {
                 (true, 0) => Ticket::SAMPLE,
@@ -338,7 +334,7 @@ impl<P: Platform> Queue<P> {
         let own = own.is_some_and(|mailbox| mailbox.first.get() != 0);
         device.waiting.0.get() == u64::from(own)
             && device.plan.is_paused.get() == 0
-            && device.has_room_at(self.device_load(device))
+            && device.has_room_at(self.load.total(device))
             && ahead(vtime, device.clock.0.get()) > 0
             && !self.is_too_far(device, vtime)
     }
@@ -349,13 +345,6 @@ impl<P: Platform> Queue<P> {
     fn is_too_far(&self, device: &Device<P>, vtime: u64) -> bool {
         self.parking.has_parked()
             && ahead(vtime, device.clock.0.get()) > signed(device.plan.credit.get())
-    }
-
-    /// The bytes in the window: this queue's, and what the others have published.
-    #[inline(always)]
-    fn device_load(&self, device: &Device<P>) -> u64 {
-        let unpublished = self.load.wrapping_sub(self.published);
-        device.load.0.get().wrapping_add(unpublished)
     }
 
     /// How much of the window a command takes. Nobody knows how long one without data will be, so
@@ -408,10 +397,7 @@ impl<P: Platform> Queue<P> {
             add(&mut flow.express, load.into());
         }
         if flags & Ticket::UNCOUNTED == 0 {
-            if self.load == 0 {
-                self.loaded_since = now;
-            }
-            add(&mut self.load, load.into());
+            self.load.add(now, load.into());
         }
         let ticket = Ticket {
             issued: now,
@@ -456,10 +442,7 @@ impl<P: Platform> Queue<P> {
             }
         }
         if !ticket.is(Ticket::UNCOUNTED) {
-            self.load = self.load.wrapping_sub(load);
-            if self.load == 0 {
-                add(&mut self.usage.busy, now.saturating_sub(self.loaded_since));
-            }
+            self.load.remove(now, load, &mut self.usage.busy);
         }
         match ticket.is(Ticket::SLICE) {
             true => self.slices = self.slices.saturating_sub(1),
@@ -474,8 +457,7 @@ impl<P: Platform> Queue<P> {
             Op::Write => add(&mut flow.usage.written, load),
             Op::Flush => {}
             Op::Discard | Op::WriteZeroes => {
-                let unpublished = self.load.wrapping_sub(self.published);
-                let others = ahead(device.load.0.get().wrapping_add(unpublished), 0);
+                let others = ahead(self.load.total(device), 0);
                 Self::charge_time(flow, device, now, latency, others.max(0).unsigned_abs())
             }
         }
@@ -490,15 +472,7 @@ impl<P: Platform> Queue<P> {
         let target = device.target(ticket.class);
         if target != 0 && !ticket.is(Ticket::SLICE) {
             let latency = latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
-            let usage = &mut self.usage.classes[ticket.class];
-            add(&mut usage.judged, 1);
-            add(&mut usage.judged_base, ticket.base.into());
-            add(
-                &mut usage.missed,
-                (latency > device.plan.goals[ticket.class].get()).into(),
-            );
-            add(&mut usage.over_target, (latency > target).into());
-            usage.slowest = usage.slowest.max(latency);
+            self.usage.judge(ticket, latency, target, &device.plan);
             add(&mut stats.over_target, (latency > target).into());
         }
     }
@@ -542,15 +516,7 @@ impl<P: Platform> Queue<P> {
     /// Tells the other CPUs what has changed.
     #[inline(always)]
     pub(super) fn publish(&mut self, device: &Device<P>) -> Sequel {
-        let change = self.load.wrapping_sub(self.published);
-        let is_due = (change as i64).unsigned_abs() >= device.plan.load_step.get()
-            || self.load == 0
-            || device.is_probing();
-        let mut has_news = change != 0 && is_due;
-        if has_news {
-            device.load.0.add(change);
-            self.published = self.load;
-        }
+        let mut has_news = self.load.publish(device);
         let first = self.first_waiting(device).map_or(0, |vtime| vtime | 1);
         if let Some(mailbox) = device.mailboxes.get(self.index) {
             let old = mailbox.first.get();
@@ -619,12 +585,7 @@ impl<P: Platform> Queue<P> {
             is_used
         });
         self.set_active(device, is_active);
-        if self.load != 0 {
-            add(
-                &mut self.usage.busy,
-                now.saturating_sub(mem::replace(&mut self.loaded_since, now)),
-            );
-        }
+        self.load.collect(now, &mut self.usage.busy);
         self.usage.queues = is_active.into();
         mem::take(&mut *self.usage)
     }

@@ -192,6 +192,18 @@ impl Usage {
         self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.load) as u32);
     }
 
+    /// Counts a request that has taken `latency` in all, against its class's `target`.
+    #[inline(always)]
+    pub(super) fn judge(&mut self, ticket: &Ticket, latency: u64, target: u64, plan: &Plan) {
+        let class = &mut self.classes[ticket.class];
+        let goal = plan.goals[ticket.class].get();
+        add(&mut class.judged, 1);
+        add(&mut class.judged_base, ticket.base.into());
+        add(&mut class.missed, (latency > goal).into());
+        add(&mut class.over_target, (latency > target).into());
+        class.slowest = class.slowest.max(latency);
+    }
+
     pub(super) fn add(&mut self, other: &Self) {
         let ours = self.gated.iter_mut().chain(&mut self.express);
         for (ours, theirs) in ours.zip(other.gated.iter().chain(&other.express)) {
