@@ -80,7 +80,8 @@ buffered_writers_share() {
 		ionice -c$class dd if=/dev/zero of="$SCRATCH/mnt/$class" bs=64k &
 		defer end_job $!
 	done
-	sample
+	# High's writeback runs dry now and then, and a short sample may see that never or often.
+	SAMPLE_SECONDS=30 sample
 	expect_within "low's bytes in a thousand" \
 		'1000 * low.write_sectors / (low.write_sectors + high.write_sectors + 1)' 170 240
 }
