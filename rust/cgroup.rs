@@ -36,6 +36,12 @@ impl<'a> Cgroup<'a> {
         unsafe { Self::from_raw(bindings::task_dfl_cgroup(Task::current_raw())) }
     }
 
+    /// The group that the current task's I/O is charged to: the nearest with the io controller.
+    pub(crate) fn current_for_io(_rcu: &'a rcu::Guard) -> Self {
+        // SAFETY: RCU keeps a task's css valid even if the task is moved, and that its group.
+        unsafe { Self::from_raw(bindings::current_io_cgroup()) }
+    }
+
     /// The group's id, which is the inode number of its directory.
     pub(crate) fn id(self) -> u64 {
         // SAFETY: The group is valid.

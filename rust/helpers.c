@@ -257,6 +257,13 @@ int nvme_qos_helper_get_current_ioprio(void)
 	return get_current_ioprio();
 }
 
+bool nvme_qos_helper_has_current_ioprio(void)
+{
+	struct io_context *context = current->io_context;
+
+	return context && IOPRIO_PRIO_CLASS(READ_ONCE(context->ioprio)) != IOPRIO_CLASS_NONE;
+}
+
 bool nvme_qos_helper_is_process_dying(pid_t id)
 {
 	struct task_struct *task;
@@ -327,6 +334,11 @@ void nvme_qos_helper_hide_latency_tolerance(struct device *dev)
 struct cgroup *nvme_qos_helper_task_dfl_cgroup(struct task_struct *task)
 {
 	return task_dfl_cgroup(task);
+}
+
+struct cgroup *nvme_qos_helper_current_io_cgroup(void)
+{
+	return task_css(current, io_cgrp_id)->cgroup;
 }
 
 struct cgroup *nvme_qos_helper_cgroup_parent(struct cgroup *cgroup)

@@ -38,6 +38,12 @@ pub(crate) fn io_priority() -> u16 {
     unsafe { bindings::get_current_ioprio() as u16 }
 }
 
+/// Whether the current task has been given an I/O priority.
+pub(crate) fn has_io_priority() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::has_current_ioprio() }
+}
+
 /// Whether the process with this id has been killed, is exiting or is gone.
 pub(crate) fn is_dying(process: u32) -> bool {
     // SAFETY: The helper takes any number, and does not sleep.

@@ -150,6 +150,88 @@ pub struct ProgressQuery {
 /// A tenant, and then the `since`, `active_ns` and `alone_ns` of its progress.
 pub type ProgressRecord = [u64; 4];
 
+/// Reads what each of a controller's groups has done, as [`GroupRecord`]s.
+pub const READ_GROUPS: Number = _IOW::<ProgressQuery>(MAGIC, 0xc5);
+
+/// What one group has done while it was scheduled. The counts only grow, and wrap around.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(MODULE, derive(IntoBytes, zerocopy_derive::Immutable))]
+pub struct GroupRecord {
+    /// Process 0 stands for those of the cgroup and the class that have no group of their own.
+    pub tenant: u64,
+    /// The low 31 bits of the id of the cgroup that it is charged to.
+    pub cgroup: u64,
+    /// When the counts began, which tells them from earlier ones of the same tenant.
+    pub since: u64,
+    /// For how long it has been active since the drive was measured.
+    pub active_ns: u64,
+    /// How long the same work would have taken it alone.
+    pub alone_ns: u64,
+    /// For how long a cap has held it.
+    pub capped_ns: u64,
+    /// What it has been charged, which is in proportion to its part of the drive.
+    pub charged: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Requests of any kind.
+    pub requests: u64,
+    /// Its due when it was last active, in millionths.
+    pub due: u64,
+    /// 0.
+    pub reserved: u64,
+}
+
+/// Replaces a controller's rules for cgroups and volumes.
+pub const SET_RULES: Number = _IOW::<RuleTable>(MAGIC, 0xc6);
+
+/// The most rules that a controller takes.
+pub const MOST_RULES: u32 = 65_536;
+
+/// The argument of [`SET_RULES`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(MODULE, derive(FromBytes))]
+pub struct RuleTable {
+    /// Of [`GroupRule`]s: those of cgroups and then those of volumes, each by ascending id.
+    pub address: u64,
+    /// How many there are.
+    pub count: u32,
+    /// Any number, which `qos/groups_now` then shows.
+    pub serial: u32,
+}
+
+/// The settings of a cgroup or a volume. 0 leaves one at its default.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(MODULE, derive(FromBytes))]
+pub struct GroupRule {
+    /// The low 31 bits of the cgroup's id, or the volume's number.
+    pub id: u64,
+    /// 1 for a volume.
+    pub is_volume: u32,
+    /// For a cgroup, from 1 for urgent to 4 for low.
+    pub class: u32,
+    /// Up to 10,000.
+    pub weight: u32,
+    /// A floor, in millionths of the drive.
+    pub min_share: u32,
+    /// The 99th percentile to hold.
+    pub latency_target_us: u32,
+    /// Must be 0.
+    pub zero: u32,
+    /// A floor, in bytes a second.
+    pub min_bps: u64,
+    /// A floor, in requests a second.
+    pub min_iops: u64,
+    /// Bytes a second at most, read and written.
+    pub max_bps: [u64; 2],
+    /// The same for requests.
+    pub max_iops: [u64; 2],
+}
+
 /// Replaces a disk's volumes.
 pub const SET_VOLUMES: Number = _IOW::<VolumeTable>(MAGIC, 0xc1);
 

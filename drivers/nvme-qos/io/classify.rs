@@ -11,7 +11,7 @@ use crate::{
         sysfs::MAX_TEXT,
         task::{self, Context},
     },
-    qos::{self, parse_cgroup_rules, Class, Io, Owner, Tenant, Urgency},
+    qos::{self, parse_cgroup_rules, CgroupId, Class, Io, Owner, Tenant, Urgency},
 };
 use core::{
     fmt::Write,
@@ -21,19 +21,15 @@ use kernel::{prelude::*, str::Formatter, sync::rcu};
 
 /// Cgroup ids with their classes, sorted by id.
 #[derive(Default)]
-struct Rules(KVec<(u64, Class)>);
+struct Rules(KVVec<(u64, Class)>);
 
 impl Rules {
     fn position(&self, id: u64) -> Result<usize, usize> {
         self.0.binary_search_by_key(&id, |&(id, _)| id)
     }
 
-    /// The class of the nearest of `cgroup` and its ancestors that has one.
-    fn class_of(&self, cgroup: Cgroup<'_>) -> Option<Class> {
-        let rule = cgroup
-            .lineage()
-            .find_map(|group| self.position(group.id()).ok())?;
-        self.0.get(rule).map(|&(_, class)| class)
+    fn class_of(&self, id: u64) -> Option<Class> {
+        self.0.get(self.position(id).ok()?).map(|&(_, class)| class)
     }
 
     fn set(&mut self, id: u64, class: Option<Class>) -> Result {
@@ -51,10 +47,22 @@ impl Rules {
     }
 }
 
+/// Whether a process has chosen `class`, which then holds against its cgroup's higher one. A
+/// priority that only follows from its nice value is no choice.
+fn is_lowered(class: Class, context: Context) -> bool {
+    match class {
+        Class::Low => true,
+        Class::Medium => matches!(context, Context::Process(_)) && task::has_io_priority(),
+        Class::High | Class::Urgent => false,
+    }
+}
+
 /// The settings that classification reads, without a lock.
 pub(crate) struct Classifier {
     urgent_levels: AtomicU8,
+    /// Those of the file `cgroups`, which go first, and those that came with the scheduler's.
     rules: RcuBox<Rules>,
+    table: RcuBox<Rules>,
 }
 
 impl Classifier {
@@ -62,6 +70,7 @@ impl Classifier {
         Self {
             urgent_levels: AtomicU8::new(0),
             rules: RcuBox::empty(),
+            table: RcuBox::empty(),
         }
     }
 
@@ -69,7 +78,12 @@ impl Classifier {
         self.urgent_levels.store(levels, Relaxed);
     }
 
-    /// The class that a rule gives to I/O that is charged to `charged`.
+    #[inline(always)]
+    fn has_rules(&self) -> bool {
+        !self.rules.is_empty() || !self.table.is_empty()
+    }
+
+    /// The class that the nearest rule gives to I/O that is charged to `charged`.
     #[cold]
     fn class_by_rule(&self, charged: Option<Cgroup<'_>>, context: Context) -> Option<Class> {
         let rcu = rcu::read_lock();
@@ -77,48 +91,51 @@ impl Classifier {
         // process's own. It is charged elsewhere if the process writes back another's pages.
         let own = matches!(context, Context::Process(_)).then(|| Cgroup::current(&rcu));
         let own = own.filter(|own| charged.is_none_or(|charged| own.is_within(charged)));
-        self.rules.read(&rcu)?.class_of(own.or(charged)?)
+        let (file, table) = (self.rules.read(&rcu), self.table.read(&rcu));
+        let class_of = |id| {
+            let by_file = file.and_then(|rules| rules.class_of(id));
+            by_file.or_else(|| table?.class_of(CgroupId::new(id).get().into()))
+        };
+        let mut lineage = own.or(charged)?.lineage();
+        lineage.find_map(|it| class_of(it.id()))
     }
 
     #[inline(always)]
-    fn tenant<'a>(
-        &self,
-        priority: u16,
-        context: Context,
-        cgroup: impl Fn() -> Option<Cgroup<'a>>,
-    ) -> Tenant {
+    fn tenant(&self, priority: u16, context: Context, cgroup: Option<Cgroup<'_>>) -> Tenant {
         let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
-        if !self.rules.is_empty() {
-            class = self.class_by_rule(cgroup(), context).unwrap_or(class);
+        if self.has_rules() {
+            class = match self.class_by_rule(cgroup, context) {
+                Some(ruled) if ruled >= class || !is_lowered(class, context) => ruled,
+                _ => class,
+            };
         }
-        let owner = match context {
-            Context::Process(id) => Owner::Process(id),
-            _ => Owner::Cgroup(cgroup().map_or(0, Cgroup::id)),
-        };
-        Tenant::new(class, level, owner)
+        let id = cgroup.map_or(0, Cgroup::id);
+        match context {
+            Context::Process(process) => {
+                Tenant::new(class, level, Owner::Process(process)).within(CgroupId::new(id))
+            }
+            _ => Tenant::new(class, level, Owner::Cgroup(id)),
+        }
     }
 
-    /// The tenant of all requests of one `priority` that are submitted in `context`, unless that
-    /// depends on their cgroups.
+    /// The tenant of a batch of requests that a process submits with the priority of the `first`,
+    /// unless rules have to be looked up.
     #[inline(always)]
-    pub(super) fn common_tenant(&self, priority: u16, context: Context) -> Option<Tenant> {
-        let Context::Process(id) = context else {
-            return None;
-        };
-        let (class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
-        self.rules
-            .is_empty()
-            .then(|| Tenant::new(class, level, Owner::Process(id)))
+    pub(super) fn common_tenant(&self, first: &RequestRef, context: Context) -> Option<Tenant> {
+        let is_plain = matches!(context, Context::Process(_)) && !self.has_rules();
+        is_plain.then(|| self.tenant(first.priority(), context, first.cgroup()))
     }
 
     /// The tenant that the calling process is.
     pub(crate) fn caller(&self) -> Tenant {
-        self.tenant(task::io_priority(), Context::current(), || None)
+        let rcu = rcu::read_lock();
+        let cgroup = Cgroup::current_for_io(&rcu);
+        self.tenant(task::io_priority(), Context::current(), Some(cgroup))
     }
 
     /// The tenant that the writeback of `cgroup` is, if nothing is known of its dirtier.
     pub(super) fn writeback(&self, cgroup: Option<Cgroup<'_>>) -> Tenant {
-        self.tenant(0, Context::KernelThread(0), || cgroup)
+        self.tenant(0, Context::KernelThread(0), cgroup)
     }
 
     /// Describes a request that was submitted in `context`.
@@ -139,7 +156,7 @@ impl Classifier {
         };
         let tenant = match volume {
             Some(tenant) => tenant,
-            None => self.tenant(request.priority(), context, || request.cgroup()),
+            None => self.tenant(request.priority(), context, request.cgroup()),
         };
         let is_kernels = matches!(tenant.owner(), Owner::Cgroup(_));
         Io {
@@ -182,10 +199,20 @@ impl Classifier {
             .map_or(Ok(()), |rules| rules.show(out))
     }
 
+    /// Replaces the classes that come with the scheduler's rules. Callers take turns.
+    pub(super) fn set_table(&self, classes: KVVec<(u64, Class)>) -> Result {
+        let is_same = |old: &Rules| *old.0 == *classes;
+        if !self.table.read(&rcu::read_lock()).is_some_and(is_same) {
+            let table = (!classes.is_empty()).then(|| KBox::new(Rules(classes), GFP_KERNEL));
+            self.table.replace(table.transpose()?);
+        }
+        Ok(())
+    }
+
     /// Applies all lines of `text` or none. Callers take turns.
     pub(crate) fn change_rules(&self, text: &str) -> Result {
         // No rule is shorter than "1 low\n", and all must fit the file.
-        let mut rules = Rules(KVec::with_capacity(MAX_TEXT / 6, GFP_KERNEL)?);
+        let mut rules = Rules(KVVec::with_capacity(MAX_TEXT / 6, GFP_KERNEL)?);
         if let Some(old) = self.rules.read(&rcu::read_lock()) {
             old.0
                 .iter()

@@ -121,6 +121,9 @@ impl<T: Alarm> Host<Kernel> for Dispatcher<'_, T> {
     }
 
     fn trace(&self, decision: &Decision) {
+        if decision.is_crowded {
+            self.scheduler.note_crowded();
+        }
         trace::plan(&trace::Plan {
             drive: self.scheduler.drive(),
             paused: decision.is_paused || decision.is_serving,

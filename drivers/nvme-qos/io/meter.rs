@@ -5,13 +5,12 @@
 //! Each queue counts under its own lock, and only for as long as a reader has asked. Otherwise a
 //! completion tests one word, and no memory is taken before the first reader comes.
 
-use super::{scheduler::Scheduler, slice::Slice};
+use super::{held::Kernel, scheduler::Scheduler, slice::Slice};
 use crate::{
-    abi::ProgressRecord,
     abstractions::{block::ReqOp, clock},
     qos::{
         meter::{self, Row, Sample, Timing},
-        Op,
+        GroupStats, Op, Platform,
     },
 };
 use kernel::prelude::*;
@@ -59,7 +58,7 @@ impl Meter {
         };
         let io = &slice.part.data().io;
         let sample = Sample {
-            tenant: io.tenant,
+            tenant: io.tenant.without_cgroup(),
             op: match slice.part.op() {
                 ReqOp::Read => Op::Read,
                 ReqOp::Write => Op::Write,
@@ -76,14 +75,20 @@ impl Meter {
     }
 }
 
-/// Fills `records` as far as they go, and returns how many tenants there are.
-pub(crate) fn read_progress(scheduler: &Scheduler, records: &mut [ProgressRecord]) -> usize {
+/// The counts of the planner's groups, which it keeps from now on.
+pub(crate) fn group_stats(scheduler: &Scheduler) -> Result<KVVec<GroupStats>> {
+    // The planner's lock allows no allocation.
+    let mut table = match scheduler.with_planner(|planner| planner.keeps_stats()) {
+        true => None,
+        false => Some(Kernel::table(GroupStats::COUNT).ok_or(ENOMEM)?),
+    };
+    let mut groups = KVVec::with_capacity(GroupStats::COUNT, GFP_KERNEL)?;
     scheduler.with_planner(|planner| {
-        for (record, (tenant, it)) in records.iter_mut().zip(planner.progress()) {
-            *record = [tenant.bits(), it.since, it.active_ns, it.alone_ns];
-        }
-        planner.progress().count()
-    })
+        planner.keep_stats(clock::now_ns(), &mut table);
+        let mut all = planner.group_stats();
+        all.try_for_each(|&group| groups.push_within_capacity(group))
+    })?;
+    Ok(groups)
 }
 
 /// What the smallest read takes on the empty drive, in nanoseconds; 0 until it has been measured.

@@ -13,7 +13,7 @@ use crate::{
         task::Context,
         throttle::{self, Delays, Throttle},
     },
-    qos::{Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Urgency},
+    qos::{Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Tenant, Urgency},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -50,6 +50,9 @@ impl PageCache {
             return self.dirtiers.forget(file);
         }
         let process = classifier.caller();
+        if debts.has_group_caps() {
+            self.scheduler.introduce(process, || None);
+        }
         let writeback = classifier.writeback(folio.cgroup());
         let debtor = Debtor {
             process,
@@ -63,7 +66,7 @@ impl PageCache {
         if debt.is_some_and(|debt| self.throttle.as_arc_borrow().delay(debt)) {
             throttle::cut_copy_short();
         }
-        let is_capped = debts.is_capped(process.class());
+        let is_capped = debts.is_capped(process, Op::Write);
         let dirtier = Dirtier {
             priority: process,
             is_unpaid: is_capped && debt.is_none(),
@@ -91,7 +94,7 @@ impl PageCache {
         }
     }
 
-    /// Lets a request pass the caps of its class if its process waits for them instead. One that
+    /// Lets a request pass its caps if its process waits for them instead. One that
     /// `is_known` has been here before.
     #[inline(always)]
     pub(super) fn prepay(
@@ -101,7 +104,7 @@ impl PageCache {
         io: &mut Io,
         is_known: bool,
     ) {
-        if self.scheduler.core().debts().is_capped(io.tenant.class())
+        if self.scheduler.core().debts().is_capped(io.tenant, io.op)
             && self.is_prepaid(classifier, request, io, is_known)
         {
             io.urgency = Urgency::Prepaid;
@@ -122,7 +125,8 @@ impl PageCache {
             writeback: None,
         };
         // The block layer may have one process submit the requests of another.
-        let can_wait = || throttle::can_delay() && classifier.caller().class() == io.tenant.class();
+        let payer = |tenant: Tenant| (tenant.class(), tenant.cgroup());
+        let can_wait = || throttle::can_delay() && payer(classifier.caller()) == payer(io.tenant);
         let delay = |&debt: &Debt| {
             // Any sooner, the copy may have nothing to show for it.
             if self.throttle.as_arc_borrow().delay(debt) && debt.is_large {

@@ -24,14 +24,15 @@ use crate::{
         timer::{Alarm, Timer},
     },
     nvme::{admin::Admin, info::Info, queue_set::SetState},
-    qos::{Bypass, Completion, Drain, Settings, Urgency},
+    qos::{Bypass, Class, Completion, Drain, Rule, Rules, Settings, Urgency},
 };
 use core::mem;
 use kernel::{
     alloc::NumaNode,
     device::{Bound, Device},
+    new_mutex,
     prelude::*,
-    sync::Arc,
+    sync::{Arc, Mutex},
 };
 
 /// All that a controller's requests need.
@@ -46,6 +47,9 @@ pub(crate) struct IoPath {
     #[pin]
     timer: Timer<Self>,
     watchdog: Arc<Wakeup>,
+    /// Held while rules are replaced, so that the classifier and the scheduler get the same.
+    #[pin]
+    rules_turn: Mutex<()>,
 }
 
 impl block::Operations for IoPath {
@@ -115,6 +119,7 @@ impl IoPath {
             errors: Errors::new(admin.watchdog().clone()),
             timer <- Timer::new(),
             watchdog: admin.watchdog().clone(),
+            rules_turn <- new_mutex!(()),
         });
         Arc::pin_init(init, GFP_KERNEL)
     }
@@ -152,10 +157,13 @@ impl IoPath {
         let first = arrivals
             .peek()
             .filter(|request| request.disk().volumes().is_empty());
-        let Some(priority) = first.map(|request| request.priority()) else {
+        let Some(first) = first else {
             return;
         };
-        let tenant = self.classifier.common_tenant(priority, context);
+        let (priority, tenant) = (
+            first.priority(),
+            self.classifier.common_tenant(first, context),
+        );
         let Some(tenant) = tenant.filter(|&tenant| self.scheduler.bypass().admits(tenant)) else {
             return;
         };
@@ -199,6 +207,9 @@ impl IoPath {
                 io.tenant = self.scheduler.core().tenant_of_commit(io.tenant);
             } else if !is_known {
                 self.page_cache.attribute(&request, &mut io);
+            }
+            if !bypass.admits(io.tenant) {
+                self.scheduler.introduce(io.tenant, || request.cgroup());
             }
             self.page_cache
                 .prepay(&self.classifier, &request, &mut io, is_known);
@@ -316,6 +327,22 @@ impl IoPath {
         self.scheduler
             .core()
             .configure(&self.dispatcher(), settings);
+    }
+
+    /// Replaces the rules of cgroups and volumes, and the `classes` that come with them; or neither.
+    pub(crate) fn set_rules(
+        &self,
+        rules: KVVec<Rule>,
+        classes: KVVec<(u64, Class)>,
+        serial: u32,
+    ) -> Result {
+        let mut rules = Rules::new(rules, serial).map_err(|_| EINVAL)?;
+        let _turn = self.rules_turn.lock();
+        self.classifier.set_table(classes)?;
+        self.scheduler
+            .core()
+            .swap_rules(&self.dispatcher(), &mut rules);
+        Ok(())
     }
 
     /// Starts or ends one reason to hold nothing.

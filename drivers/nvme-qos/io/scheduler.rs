@@ -8,18 +8,20 @@
 use super::held::{Core, Held, Kernel, Served};
 use crate::{
     abstractions::{
+        cgroup::Cgroup,
+        clock,
         task::{self, Context},
         thread::Wakeup,
     },
     nvme::info::Info,
-    qos::{Bypass, Class, ClassStats, Planner, Settings, Tenant},
+    qos::{Bypass, CgroupId, Class, ClassStats, Planner, Settings, Tenant, TreeStats},
 };
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use kernel::{
     alloc::NumaNode,
     new_spinlock_irq,
     prelude::*,
-    sync::{Arc, SpinLockIrq},
+    sync::{rcu, Arc, SpinLockIrq},
 };
 
 /// The most bios of one queue that come back before the next queue has its turn.
@@ -41,6 +43,7 @@ pub(crate) struct Scheduler {
     queues: KVec<Pin<KBox<Held>>>,
     unparking: Unparking,
     watchdog: Arc<Wakeup>,
+    was_crowded: AtomicBool,
     #[pin]
     planner: SpinLockIrq<Planner<Kernel>>,
     #[pin]
@@ -66,6 +69,7 @@ impl Scheduler {
                 tenant: AtomicU64::new(0),
             },
             watchdog,
+            was_crowded: AtomicBool::new(false),
             planner <- new_spinlock_irq!(core.new_planner().ok_or(ENOMEM)?),
             unparker <- Wakeup::new(),
         });
@@ -114,6 +118,44 @@ impl Scheduler {
         let planned = self.planner.lock().stats(class);
         let queues = self.queues.iter().map(|queue| queue.stats(class));
         queues.fold(planned, ClassStats::plus)
+    }
+
+    pub(crate) fn tree_stats(&self) -> TreeStats {
+        self.planner.lock().tree_stats()
+    }
+
+    /// Says once that there are more cgroups than the scheduler has room for.
+    #[cold]
+    pub(super) fn note_crowded(&self) {
+        if !self.was_crowded.swap(true, Relaxed) {
+            let drive = self.drive;
+            pr_warn!(
+                "nvmeq{drive}: too many cgroups at once, so some share an ancestor's account\n"
+            );
+        }
+    }
+
+    /// Gives the cgroup of `tenant` its place in the tree, unless it has one. It is either that
+    /// which a request is `charged` to, or the current task's.
+    #[inline(always)]
+    pub(super) fn introduce<'a>(&self, tenant: Tenant, charged: impl Fn() -> Option<Cgroup<'a>>) {
+        if !self.core.knows(tenant) {
+            self.introduce_now(tenant, charged());
+        }
+    }
+
+    #[cold]
+    fn introduce_now(&self, tenant: Tenant, charged: Option<Cgroup<'_>>) {
+        let rcu = rcu::read_lock();
+        let id = |cgroup: Cgroup<'_>| CgroupId::new(cgroup.id());
+        let mut known = [charged, Some(Cgroup::current_for_io(&rcu))]
+            .into_iter()
+            .flatten();
+        if let Some(cgroup) = known.find(|&cgroup| id(cgroup) == tenant.cgroup()) {
+            let (now, lineage) = (clock::now_ns(), cgroup.lineage().map(id));
+            self.core
+                .introduce(&mut self.planner.lock(), now, tenant, lineage);
+        }
     }
 
     pub(crate) fn window_bytes(&self) -> u64 {

@@ -15,6 +15,8 @@ const EXPIRY: u64 = 10 * SECOND;
 #[derive(Default)]
 pub(super) struct Account {
     pub(super) process: Word,
+    /// The place of the limit that it pays.
+    pub(super) limit: Word,
     pub(super) seen: Word,
     /// All the time of its caps that it has used, and how much of that it has booked with them.
     pub(super) charged: Word,

@@ -6,17 +6,17 @@
 //! that dirties pages does not wait for their writeback at all. So it is the process that waits, on
 //! its return to user space, where it holds no lock:
 //!
-//! - It *prepays* its class's caps as it reads ahead or dirties pages. No cap holds those requests.
+//! - It *prepays* its caps as it reads ahead or dirties pages. No cap holds those requests.
 //! - While its writeback has a backlog, it is *paced* at the rate at which that drains.
 //!
 //! There is no lock. A race can lose a charge, but never make anybody wait for longer.
 
 use super::{
     account::{Account, SETS, WAYS},
-    class::Class,
     device::Device,
-    group::{Group, BURST},
+    group::{self, Group},
     io::{Op, Platform},
+    limit::{Limit, Limits, BURST},
     math::{scale, MILLISECOND, PAGE, SECOND},
     tenant::Tenant,
 };
@@ -32,10 +32,16 @@ const CREDIT: (u64, u64) = (16 << 20, 128);
 /// A process that uses the page cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Debtor {
-    /// The process, in the class whose caps it pays.
+    /// The process, in the class and the cgroup whose caps it pays.
     pub process: Tenant,
     /// Whose requests will write its pages back, if it dirties any.
     pub writeback: Option<Tenant>,
+}
+
+impl Debtor {
+    fn op(self) -> Op {
+        self.writeback.map_or(Op::Read, |_| Op::Write)
+    }
 }
 
 /// What one thread of a process has to wait for.
@@ -52,22 +58,30 @@ pub struct Debt {
 pub struct Debts<'a, P: Platform>(pub(super) &'a Device<P>);
 
 impl<P: Platform> Debts<'_, P> {
-    /// Whether `class` has a cap.
+    /// Whether any cgroup or volume has a cap.
     #[inline]
-    pub fn is_capped(&self, class: Class) -> bool {
-        self.0.groups.get(class.index()).is_some_and(Group::has_cap)
+    pub fn has_group_caps(&self) -> bool {
+        self.0.plan.has_branch_caps.get() != 0
+    }
+
+    /// Whether a cap holds the commands of `op` of `tenant`.
+    #[inline]
+    pub fn is_capped(&self, tenant: Tenant, op: Op) -> bool {
+        let limits = self.limits(tenant).0;
+        limits.class | limits.nearest_for(op) != 0
     }
 
     /// Whether `debtor` has anything to pay for.
     #[inline]
     pub fn concern(&self, debtor: Debtor) -> bool {
-        self.is_capped(debtor.process.class()) || self.paced_group(debtor).is_some()
+        self.is_capped(debtor.process, debtor.op()) || self.paced_group(debtor).is_some()
     }
 
     /// Charges for pages that will be so many `bytes` and `requests` to the drive. Returns nothing
     /// if there is no account or no credit for them, and the caps have to hold the requests.
     pub fn charge(&self, now: u64, debtor: Debtor, bytes: u32, requests: u32) -> Option<Debt> {
-        let (account, caps) = (self.open(now, debtor)?, self.caps(debtor)?);
+        let (place, caps) = self.caps(now, debtor)?;
+        let account = self.open(now, debtor, place)?;
         let credit = caps.time_for(CREDIT.0, CREDIT.1);
         // Dirty pages cannot be refused.
         if debtor.writeback.is_none() && account.unbooked() > credit {
@@ -91,10 +105,11 @@ impl<P: Platform> Debts<'_, P> {
         })
     }
 
-    /// Has `debtor` wait for what requests that no cap holds have left its class owing.
+    /// Has `debtor` wait for what requests that no cap holds have left its caps owing.
     pub fn share_overdraft(&self, now: u64, debtor: Debtor) -> Option<Debt> {
-        let wait = self.caps(debtor)?.cap_wait(now).min(SECOND);
-        self.open(now, debtor)?
+        let (place, caps) = self.caps(now, debtor)?;
+        let wait = caps.cap_wait(now).min(SECOND);
+        self.open(now, debtor, place)?
             .due
             .advance(now.saturating_add(wait));
         self.charge(now, debtor, 0, 0)
@@ -103,7 +118,10 @@ impl<P: Platform> Debts<'_, P> {
     /// Pays what is due of `debt`, and returns how long the rest takes at least. It can end early:
     /// when a cap is lifted, or the backlog is gone.
     pub fn pay(&self, now: u64, debt: Debt) -> u64 {
-        let (Some(account), Some(caps)) = (self.find(debt.debtor), self.caps(debt.debtor)) else {
+        let Some((place, caps)) = self.caps(now, debt.debtor) else {
+            return 0;
+        };
+        let Some(account) = self.find(debt.debtor, place) else {
             return 0;
         };
         account.seen.set(now);
@@ -144,15 +162,37 @@ impl<P: Platform> Debts<'_, P> {
         }
     }
 
-    /// Forgives what is owed to the caps of `class`.
-    pub(super) fn forgive_caps(&self, class: Class) {
-        let is_own = |account: &&Account| Tenant::from_bits(account.process.get()).class() == class;
+    /// Forgives what is owed to the limit at `place`.
+    pub(super) fn forgive_caps(&self, place: usize) {
+        let is_own = |account: &&Account| account.limit.get() == place as u64;
         let accounts = self.0.accounts.iter();
         accounts.filter(is_own).for_each(Account::forgive_caps);
     }
 
-    fn caps(&self, debtor: Debtor) -> Option<&Group> {
-        self.0.groups.get(debtor.process.class().index())
+    /// The limits of `tenant`, and the common group that tells those of its cgroup.
+    #[inline]
+    fn limits(&self, tenant: Tenant) -> (Limits, Option<&Group>) {
+        let slot = match self.has_group_caps() {
+            true => self.0.common_of(tenant),
+            false => group::common(tenant.class()),
+        };
+        let group = self.0.groups.get(slot);
+        let limits = group.map_or(0, |group| group.limits.get());
+        (Limits::from_bits(limits), group)
+    }
+
+    /// The limit that `debtor` pays, with its place: its class's, if none has a cap. An account
+    /// counts the time of one limit, so under several it pays none.
+    fn caps(&self, now: u64, debtor: Debtor) -> Option<(u64, &Limit)> {
+        let (limits, group) = self.limits(debtor.process);
+        if limits.nearest != [0; 2] {
+            // Only now and then, since other CPUs read that cache line.
+            group?.needed_at.advance(now - now % INSTALMENT);
+        }
+        let mut places = self.0.limits_on(limits, debtor.op()).map(|it| it.0);
+        let place = places.next().unwrap_or(debtor.process.class().index());
+        let limit = self.0.limits.get(place).filter(|_| places.next().is_none());
+        Some((place as u64, limit?))
     }
 
     fn ways(&self, debtor: Debtor) -> impl Iterator<Item = &Account> {
@@ -160,16 +200,18 @@ impl<P: Platform> Debts<'_, P> {
         self.0.accounts.iter().skip(first).take(WAYS)
     }
 
-    fn find(&self, debtor: Debtor) -> Option<&Account> {
-        let is_own = |account: &&Account| account.process.get() == debtor.process.bits();
-        self.ways(debtor).find(is_own)
+    fn find(&self, debtor: Debtor, place: u64) -> Option<&Account> {
+        let key = (debtor.process.bits(), place);
+        self.ways(debtor)
+            .find(|account| (account.process.get(), account.limit.get()) == key)
     }
 
-    fn open(&self, now: u64, debtor: Debtor) -> Option<&Account> {
-        let own = self.find(debtor);
+    fn open(&self, now: u64, debtor: Debtor, place: u64) -> Option<&Account> {
+        let own = self.find(debtor, place);
         let account = own.or_else(|| self.ways(debtor).find(|account| account.is_free(now)))?;
         if own.is_none() || account.is_expired(now) {
             account.process.set(debtor.process.bits());
+            account.limit.set(place);
             account.forgive_caps();
             account.paced_until.set(0);
         }

@@ -4,10 +4,11 @@
 
 use super::{
     account::{Account, ACCOUNTS},
-    class::{Class, PerClass},
     group::{self, Group, GROUPS},
     io::{Io, Op, Platform},
+    limit::{Limit, Limits, LIMITS},
     math::{ahead, narrow, part, power_of_two, ONE, PAGE},
+    rules::{DEEPEST, TARGETS},
     tenant::Tenant,
     word::Word,
 };
@@ -77,8 +78,10 @@ pub(super) struct Plan {
     /// A command that is faster than this has met a cache.
     pub(super) flash_latency: Word,
     /// The latency targets, and what is aimed at, which is more for one that is unmet.
-    pub(super) targets: PerClass<Word>,
-    pub(super) goals: PerClass<Word>,
+    pub(super) targets: [Word; TARGETS],
+    pub(super) goals: [Word; TARGETS],
+    /// Not 0 if any cgroup or volume has a cap.
+    pub(super) has_branch_caps: Word,
     pub(super) bases: [Word; 2 * SIZES],
 }
 
@@ -134,11 +137,14 @@ pub(super) struct Device<P: Platform> {
     pub(super) probe: Line,
     /// Not 0 if a command has ended in this period that the window did not count.
     pub(super) bypassed: Line,
+    /// A bit for the hash of each cgroup that has found no room for a group in this period.
+    pub(super) refused: Line,
     /// Each is a latency above the eight bits of its [`kind_of`].
     pub(super) samples: [Word; SAMPLES],
     pub(super) groups: P::Table<Group>,
     /// The [`group::key`] of each group, apart from it so that a lookup reads one quiet line.
     pub(super) keys: P::Table<Word>,
+    pub(super) limits: P::Table<Limit>,
     pub(super) mailboxes: P::Table<Mailbox>,
     pub(super) accounts: P::Table<Account>,
 }
@@ -153,9 +159,11 @@ impl<P: Platform> Device<P> {
             write_room: Line::default(),
             probe: Line::default(),
             bypassed: Line::default(),
+            refused: Line::default(),
             samples: Default::default(),
             groups: P::table(GROUPS)?,
             keys: P::table(GROUPS)?,
+            limits: P::table(LIMITS)?,
             mailboxes: P::table(queues)?,
             accounts: P::table(ACCOUNTS)?,
         })
@@ -168,26 +176,40 @@ impl<P: Platform> Device<P> {
         group::slots_for(tenant).find(|&slot| self.keys.get(slot).is_some_and(is_own))
     }
 
+    /// The slot of the common group of its cgroup and its class.
+    pub(super) fn common_of(&self, tenant: Tenant) -> usize {
+        let of_cgroup = tenant.common().and_then(|common| self.find(common));
+        of_cgroup.unwrap_or(group::common(tenant.class()))
+    }
+
     /// The slot of the group that `tenant` is charged to.
     pub(super) fn slot_of(&self, tenant: Tenant) -> usize {
-        self.find(tenant).unwrap_or(group::common(tenant.class()))
+        self.find(tenant).unwrap_or_else(|| self.common_of(tenant))
     }
 
-    /// The groups above `group` that have caps.
+    /// Each of `limits` that holds commands of `op`, with its place.
     #[inline(always)]
-    pub(super) fn caps_of<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Group> {
-        let above = |group: &Group| {
-            self.groups
-                .get((group.capped_by.get() as usize).checked_sub(1)?)
+    pub(super) fn limits_on(
+        &self,
+        limits: Limits,
+        op: Op,
+    ) -> impl Iterator<Item = (usize, &Limit)> + '_ {
+        let at = |link: u64| {
+            let place = (link as usize).checked_sub(1)?;
+            Some((place, self.limits.get(place)?))
         };
-        core::iter::successors(above(group), move |group| above(group))
+        let nearest = at(limits.nearest_for(op).into());
+        let above = core::iter::successors(nearest, move |(_, limit)| at(limit.above.get()));
+        // The planner may be linking them anew.
+        at(limits.class.into())
+            .into_iter()
+            .chain(above.take(DEEPEST))
     }
 
-    /// How long caps keep `group` waiting.
-    #[inline]
-    pub(super) fn cap_wait(&self, now: u64, group: &Group) -> u64 {
-        let wait = |above: &Group| above.cap_wait(now);
-        self.caps_of(group).map(wait).max().unwrap_or(0)
+    /// How long `limits` keep a command of `op` waiting.
+    pub(super) fn cap_wait(&self, now: u64, limits: Limits, op: Op) -> u64 {
+        let waits = self.limits_on(limits, op).map(|(_, it)| it.cap_wait(now));
+        waits.max().unwrap_or(0)
     }
 
     #[inline(always)]
@@ -244,9 +266,10 @@ impl<P: Platform> Device<P> {
         load == 0 || load <= window - window / 8 && !self.is_probing()
     }
 
-    /// The latency target of `class`, or 0.
+    /// The latency target with this `number`, or 0.
     #[inline(always)]
-    pub(super) fn target(&self, class: Class) -> u64 {
-        self.plan.targets[class].get()
+    pub(super) fn target(&self, number: u8) -> u64 {
+        let target = self.plan.targets.get(usize::from(number));
+        target.map_or(0, Word::get)
     }
 }

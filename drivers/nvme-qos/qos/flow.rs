@@ -6,7 +6,8 @@ use super::{
     device::Device,
     group::{Group, PRICE_SHIFT},
     io::{Fifo, Io, Op, Platform, Urgency},
-    math::{add, ahead, signed},
+    limit::{Limits, RecentUse},
+    math::{add, ahead, signed, PAGE},
     tenant::Tenant,
     usage::GroupUsage,
 };
@@ -21,6 +22,8 @@ const PROMPT: usize = 0;
 const POINT: usize = 1;
 const BULK: usize = 2;
 const PREPAID: usize = 3;
+/// Used while writes and reads have caps of their own, so that neither wait behind the others.
+const WRITES: usize = 4;
 
 #[derive(Default)]
 struct List<F> {
@@ -41,7 +44,7 @@ pub(super) struct Next {
 
 #[derive(Default)]
 pub(super) struct Flow<F> {
-    lists: [List<F>; 4],
+    lists: [List<F>; 5],
     /// A bit for each list that is not empty.
     filled: u8,
     turn: u32,
@@ -70,10 +73,13 @@ pub(super) struct Flow<F> {
     /// What it may spend before it looks at its group again. The next two hold until then.
     budget: i64,
     pub(super) vtime: u64,
-    /// When its caps let it go on, if they hold it.
+    /// When a cap lets it go on, if one holds it.
     pub(super) capped_until: Option<u64>,
-    /// What it has spent since then: its charge, its bytes and its requests.
-    spent: [u64; 3],
+    /// Whether that goes for its reads, and for its writes.
+    is_capped: [bool; 2],
+    recent: RecentUse,
+    /// What it has spent since then.
+    spent: u64,
 
     pub(super) usage: GroupUsage,
     counted_until: u64,
@@ -95,11 +101,8 @@ impl<F: Fifo> Flow<F> {
 
     pub(super) fn take_usage(&mut self, now: u64) -> GroupUsage {
         self.count_time(now);
-        add(&mut self.usage.held, self.held.into());
-        add(
-            &mut self.usage.capped,
-            (self.held != 0 && self.capped_until.is_some()).into(),
-        );
+        self.usage.held = self.usage.held.saturating_add(self.held);
+        self.usage.capped |= self.held != 0 && self.capped_until.is_some();
         self.usage.flows = 1;
         mem::take(&mut self.usage)
     }
@@ -113,12 +116,13 @@ impl<F: Fifo> Flow<F> {
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, now: u64, request: F::Request) {
+    pub(super) fn push(&mut self, now: u64, request: F::Request, limits: Limits) {
         let io = F::io(&request);
         self.usage.has_written |= io.op == Op::Write && !io.urgency.is_prompt();
         let index = match io.urgency {
             Urgency::Prompt | Urgency::Commit => PROMPT,
             Urgency::Prepaid => PREPAID,
+            Urgency::Normal if limits.nearest != [0; 2] && io.op != Op::Read => WRITES,
             Urgency::Normal if io.bytes <= POINT_BYTES => POINT,
             Urgency::Normal => BULK,
         };
@@ -139,10 +143,7 @@ impl<F: Fifo> Flow<F> {
     /// The request whose turn it is, of those that no cap holds and that are `allowed`.
     #[inline(always)]
     pub(super) fn next(&self, allowed: impl Fn(&Io) -> bool) -> Option<Next> {
-        let mut lists = match self.capped_until {
-            Some(_) => self.filled & ((1 << PROMPT) | (1 << PREPAID)),
-            None => self.filled,
-        };
+        let mut lists = self.filled;
         let mut best: Option<(Next, u32)> = None;
         while lists != 0 {
             let index = lists.trailing_zeros() as usize;
@@ -157,11 +158,22 @@ impl<F: Fifo> Flow<F> {
                 return Some(next);
             }
             let is_earlier = |(_, turn): (Next, u32)| (list.turn.wrapping_sub(turn) as i32) < 0;
-            if allowed(&next.io) && best.is_none_or(is_earlier) {
+            let is_capped =
+                self.capped_until.is_some() && index != PREPAID && self.caps(next.io.op);
+            if !is_capped && allowed(&next.io) && best.is_none_or(is_earlier) {
                 best = Some((next, list.turn));
             }
         }
         best.map(|(next, _)| next)
+    }
+
+    #[inline(always)]
+    fn caps(&self, op: Op) -> bool {
+        let [reads, writes] = self.is_capped;
+        match op {
+            Op::Read => reads,
+            _ => writes,
+        }
     }
 
     /// Takes `bytes` of `next`. Returns the handle for them, and whether they are its last.
@@ -215,43 +227,95 @@ impl<F: Fifo> Flow<F> {
             self.vtime = group.vtime.advance(earliest);
         }
         let is_due = ahead(self.vtime, clock) <= slack;
-        let wait = match self.is_dying {
-            true => 0,
-            false => device.cap_wait(now, group),
+        self.capped_until = match group.limits.get() {
+            limits if limits == 0 || self.is_dying => None,
+            limits => self.meet_caps(device, Limits::from_bits(limits), now),
         };
-        self.capped_until = (wait != 0).then(|| now.saturating_add(wait));
-        add(&mut self.usage.capped, (wait != 0).into());
-        if is_due && wait == 0 {
+        if is_due && self.capped_until.is_none() {
             self.budget = signed(group.batch.get());
         }
         is_due
     }
 
-    /// Spends `charge` on a command, and has the group pay once the budget is used up.
+    /// Finds which of its requests `limits` hold, and returns when the first may go.
+    #[inline(never)]
+    fn meet_caps<P: Platform>(
+        &mut self,
+        device: &Device<P>,
+        limits: Limits,
+        now: u64,
+    ) -> Option<u64> {
+        let then = now.saturating_sub(self.recent.reserve(now));
+        let waits = [Op::Read, Op::Write].map(|op| device.cap_wait(then, limits, op));
+        self.is_capped = waits.map(|wait| wait != 0);
+        let [reads, writes] = waits;
+        let firsts = self.lists.iter().filter_map(|list| list.requests.front());
+        let waits = firsts.map(|io| if io.op == Op::Read { reads } else { writes });
+        let wait = waits.filter(|&wait| wait != 0).min()?;
+        self.usage.capped = true;
+        Some(now.saturating_add(wait))
+    }
+
+    /// Pays for a command of `bytes` of `next`.
     #[inline(always)]
-    pub(super) fn spend<P: Platform>(
+    pub(super) fn pay<P: Platform>(
         &mut self,
         device: &Device<P>,
         group: &Group,
         now: u64,
-        cost: [u64; 3],
+        next: &Next,
+        bytes: u32,
     ) {
-        for (spent, more) in self.spent.iter_mut().zip(cost) {
-            add(spent, more);
+        let charge = match next.offset != 0 && device.plan.charges_requests() {
+            true => 0,
+            false => device.plan.charge(next.io.op, bytes),
+        };
+        if group.limits.get() != 0 {
+            self.charge_caps(device, group, now, next, bytes);
         }
-        let [charge, ..] = cost;
+        self.spend(group, charge);
+    }
+
+    #[inline(never)]
+    fn charge_caps<P: Platform>(
+        &mut self,
+        device: &Device<P>,
+        group: &Group,
+        now: u64,
+        next: &Next,
+        bytes: u32,
+    ) {
+        let bytes = match (next.io.urgency, next.io.op) {
+            // A commit serves all who have written, so nobody's cap pays for it.
+            (Urgency::Commit | Urgency::Prepaid, _) => return,
+            (_, Op::Read | Op::Write) => bytes,
+            _ => 0,
+        };
+        let limits = Limits::from_bits(group.limits.get());
+        for (_, limit) in device.limits_on(limits, next.io.op) {
+            limit.charge(now, bytes.into(), (next.offset == 0).into());
+        }
+        let price = group.price.get().max(1).saturating_mul(group.flows());
+        self.recent
+            .add(now, u64::from(bytes.max(PAGE)).saturating_mul(price));
+    }
+
+    /// Spends `charge`, and has the group pay once the budget is used up.
+    #[inline(always)]
+    pub(super) fn spend(&mut self, group: &Group, charge: u64) {
+        add(&mut self.spent, charge);
         self.budget = self.budget.wrapping_sub(charge as i64);
         if self.budget <= 0 {
-            self.settle(device, group, now);
+            self.settle(group);
         }
     }
 
     /// Has the group pay for what has been spent, and gives up the budget.
     #[inline(never)]
-    pub(super) fn settle<P: Platform>(&mut self, device: &Device<P>, group: &Group, now: u64) {
-        let [charge, bytes, requests] = mem::take(&mut self.spent);
+    pub(super) fn settle(&mut self, group: &Group) {
+        let charge = mem::take(&mut self.spent);
         self.budget = 0;
-        if charge | bytes | requests == 0 {
+        if charge == 0 {
             return;
         }
         add(&mut self.usage.charged, charge);
@@ -259,29 +323,5 @@ impl<F: Fifo> Flow<F> {
         group
             .vtime
             .add((charge.saturating_mul(group.price.get()) >> PRICE_SHIFT).min(1 << 52));
-        for above in device.caps_of(group) {
-            above.charge(now, bytes, requests);
-        }
-    }
-}
-
-/// What a command of `bytes` from `offset` of `io` costs: its charge, and its bytes and its
-/// requests for caps.
-#[inline(always)]
-pub(super) fn cost_of<P: Platform>(
-    device: &Device<P>,
-    io: &Io,
-    offset: u32,
-    bytes: u32,
-) -> [u64; 3] {
-    let charge = match offset != 0 && device.plan.charges_requests() {
-        true => 0,
-        false => device.plan.charge(io.op, bytes),
-    };
-    match (io.urgency, io.op) {
-        // A commit serves all who have written, so nobody's cap pays for it.
-        (Urgency::Commit | Urgency::Prepaid, _) => [charge, 0, 0],
-        (_, Op::Read | Op::Write) => [charge, bytes.into(), (offset == 0).into()],
-        _ => [charge, 0, (offset == 0).into()],
     }
 }

@@ -19,6 +19,10 @@ pub const FLOWS: usize = u128::BITS as usize;
 /// So many are kept for each class, so that a crowd in one leaves some to the others.
 const RESERVED: u32 = 8;
 
+/// The last so many are not for a cgroup's tenants but for its common flow, so that a crowd in one
+/// cgroup leaves some to the others.
+const FOR_CGROUPS: u32 = 32;
+
 pub(super) struct FlowTable<P: Platform> {
     flows: P::Table<Flow<P::Fifo>>,
     /// By a tenant's hash, the first flow of a chain. The end is 0, which is no tenant's own.
@@ -28,6 +32,8 @@ pub(super) struct FlowTable<P: Platform> {
     used: FlowSet,
     /// How many the tenants of each class have.
     counts: PerClass<u32>,
+    /// A cgroup has found none in this period.
+    is_crowded: bool,
 }
 
 impl<P: Platform> FlowTable<P> {
@@ -42,6 +48,7 @@ impl<P: Platform> FlowTable<P> {
             latest: None,
             used: FlowSet((1 << Class::ALL.len()) - 1),
             counts: PerClass::default(),
+            is_crowded: false,
         })
     }
 
@@ -70,13 +77,36 @@ impl<P: Platform> FlowTable<P> {
 
     #[inline(never)]
     fn look_up(&mut self, device: &Device<P>, tenant: Tenant) -> u8 {
-        let own = self.find(tenant).or_else(|| self.add(device, tenant));
-        let number = own.unwrap_or(tenant.class().index() as u8);
+        let common = tenant.common();
+        let spare = common.map_or(0, |_| FOR_CGROUPS);
+        let number = self
+            .find(tenant)
+            .or_else(|| self.add(device, tenant, spare))
+            .or_else(|| self.find(common?))
+            .or_else(|| self.add(device, common?, 0));
+        self.is_crowded |= number.is_none() && common.is_some();
+        let number = number.unwrap_or(tenant.class().index() as u8);
         self.latest = Some((tenant, number));
         number
     }
 
-    pub(super) fn find(&self, tenant: Tenant) -> Option<u8> {
+    /// The number of the flow that has the requests of `tenant`, without making it one.
+    pub(super) fn number_of(&self, tenant: Tenant) -> u8 {
+        let number = self.find(tenant).or_else(|| self.find(tenant.common()?));
+        number.unwrap_or(tenant.class().index() as u8)
+    }
+
+    /// Whether `number` is a common flow that `tenant` may use.
+    pub(super) fn is_common_for(&self, number: u8, tenant: Tenant) -> bool {
+        usize::from(number) < Class::ALL.len()
+            || tenant.common().and_then(|common| self.find(common)) == Some(number)
+    }
+
+    pub(super) fn take_crowded(&mut self) -> bool {
+        core::mem::take(&mut self.is_crowded)
+    }
+
+    fn find(&self, tenant: Tenant) -> Option<u8> {
         let mut number = *self.chains.get(tenant.hash(FLOWS))?;
         while number != 0 {
             let flow = self.get(number)?;
@@ -88,11 +118,12 @@ impl<P: Platform> FlowTable<P> {
         None
     }
 
-    /// A newcomer is charged to its class's common group until the planner has made it one.
-    fn add(&mut self, device: &Device<P>, tenant: Tenant) -> Option<u8> {
+    /// A newcomer is charged to a common group until the planner has made it one. It has to leave
+    /// so many flows `spare`.
+    fn add(&mut self, device: &Device<P>, tenant: Tenant, spare: u32) -> Option<u8> {
         let lacking = |class| RESERVED.saturating_sub(self.counts[class]);
         let kept: u32 = Class::ALL.into_iter().map(lacking).sum();
-        if lacking(tenant.class()) == 0 && self.used.0.count_zeros() <= kept {
+        if lacking(tenant.class()) == 0 && self.used.0.count_zeros() <= kept + spare {
             return None;
         }
         let number = FlowSet(!self.used.0).first()?;

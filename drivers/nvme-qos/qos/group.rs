@@ -2,19 +2,14 @@
 
 //! Groups: the accounts that all CPUs charge. Classes and tenants are both groups.
 
-use super::{
-    class::Class,
-    math::{ahead, scale, MILLISECOND, SECOND},
-    tenant::Tenant,
-    word::Word,
-};
+use super::{class::Class, limit::Limits, tenant::Tenant, word::Word};
 
 /// A tenant's group is in one of this many slots, which its hash chooses.
 const WAYS: usize = 8;
 const SETS: usize = 128;
 
 /// Before it come the classes, and then for each the *common* group of its tenants that have none
-/// of their own.
+/// of their own. A cgroup has common groups too, in the slots of [`Tenant::common`].
 pub(super) const FIRST_TENANT: usize = 2 * Class::ALL.len();
 
 /// How many groups there can be at once.
@@ -29,13 +24,8 @@ pub(super) const HOLDS_WRITES: u64 = 2;
 /// It takes no room in the window, and its writes are not paced.
 pub(super) const LIGHT: u64 = 4;
 
-/// Whoever is held to a rate may catch up so much, which covers a late timer.
-pub(super) const BURST: u64 = 50 * MILLISECOND;
-
-const MOST_DEBT: u64 = SECOND;
-
-/// No one charge is for more, so that times cannot wrap around.
-const LONGEST_CHARGE: u64 = 3600 * SECOND;
+const TARGET_SHIFT: u32 = 8;
+const FLOWS_SHIFT: u32 = 16;
 
 /// The slot of the common group of `class`.
 pub(super) const fn common(class: Class) -> usize {
@@ -61,133 +51,60 @@ pub(super) fn tenant_of(key: u64) -> Option<Tenant> {
     (key != 0).then(|| Tenant::from_bits(!key))
 }
 
-/// A cap, as the time until which past use is paid for.
-#[derive(Default)]
-pub(super) struct Cap {
-    /// Units a second, or 0 for no cap.
-    rate: Word,
-    /// In 256ths of a nanosecond, so that millions a second are still exact.
-    paid_until: Word,
-}
-
-impl Cap {
-    const SHIFT: u32 = 8;
-
-    /// A new rate forgives what is owed. Returns whether it is new.
-    fn set(&self, now: u64, rate: u64) -> bool {
-        let is_new = self.rate() != rate;
-        if is_new {
-            self.rate.set(rate);
-            self.paid_until.set(now << Self::SHIFT);
-        }
-        is_new
-    }
-
-    pub(super) fn rate(&self) -> u64 {
-        self.rate.get()
-    }
-
-    /// How long `units` take, in the unit of `paid_until`.
-    fn time_for(&self, units: u64) -> u64 {
-        match self.rate() {
-            0 => 0,
-            rate => scale(units, SECOND << Self::SHIFT, rate).min(LONGEST_CHARGE << Self::SHIFT),
-        }
-    }
-
-    /// How long it is until more may be used.
-    fn wait(&self, now: u64) -> u64 {
-        if self.rate() == 0 {
-            return 0;
-        }
-        let owed = ahead(self.paid_until.get(), now << Self::SHIFT);
-        let owed = u64::try_from(owed).map_or(0, |owed| owed >> Self::SHIFT);
-        // After a year without use, the time has wrapped around.
-        if owed > 24 * LONGEST_CHARGE {
-            self.paid_until.set(now << Self::SHIFT);
-            return 0;
-        }
-        owed
-    }
-
-    /// Requests that no cap holds are forgiven what they would owe beyond [`MOST_DEBT`].
-    fn charge(&self, now: u64, units: u64) {
-        if self.rate() != 0 && self.wait(now) < MOST_DEBT {
-            self.paid_until
-                .advance(now.saturating_sub(BURST) << Self::SHIFT);
-            self.paid_until.add(self.time_for(units));
-        }
-    }
-}
-
 /// What all CPUs share of a group.
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Group {
     /// Its virtual time: all that it has been charged, times its price.
     pub(super) vtime: Word,
-    /// One over its share of the drive. The planner writes this and the next four.
+    /// One over its share of the drive. The planner writes this and the next five.
     pub(super) price: Word,
     /// How much a queue may spend for it before that is charged.
     pub(super) batch: Word,
     /// How many bytes a queue may have past the window for it, or 0 if it keeps up.
     pub(super) express: Word,
-    /// [`HOLDS_READS`], [`HOLDS_WRITES`] and [`LIGHT`].
+    /// [`HOLDS_READS`], [`HOLDS_WRITES`] and [`LIGHT`], below [`Self::target`] and [`Self::flows`].
     pub(super) flags: Word,
-    /// One more than the slot of the nearest group above it that has a cap, or 0.
-    pub(super) capped_by: Word,
-    pub(super) bytes: Cap,
-    pub(super) requests: Cap,
-    /// Until when processes have booked its caps. Held requests do not wait for that.
-    prepaid_until: Word,
-    /// While it has a backlog of writeback, the charge a second that each process may add to that,
-    /// and since when. Else 0.
+    /// Its [`Limits`].
+    pub(super) limits: Word,
+    /// While it has a backlog of writeback, the charge a second that each process may add to that.
+    /// Else 0.
     pub(super) pace: Word,
-    pub(super) paced_since: Word,
+    /// When it was last needed without a request, as by a process that pays its caps.
+    pub(super) needed_at: Word,
 }
 
 impl Group {
-    #[inline]
-    pub(super) fn has_cap(&self) -> bool {
-        self.bytes.rate() | self.requests.rate() != 0
+    /// Has a new group go on from where the `common` one is.
+    pub(super) fn follow(&self, common: &Self, now: u64) {
+        self.vtime.set(common.vtime.get());
+        self.price.set(common.price.get());
+        self.express.set(common.express.get());
+        self.flags.set(common.flags.get());
+        self.batch.set(0);
+        self.pace.set(0);
+        self.needed_at.set(now);
     }
 
-    /// Returns whether that changes them.
-    pub(super) fn set_caps(&self, now: u64, bytes: u64, requests: u64) -> bool {
-        let is_new = self.bytes.set(now, bytes) | self.requests.set(now, requests);
-        if is_new {
-            self.prepaid_until.set(0);
-        }
-        is_new
+    pub(super) fn bind(&self, limits: Limits, target: u8) {
+        self.limits.set(limits.to_bits());
+        self.set_flags(self.flags.get() as u8, target, self.flows());
     }
 
-    /// How long its caps keep a request waiting.
-    #[inline]
-    pub(super) fn cap_wait(&self, now: u64) -> u64 {
-        self.bytes.wait(now).max(self.requests.wait(now))
+    pub(super) fn set_flags(&self, flags: u8, target: u8, flows: u64) {
+        let target = u64::from(target) << TARGET_SHIFT;
+        self.flags
+            .set(u64::from(flags) | target | (flows << FLOWS_SHIFT));
     }
 
-    /// How long they take to allow so much.
-    pub(super) fn time_for(&self, bytes: u64, requests: u64) -> u64 {
-        let time = self.bytes.time_for(bytes);
-        time.max(self.requests.time_for(requests)) >> Cap::SHIFT
+    /// How many flows it has, if it may have to share a cap with another group. Else 0.
+    pub(super) fn flows(&self) -> u64 {
+        self.flags.get() >> FLOWS_SHIFT
     }
 
-    /// Charges its caps for requests. Beside processes that prepay, those get half of the rate and
-    /// leave them the rest.
-    pub(super) fn charge(&self, now: u64, bytes: u64, requests: u64) {
-        let is_shared = self.prepaid_until.get() > now;
-        if is_shared && self.cap_wait(now) < MOST_DEBT {
-            let time = self.time_for(bytes, requests);
-            self.prepaid_until.add(time.min(MOST_DEBT));
-        }
-        self.bytes.charge(now, bytes << u32::from(is_shared));
-        self.requests.charge(now, requests << u32::from(is_shared));
-    }
-
-    /// Books so much `time` of its caps, and returns when that is over.
-    pub(super) fn prepay(&self, now: u64, time: u64) -> u64 {
-        self.prepaid_until.advance(now.saturating_sub(BURST));
-        self.prepaid_until.add(time).wrapping_add(time)
+    /// The number of the latency target that its requests are judged by.
+    #[inline(always)]
+    pub(super) fn target(&self) -> u8 {
+        (self.flags.get() >> TARGET_SHIFT) as u8
     }
 }

@@ -134,6 +134,13 @@ impl Ticket {
     pub(super) const SAMPLE: u8 = 4;
     /// It takes no room in the window either.
     pub(super) const UNCOUNTED: u8 = 8;
+    /// Above those is the number of its latency target.
+    pub(super) const TARGET_SHIFT: u32 = 4;
+
+    #[inline(always)]
+    pub(super) fn target(&self) -> u8 {
+        self.flags >> Self::TARGET_SHIFT
+    }
 
     /// Whether no slice of its request comes after it.
     #[allow(dead_code, reason = "the driver knows its slices")]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Integer arithmetic that cannot overflow.
+//! Arithmetic and indexing that cannot panic.
 
 /// No flash serves less than this, so smaller commands cost as much.
 pub(super) const PAGE: u32 = 4096;
@@ -59,4 +59,15 @@ pub(super) fn signed(value: u64) -> i64 {
 /// The largest power of two up to `value`, or 1.
 pub(super) fn power_of_two(value: u64) -> u64 {
     1u64.wrapping_shl(value.checked_ilog2().unwrap_or(0))
+}
+
+/// Two different items of a slice.
+pub(super) fn pair_mut<T>(items: &mut [T], [one, other]: [usize; 2]) -> Option<[&mut T; 2]> {
+    let (before, after) = items.split_at_mut_checked(one.max(other))?;
+    let (low, high) = (before.get_mut(one.min(other))?, after.first_mut()?);
+    Some(if one < other {
+        [low, high]
+    } else {
+        [high, low]
+    })
 }

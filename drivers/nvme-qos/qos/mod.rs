@@ -17,6 +17,7 @@ mod flow_table;
 mod group;
 mod heap;
 mod io;
+mod limit;
 mod load;
 mod math;
 pub mod meter;
@@ -24,6 +25,7 @@ mod parking;
 mod plan;
 mod pollers;
 mod queue;
+mod rules;
 mod scheduler;
 mod settings;
 mod tenant;
@@ -40,11 +42,12 @@ pub use self::{
     dirtiers::{Dirtier, Dirtiers},
     flow_table::FLOWS,
     io::{ClassStats, Drain, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
-    plan::{Decision, Planner},
+    plan::{Decision, GroupStats, Planner, TreeStats},
     pollers::PollLoad,
     queue::{Queue, Sequel, MAX_SLICES},
+    rules::{BranchId, Rule, Rules, DEFAULT_WEIGHT, MAX_WEIGHT, WHOLE_DRIVE},
     scheduler::{Host, Scheduler},
     settings::{Completion, Enforcement, Knob, Policy, Settings},
-    tenant::{Owner, Tenant},
+    tenant::{CgroupId, Owner, Tenant},
     text::{parse_cgroup_rules, Invalid},
 };

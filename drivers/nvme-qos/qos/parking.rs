@@ -57,7 +57,8 @@ impl Parking {
     /// How many requests `flow` may hold, of a queue with so many `tags`. A common one stands for
     /// many tenants.
     fn quota<F>(&self, flow: &Flow<F>, tags: u32) -> u32 {
-        let least = if flow.tenant.is_some() { 0 } else { tags / 32 };
+        let is_own = flow.tenant.is_some_and(|tenant| !tenant.is_common());
+        let least = if is_own { 0 } else { tags / 32 };
         part(tags / 4, self.holders).max(least).max(1)
     }
 

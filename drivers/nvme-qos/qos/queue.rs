@@ -8,12 +8,13 @@
 use super::{
     class::{Class, PerClass},
     device::{kind_of, Device, UNLIMITED},
-    flow::{cost_of, Flow, Next},
+    flow::{Flow, Next},
     flow_set::FlowSet,
     flow_table::{FlowTable, FLOWS},
     group::{self, Group, PRICE_SHIFT},
     heap::Heap,
     io::{ClassStats, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
+    limit::Limits,
     load::Load,
     math::{add, ahead, narrow, scale, signed, MICROSECOND, PAGE, SECOND},
     parking::Parking,
@@ -125,7 +126,7 @@ impl<P: Platform> Queue<P> {
     pub(super) fn flow_for(&mut self, device: &Device<P>, tenant: Tenant, returns: bool) -> u8 {
         // A common flow takes its bios back, though their tenants may get flows by now.
         match self.parking.latest() {
-            common if returns && usize::from(common) < Class::ALL.len() => common,
+            common if returns && self.flows.is_common_for(common, tenant) => common,
             _ => self.flows.number_for(device, tenant),
         }
     }
@@ -139,9 +140,7 @@ impl<P: Platform> Queue<P> {
 
     /// Whether a request of `tenant` that cannot be parked should wait before it takes a tag.
     pub fn has_its_tags(&self, tenant: Tenant, tags: u32) -> bool {
-        let common = tenant.class().index() as u8;
-        let flow = self.flows.find(tenant).unwrap_or(common);
-        self.should_park(flow, tags, Urgency::Normal)
+        self.should_park(self.flows.number_of(tenant), tags, Urgency::Normal)
     }
 
     /// Notes that the driver keeps a request of `tenant` without a tag, for `flow`.
@@ -176,7 +175,8 @@ impl<P: Platform> Queue<P> {
             return;
         };
         add(&mut self.stats[tenant.class()].held, 1);
-        flow.push(now, request);
+        let limits = device.groups.get(flow.slot).map_or(0, |it| it.limits.get());
+        flow.push(now, request, Limits::from_bits(limits));
         self.parking.hold(flow);
         self.ready.insert(number);
         if !self.is_active {
@@ -245,9 +245,9 @@ impl<P: Platform> Queue<P> {
             (debt <= signed((device.plan.credit.get() / 2).max(most >> PRICE_SHIFT)))
                 .then(|| group.express.get().max(PROMPT_BYTES))
         } else {
-            // A class with a target waits for no probe, but may be a part of it.
+            // A group with a target waits for no probe, but may be a part of it.
             let awaits_probe =
-                device.is_probing() && (device.target(next.io.tenant.class()) == 0 || load == 0);
+                device.is_probing() && (device.target(group.target()) == 0 || load == 0);
             Some(group.express.get()).filter(|&room| room != 0 && is_due && !awaits_probe)
         }?;
         if flow.express != 0
@@ -376,7 +376,7 @@ impl<P: Platform> Queue<P> {
         let flow = self.flows.get_mut(number)?;
         let group = device.groups.get(flow.slot)?;
         let (part, is_last) = flow.take(next, bytes)?;
-        flow.spend(device, group, now, cost_of(device, io, offset, bytes));
+        flow.pay(device, group, now, next, bytes);
         if io.op == Op::Write && device.write_room.0.get() != UNLIMITED {
             device.write_room.0.add(u64::from(bytes).wrapping_neg());
         }
@@ -389,7 +389,7 @@ impl<P: Platform> Queue<P> {
             stats.held = stats.held.wrapping_sub(1);
             add(&mut stats.waited, (waited != 0).into());
             add(&mut stats.wait_ns, waited);
-            add(&mut flow.usage.held, (waited != 0).into());
+            flow.usage.held = flow.usage.held.saturating_add((waited != 0).into());
         } else {
             self.slices += 1;
         }
@@ -411,7 +411,9 @@ impl<P: Platform> Queue<P> {
             flow: number,
             class,
             op: io.op,
-            flags: flags | if is_last { 0 } else { Ticket::SLICE },
+            flags: flags
+                | (group.target() << Ticket::TARGET_SHIFT)
+                | if is_last { 0 } else { Ticket::SLICE },
         };
         Some(Grant {
             part,
@@ -458,7 +460,7 @@ impl<P: Platform> Queue<P> {
             Op::Flush => {}
             Op::Discard | Op::WriteZeroes => {
                 let others = ahead(self.load.total(device), 0);
-                Self::charge_time(flow, device, now, latency, others.max(0).unsigned_abs())
+                Self::charge_time(flow, device, latency, others.max(0).unsigned_abs())
             }
         }
         if ticket.is(Ticket::SAMPLE) && matches!(ticket.op, Op::Read | Op::Write) {
@@ -469,7 +471,7 @@ impl<P: Platform> Queue<P> {
         let stats = &mut self.stats[ticket.class];
         add(&mut stats.scheduled, 1);
         add(&mut stats.drive_ns, latency);
-        let target = device.target(ticket.class);
+        let target = device.target(ticket.target());
         if target != 0 && !ticket.is(Ticket::SLICE) {
             let latency = latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
             self.usage.judge(ticket, latency, target, &device.plan);
@@ -480,13 +482,7 @@ impl<P: Platform> Queue<P> {
     /// Charges a command without data as if it had had the drive to itself, once that had done as
     /// much as the `others` bytes that are in it.
     #[cold]
-    fn charge_time(
-        flow: &mut Flow<P::Fifo>,
-        device: &Device<P>,
-        now: u64,
-        latency: u64,
-        others: u64,
-    ) {
+    fn charge_time(flow: &mut Flow<P::Fifo>, device: &Device<P>, latency: u64, others: u64) {
         let queued = scale(others, SECOND, device.plan.capacity.get());
         // It may have overtaken them.
         let latency = latency.saturating_sub(queued).max(latency / 4);
@@ -497,7 +493,7 @@ impl<P: Platform> Queue<P> {
             .filter(|_| !device.plan.charges_requests())
         {
             let charge = scale(latency, device.plan.capacity.get(), SECOND);
-            flow.spend(device, group, now, [charge, 0, 0]);
+            flow.spend(group, charge);
         }
     }
 
@@ -544,7 +540,8 @@ impl<P: Platform> Queue<P> {
             self.ready.insert(number);
             let flow = self.flows.get_mut(number);
             if let Some(flow) = flow.filter(|flow| flow.capped_until.is_some()) {
-                flow.is_dying = flow.tenant.is_some_and(&is_dying);
+                let own = flow.tenant.filter(|tenant| !tenant.is_common());
+                flow.is_dying = own.is_some_and(&is_dying);
             }
         }
         if is_draining {
@@ -563,7 +560,7 @@ impl<P: Platform> Queue<P> {
         let mut is_active = false;
         self.flows.retain(|flow| {
             if let Some(group) = device.groups.get(flow.slot) {
-                flow.settle(device, group, now);
+                flow.settle(group);
             }
             if let Some(Next { io, .. }) = flow.next(|io| matches!(io.op, Op::Read | Op::Write)) {
                 self.usage.kinds |= 1u32.wrapping_shl(kind_of(io.op, PAGE) as u32);
@@ -572,8 +569,8 @@ impl<P: Platform> Queue<P> {
             let is_used = usage.busy | usage.charged != 0 || !flow.is_idle();
             if is_used {
                 // A process that ends after one request would leave its own group's debt unpaid.
-                let is_new =
-                    flow.slot < group::FIRST_TENANT && usage.requests + flow.outstanding() <= 1;
+                let is_new = usage.requests + flow.outstanding() <= 1
+                    && flow.tenant.and_then(|it| device.find(it)) != Some(flow.slot);
                 if is_new {
                     report(None, flow.slot, &mem::take(&mut usage));
                 }
@@ -587,6 +584,7 @@ impl<P: Platform> Queue<P> {
         self.set_active(device, is_active);
         self.load.collect(now, &mut self.usage.busy);
         self.usage.queues = is_active.into();
+        self.usage.is_crowded = self.flows.take_crowded();
         mem::take(&mut *self.usage)
     }
 }

@@ -11,8 +11,9 @@ use super::{
     math::ahead,
     plan::{Decision, Planner},
     queue::{Queue, Sequel},
+    rules::Rules,
     settings::Settings,
-    tenant::Tenant,
+    tenant::{CgroupId, Tenant},
 };
 
 /// Other CPUs can keep making room for one that has interrupts off. It stops after so many rounds,
@@ -117,6 +118,28 @@ impl<P: Platform> Scheduler<P> {
     fn publish_lone(&self, planner: &Planner<P>) {
         self.lone.0.set(planner.lone().map_or(0, group::key));
         self.bypass.0.set(planner.bypass().to_bits());
+    }
+
+    /// Whether the cgroup of `tenant` has its place in the tree, or has just been refused one.
+    #[inline(always)]
+    pub fn knows(&self, tenant: Tenant) -> bool {
+        tenant.common().is_none_or(|common| {
+            self.device.find(common).is_some()
+                || self.device.refused.0.get() & (1 << common.hash(u64::BITS as usize)) != 0
+        })
+    }
+
+    /// Gives it that place, before the request is submitted. `lineage` names the cgroup, its parent
+    /// and so on. A cgroup that is never introduced counts as the root.
+    #[inline(never)]
+    pub fn introduce(
+        &self,
+        planner: &mut Planner<P>,
+        now: u64,
+        tenant: Tenant,
+        lineage: impl Iterator<Item = CgroupId>,
+    ) {
+        planner.introduce(&self.device, now, tenant, lineage);
     }
 
     /// The flow of `queue` for a request of `tenant`, for as long as it stays locked. The request
@@ -299,6 +322,15 @@ impl<P: Platform> Scheduler<P> {
     pub fn configure(&self, host: &impl Host<P>, settings: Settings) {
         self.reconfigure(host, |planner| {
             planner.configure(&self.device, host.now(), settings);
+            true
+        });
+    }
+
+    /// Exchanges the rules of cgroups and volumes for `rules`. The caller frees the old ones, with
+    /// no lock held.
+    pub fn swap_rules(&self, host: &impl Host<P>, rules: &mut Rules<P>) {
+        self.reconfigure(host, |planner| {
+            planner.swap_rules(&self.device, host.now(), rules);
             true
         });
     }

@@ -138,15 +138,17 @@ impl Settings {
         self.weights[class].clamp(1, MAX_WEIGHT)
     }
 
-    pub(super) fn is_capped(&self, class: Class) -> bool {
+    fn is_capped(&self, class: Class) -> bool {
         self.max_bps[class] != 0 || self.max_iops[class] != 0
     }
 
-    /// Whether no request ever has to wait.
-    pub(super) fn passes_everything(&self) -> bool {
+    /// Whether no request ever has to wait. Cgroups or volumes may be `restricted` by rules.
+    pub(super) fn passes_everything(&self, restricted: bool) -> bool {
         let unrestricted = |class| !self.is_capped(class) && self.latency_target_us[class] == 0;
         self.policy == Policy::None
-            || self.enforcement == Enforcement::Hardware && Class::ALL.into_iter().all(unrestricted)
+            || self.enforcement == Enforcement::Hardware
+                && !restricted
+                && Class::ALL.into_iter().all(unrestricted)
     }
 
     /// Sets `knob` from what was written to its file. A bad value changes nothing.

@@ -15,7 +15,27 @@ pub enum Owner {
     Volume(u32),
 }
 
-/// An owner at one class and level. Tenants of a class share it by level.
+/// A cgroup, by the low 31 bits of its id. No two that exist at once have the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CgroupId(u32);
+
+impl CgroupId {
+    /// The root of the tree.
+    pub const ROOT: Self = Self(1);
+
+    /// From the kernel's id. 0, for no cgroup, is the root.
+    #[inline]
+    pub fn new(id: u64) -> Self {
+        Self((id as u32 & (u32::MAX >> 1)).max(1))
+    }
+
+    /// The number.
+    pub fn get(self) -> u32 {
+        self.0
+    }
+}
+
+/// An owner at one class and level, in one cgroup. Tenants of a class share a cgroup by level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tenant(u64);
 
@@ -29,6 +49,11 @@ impl Tenant {
     const VOLUME: u64 = 1 << (Self::ID_SHIFT + u32::BITS);
     /// Cgroup ids count up from 1, so their top byte is free. It leaves `Bypass` two bits.
     const ID_MASK: u64 = u64::MAX >> 8;
+    /// It is a process outside the root cgroup. Its id has only the bits that Linux uses, and the
+    /// cgroup's follows.
+    const NESTED: u64 = 1 << 61;
+    const PID_BITS: u32 = 22;
+    const CGROUP_SHIFT: u32 = Self::ID_SHIFT + Self::PID_BITS;
 
     /// Names a tenant. `level` is 0 (largest share) to 7.
     #[inline]
@@ -41,6 +66,53 @@ impl Tenant {
         Self(owner | (u64::from(level.min(LEVELS - 1)) << Self::LEVEL_SHIFT) | class as u64)
     }
 
+    /// The same process in `cgroup`. Any other owner stays where it is.
+    #[inline]
+    pub fn within(self, cgroup: CgroupId) -> Self {
+        let plain = self.without_cgroup();
+        if cgroup == CgroupId::ROOT || plain.0 & Self::CGROUP | (plain.0 >> Self::CGROUP_SHIFT) != 0
+        {
+            return plain;
+        }
+        Self(plain.0 | (u64::from(cgroup.0) << Self::CGROUP_SHIFT) | Self::NESTED)
+    }
+
+    #[inline]
+    fn is_nested(self) -> bool {
+        self.0 & (Self::NESTED | Self::CGROUP) == Self::NESTED
+    }
+
+    /// The form in which a tenant leaves the kernel: a process's does not tell its cgroup.
+    #[inline]
+    pub fn without_cgroup(self) -> Self {
+        match self.is_nested() {
+            true => Self(self.0 & ((1 << Self::CGROUP_SHIFT) - 1)),
+            false => self,
+        }
+    }
+
+    /// The cgroup that it is charged to. A volume is in the root.
+    #[inline]
+    pub fn cgroup(self) -> CgroupId {
+        match (self.is_nested(), self.0 & Self::CGROUP) {
+            (true, _) => CgroupId::new(self.0 >> Self::CGROUP_SHIFT),
+            (false, 0) => CgroupId::ROOT,
+            (false, _) => CgroupId::new(self.0 >> Self::ID_SHIFT),
+        }
+    }
+
+    /// Stands for those of its class and its cgroup that have no group or no flow of their own. It
+    /// is process 0. The root has none, as the classes' common groups are its.
+    #[inline]
+    pub fn common(self) -> Option<Self> {
+        let common = Self::new(self.class(), DEFAULT_LEVEL, Owner::Process(0));
+        Some(common.within(self.cgroup())).filter(|common| common.is_nested())
+    }
+
+    pub(super) fn is_common(self) -> bool {
+        self.common() == Some(self)
+    }
+
     /// The tenant's class.
     #[inline]
     pub fn class(self) -> Class {
@@ -50,10 +122,11 @@ impl Tenant {
     /// Who it is.
     #[inline]
     pub fn owner(self) -> Owner {
-        match self.0 & Self::CGROUP {
-            0 if self.0 & Self::VOLUME != 0 => Owner::Volume((self.0 >> Self::ID_SHIFT) as u32),
-            0 => Owner::Process((self.0 >> Self::ID_SHIFT) as u32),
-            _ => Owner::Cgroup(self.0 >> Self::ID_SHIFT),
+        let bits = self.without_cgroup().0;
+        match bits & Self::CGROUP {
+            0 if bits & Self::VOLUME != 0 => Owner::Volume((bits >> Self::ID_SHIFT) as u32),
+            0 => Owner::Process((bits >> Self::ID_SHIFT) as u32),
+            _ => Owner::Cgroup(bits >> Self::ID_SHIFT),
         }
     }
 
@@ -69,11 +142,13 @@ impl Tenant {
         self.class() == Class::Medium && self.level() == DEFAULT_LEVEL
     }
 
-    /// The same owner with the class and the level of `other`, unless it has its own.
+    /// The same owner with the class and the level of `other`, unless it has its own that is no
+    /// higher.
     #[inline]
     pub fn or_priority_of(self, other: Self) -> Self {
-        match self.has_default_priority() {
-            true => Self::new(other.class(), other.level(), self.owner()),
+        let mask = u64::from(Self::PRIORITY);
+        match self.has_default_priority() || other.class() > self.class() {
+            true => Self(self.0 & !mask | other.0 & mask),
             false => self,
         }
     }

@@ -7,6 +7,8 @@ use super::{
     device::{kind_of, Plan},
     io::{Op, Ticket},
     math::{add, scale, MICROSECOND, PAGE},
+    rules::TARGETS,
+    word::Word,
 };
 
 /// Adds the fields of `$other` to those of `$this`.
@@ -34,13 +36,13 @@ pub(super) struct GroupUsage {
     /// The integral of the number of its requests over time.
     pub(super) area: u64,
     /// How many of its requests were held.
-    pub(super) held: u64,
-    /// How often it has met a cap.
-    pub(super) capped: u64,
+    pub(super) held: u32,
+    /// It has met a cap.
+    pub(super) capped: bool,
     /// It has written something that was no commit.
     pub(super) has_written: bool,
     /// How many flows it has.
-    pub(super) flows: u64,
+    pub(super) flows: u32,
 }
 
 impl GroupUsage {
@@ -50,9 +52,9 @@ impl GroupUsage {
 
     pub(super) fn add(&mut self, other: &Self) {
         add_fields!(
-            self, other, read, written, dataless, charged, requests, base, busy, area, held,
-            capped, flows
+            self, other, read, written, dataless, charged, requests, base, busy, area, held, flows
         );
+        self.capped |= other.capped;
     }
 }
 
@@ -96,8 +98,13 @@ pub(super) struct ClassUsage {
     pub(super) read: u64,
     pub(super) base: u64,
     pub(super) latency: u64,
-    /// Of its requests under a target: their number and the sum of their base latencies, how many
-    /// missed what is aimed at and how many the target itself, and the longest latency.
+}
+
+/// The requests under one latency target.
+#[derive(Clone, Copy, Default)]
+pub(super) struct TargetUsage {
+    /// Their number and the sum of their base latencies, how many missed what is aimed at and how
+    /// many the target itself, and the longest latency.
     pub(super) judged: u64,
     pub(super) judged_base: u64,
     pub(super) missed: u64,
@@ -105,19 +112,9 @@ pub(super) struct ClassUsage {
     pub(super) slowest: u64,
 }
 
-impl ClassUsage {
+impl TargetUsage {
     pub(super) fn add(&mut self, other: &Self) {
-        add_fields!(
-            self,
-            other,
-            read,
-            base,
-            latency,
-            judged,
-            judged_base,
-            missed,
-            over_target
-        );
+        add_fields!(self, other, judged, judged_base, missed, over_target);
         self.slowest = self.slowest.max(other.slowest);
     }
 }
@@ -130,6 +127,7 @@ pub(super) struct Usage {
     /// Those that went past it.
     pub(super) express: [Traffic; 2],
     pub(super) classes: PerClass<ClassUsage>,
+    pub(super) targets: [TargetUsage; TARGETS],
     /// A bit for the [`kind_of`] each command.
     pub(super) kinds: u32,
     /// For how long the window was not empty, summed over the queues.
@@ -144,6 +142,8 @@ pub(super) struct Usage {
     pub(super) absorbed: u64,
     /// A command has ended that had bypassed the scheduler.
     pub(super) bypassed: bool,
+    /// A cgroup has found no flow.
+    pub(super) is_crowded: bool,
     /// Queues that did anything.
     pub(super) queues: u64,
 }
@@ -192,16 +192,19 @@ impl Usage {
         self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.load) as u32);
     }
 
-    /// Counts a request that has taken `latency` in all, against its class's `target`.
+    /// Counts a request that has taken `latency` in all, against its `target`.
     #[inline(always)]
     pub(super) fn judge(&mut self, ticket: &Ticket, latency: u64, target: u64, plan: &Plan) {
-        let class = &mut self.classes[ticket.class];
-        let goal = plan.goals[ticket.class].get();
-        add(&mut class.judged, 1);
-        add(&mut class.judged_base, ticket.base.into());
-        add(&mut class.missed, (latency > goal).into());
-        add(&mut class.over_target, (latency > target).into());
-        class.slowest = class.slowest.max(latency);
+        let number = usize::from(ticket.target());
+        let Some(seen) = self.targets.get_mut(number) else {
+            return;
+        };
+        let goal = plan.goals.get(number).map_or(target, Word::get);
+        add(&mut seen.judged, 1);
+        add(&mut seen.judged_base, ticket.base.into());
+        add(&mut seen.missed, (latency > goal).into());
+        add(&mut seen.over_target, (latency > target).into());
+        seen.slowest = seen.slowest.max(latency);
     }
 
     pub(super) fn add(&mut self, other: &Self) {
@@ -210,8 +213,12 @@ impl Usage {
             *ours = ours.plus(*theirs);
         }
         for (ours, theirs) in self.classes.0.iter_mut().zip(&other.classes.0) {
+            add_fields!(ours, theirs, read, base, latency);
+        }
+        for (ours, theirs) in self.targets.iter_mut().zip(&other.targets) {
             ours.add(theirs);
         }
+        self.is_crowded |= other.is_crowded;
         self.kinds |= other.kinds;
         self.slowest = self.slowest.max(other.slowest);
         self.fastest = self

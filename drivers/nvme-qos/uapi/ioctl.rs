@@ -4,7 +4,9 @@
 //!
 //! A passthrough ioctl returns the command's status, or an error if it got none.
 
-use super::{admin, direct, live::WeakDrive, meter, passthrough, user::require_admin, volumes};
+use super::{
+    admin, direct, live::WeakDrive, meter, passthrough, rules, user::require_admin, volumes,
+};
 use crate::{
     abi::*,
     abstractions::{
@@ -55,6 +57,8 @@ impl chardev::Operations for WeakDrive {
             RESCAN => require_admin().and_then(|()| drive.scan()).map(|()| 0),
             READ_METER => meter::read(drive.controller().io().queues(), ioctl),
             READ_PROGRESS => meter::read_progress(drive.controller().io().scheduler(), ioctl),
+            READ_GROUPS => meter::read_groups(drive.controller().io().scheduler(), ioctl),
+            SET_RULES => rules::set(drive.controller().io(), ioctl).map(|()| 0),
             _ => Err(ENOTTY),
         }
     }

@@ -4,10 +4,13 @@
 
 use super::user::{read_user, require_admin};
 use crate::{
-    abi::{MeterQuery, ProgressQuery, ProgressRecord},
+    abi::{GroupRecord, MeterQuery, ProgressQuery, ProgressRecord},
     abstractions::{chardev::Ioctl, clock, task},
     io::{meter, queues::Queues, scheduler::Scheduler},
-    qos::meter::{Row, METER_ROWS},
+    qos::{
+        meter::{Row, METER_ROWS},
+        GroupStats, Owner,
+    },
 };
 use kernel::{
     prelude::*,
@@ -51,25 +54,49 @@ pub(super) fn read(queues: &Queues, ioctl: Ioctl) -> Result<i32> {
     Ok(records.try_into()?)
 }
 
-/// The same for the planner's records of each tenant's progress.
-pub(super) fn read_progress(scheduler: &Scheduler, ioctl: Ioctl) -> Result<i32> {
+/// The same for the planner's groups, of which `convert` makes a record or none.
+fn read_stats<T: IntoBytes + zerocopy::Immutable>(
+    scheduler: &Scheduler,
+    ioctl: Ioctl,
+    convert: impl Fn(&GroupStats) -> Option<T>,
+) -> Result<i32> {
     require_admin()?;
     let query: ProgressQuery = read_user(ioctl, size_of::<ProgressQuery>())?;
     if query.zero != 0 {
         return Err(EINVAL);
     }
-    // The planner's lock allows neither an allocation nor a page fault.
-    let mut records = KVVec::new();
-    let count = loop {
-        let count = meter::read_progress(scheduler, &mut records);
-        if count <= records.len() {
-            break count;
-        }
-        records = KVVec::from_elem(ProgressRecord::default(), count, GFP_KERNEL)?;
-    };
-    let room = (query.room as usize).saturating_mul(size_of::<ProgressRecord>());
+    let groups = meter::group_stats(scheduler)?;
+    let records = || groups.iter().filter_map(&convert);
+    let room = (query.room as usize).saturating_mul(size_of::<T>());
     let mut writer = UserSlice::new(task::user_pointer(query.address), room).writer();
-    let mut fitting = records.iter().take(count.min(query.room as usize));
-    fitting.try_for_each(|record| writer.write(record))?;
-    Ok(count.try_into()?)
+    let mut fitting = records().take(query.room as usize);
+    fitting.try_for_each(|record| writer.write_slice(record.as_bytes()))?;
+    Ok(records().count().try_into()?)
+}
+
+pub(super) fn read_progress(scheduler: &Scheduler, ioctl: Ioctl) -> Result<i32> {
+    read_stats::<ProgressRecord>(scheduler, ioctl, |group| {
+        let (tenant, it) = (group.tenant.without_cgroup(), group.progress);
+        let record = [tenant.bits(), it.since, it.active_ns, it.alone_ns];
+        (tenant.owner() != Owner::Process(0)).then_some(record)
+    })
+}
+
+pub(super) fn read_groups(scheduler: &Scheduler, ioctl: Ioctl) -> Result<i32> {
+    read_stats(scheduler, ioctl, |group| {
+        Some(GroupRecord {
+            tenant: group.tenant.without_cgroup().bits(),
+            cgroup: group.tenant.cgroup().get().into(),
+            since: group.since,
+            active_ns: group.progress.active_ns,
+            alone_ns: group.progress.alone_ns,
+            capped_ns: group.capped_ns,
+            charged: group.charged,
+            read_bytes: group.read_bytes,
+            written_bytes: group.written_bytes,
+            requests: group.requests,
+            due: group.due.into(),
+            reserved: 0,
+        })
+    })
 }

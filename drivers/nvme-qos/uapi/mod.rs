@@ -15,5 +15,6 @@ pub(crate) mod live;
 mod meter;
 mod passthrough;
 pub(crate) mod qos_files;
+mod rules;
 mod user;
 mod volumes;

@@ -7,7 +7,7 @@ use crate::{
     abstractions::sysfs::{Access, Directory, Entry, Provider},
     ctrl::configuration::Configuration,
     io::{meter, path::IoPath},
-    qos::{Class, Knob},
+    qos::{Class, Knob, TreeStats},
 };
 use core::fmt::{self, Write};
 use kernel::{device::Device, prelude::*, sync::Arc};
@@ -20,6 +20,7 @@ const MOST_USERS: usize = 256;
 pub(crate) enum File {
     Setting(Knob),
     Cgroups,
+    GroupsNow,
     DirectAccess,
     DirectUsers,
     Stat(Class),
@@ -34,7 +35,7 @@ const fn setting(name: &'static CStr, knob: Knob) -> Entry<Configuration> {
     (name, Access::ReadWrite, File::Setting(knob))
 }
 
-const FILES: [Entry<Configuration>; 15] = [
+const FILES: [Entry<Configuration>; 16] = [
     setting(c"policy", Knob::Policy),
     setting(c"urgent_levels", Knob::UrgentLevels),
     setting(c"window_kb", Knob::Window),
@@ -43,6 +44,7 @@ const FILES: [Entry<Configuration>; 15] = [
     setting(c"completion", Knob::Completion),
     setting(c"pollers", Knob::Pollers),
     (c"cgroups", Access::ReadWrite, File::Cgroups),
+    (c"groups_now", Access::Read, File::GroupsNow),
     (c"direct_access", Access::ReadWrite, File::DirectAccess),
     (c"direct_users", Access::ReadWrite, File::DirectUsers),
     (c"base_latency_now_us", Access::Read, File::BaseLatency),
@@ -106,6 +108,21 @@ fn write_stat(io: &IoPath, class: Class, out: &mut dyn Write) -> Result {
     Ok(writeln!(out, "{}", scheduler.target_unmet)?)
 }
 
+fn write_groups(stats: TreeStats, out: &mut dyn Write) -> fmt::Result {
+    let TreeStats {
+        serial,
+        rules,
+        branches,
+        crowded,
+        floors_percent,
+        targets_unmet,
+    } = stats;
+    writeln!(
+        out,
+        "{serial} {rules} {branches} {crowded} {floors_percent} {targets_unmet}"
+    )
+}
+
 fn write_users(users: &[u32], out: &mut dyn Write) -> fmt::Result {
     let mut separator = "";
     for user in users {
@@ -140,6 +157,7 @@ impl Provider for Configuration {
         Ok(match file {
             File::Setting(knob) => scheduler.settings().show(knob, out),
             File::Cgroups => return io.classifier().show_rules(out),
+            File::GroupsNow => write_groups(scheduler.tree_stats(), out),
             File::DirectAccess => writeln!(out, "{}", u8::from(direct.are_enabled())),
             File::DirectUsers => direct.with_users(|users| write_users(users, out)),
             File::Stat(class) => return write_stat(io, class, out),

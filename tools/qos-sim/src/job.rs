@@ -3,7 +3,7 @@
 //! Workloads, in the manner of fio jobs.
 
 use crate::{MICROSECOND, MILLISECOND};
-use qos_core::{Class, Op};
+use qos_core::{qos::CgroupId, Class, Op};
 use std::fmt;
 
 /// Names a job that was started.
@@ -100,6 +100,14 @@ impl Job {
         }
     }
 
+    /// The job as a program in `cgroup`.
+    pub fn within(self, cgroup: CgroupId) -> Program {
+        Program {
+            cgroup,
+            ..self.into()
+        }
+    }
+
     /// Pins the job.
     pub const fn on_cpu(self, cpu: usize) -> Self {
         Self {
@@ -120,6 +128,8 @@ pub struct Program {
     pub commits_after: u32,
     /// After so long, a new process takes the place of each. 0 for never.
     pub lifetime_ns: u64,
+    /// The cgroup that its processes are in.
+    pub cgroup: CgroupId,
 }
 
 impl From<Job> for Program {
@@ -129,6 +139,7 @@ impl From<Job> for Program {
             is_irregular: false,
             commits_after: 0,
             lifetime_ns: 0,
+            cgroup: CgroupId::ROOT,
         }
     }
 }

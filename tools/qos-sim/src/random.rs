@@ -108,6 +108,7 @@ fn program(random: &mut Rng, unloaded: u64) -> Program {
         } else {
             0
         },
+        cgroup: qos_core::qos::CgroupId::ROOT,
     }
 }
 

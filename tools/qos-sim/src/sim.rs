@@ -10,7 +10,13 @@ use crate::{
     report::Tally,
     Device, Gauge, Host, Job, JobId, Program, Report,
 };
-use qos_core::qos::{meter::Progress, Class, ClassStats, Io, Knob, Op, Owner, Tenant, Urgency};
+use qos_core::qos::{
+    meter::Progress, BranchId, CgroupId, Class, ClassStats, GroupStats, Io, Knob, Op, Owner, Rule,
+    Tenant, TreeStats, Urgency,
+};
+
+/// As many process ids as Linux has.
+const PIDS: u32 = 1 << 22;
 
 struct Process {
     job: usize,
@@ -36,6 +42,7 @@ pub struct Sim {
     tallies: Vec<Tally>,
     processes: Vec<Process>,
     last_pid: u32,
+    rules: Vec<Rule>,
     /// Processes with a request that ended in the current interrupt.
     ended: Vec<u32>,
     random: fastrand::Rng,
@@ -52,6 +59,7 @@ impl Sim {
             tallies: Vec::new(),
             processes: Vec::new(),
             last_pid: 0,
+            rules: Vec::new(),
             ended: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
         }
@@ -68,6 +76,36 @@ impl Sim {
             .store(knob, &text.to_string())
             .expect("a valid setting");
         self.driver.configure(settings);
+    }
+
+    /// Makes a cgroup below `parent`, with the default settings.
+    pub fn add_cgroup(&mut self, parent: CgroupId) -> CgroupId {
+        self.driver.add_cgroup(parent)
+    }
+
+    /// Changes the settings of `cgroup`.
+    ///
+    /// # Panics
+    ///
+    /// If a value is invalid.
+    pub fn set_rule(&mut self, cgroup: CgroupId, change: impl FnOnce(&mut Rule)) {
+        let branch = BranchId::Cgroup(cgroup);
+        let old = self.rules.iter().position(|rule| rule.branch == branch);
+        let mut rule = old.map_or(Rule::new(branch), |old| self.rules.swap_remove(old));
+        change(&mut rule);
+        self.rules.push(rule);
+        self.rules.sort_by_key(|rule| rule.branch);
+        self.driver.set_rules(&self.rules);
+    }
+
+    /// How the rules and the tree stand.
+    pub fn tree_stats(&self) -> TreeStats {
+        self.driver.tree_stats()
+    }
+
+    /// What each group has done.
+    pub fn group_stats(&self) -> Vec<GroupStats> {
+        self.driver.group_stats()
     }
 
     /// Obsolete, like the module parameter `lease_iops`.
@@ -147,7 +185,9 @@ impl Sim {
 
     /// What the scheduler estimates that each tenant has kept of its speed.
     pub fn progress(&self) -> Vec<(Tenant, Progress)> {
-        self.driver.progress()
+        let groups = self.group_stats().into_iter();
+        let tenants = groups.filter(|group| group.tenant.owner() != Owner::Process(0));
+        tenants.map(|it| (it.tenant, it.progress)).collect()
     }
 
     /// The scheduler's cost of a written byte.
@@ -257,7 +297,8 @@ impl Sim {
         };
         Request {
             io: Io {
-                tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid)),
+                tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid % PIDS))
+                    .within(program.cgroup),
                 op,
                 bytes,
                 urgency: match op {

@@ -15,7 +15,7 @@ const ALONE_TURNS: u64 = 64;
 pub(super) struct Balance {
     /// For how long it has been kept from its due, less for how long it has had more.
     pub(super) deficit: i64,
-    /// The same for its floor.
+    /// The same for its bound.
     pub(super) shortfall: i64,
     /// The bytes that it has lately moved, a second.
     speed: u64,

@@ -27,6 +27,8 @@ pub struct Decision {
     pub is_serving: bool,
     /// Commands go one at a time.
     pub is_probing: bool,
+    /// A cgroup has had to share another's account, for lack of room.
+    pub is_crowded: bool,
     /// How many bytes may be written, if that is limited.
     pub write_room: Option<u64>,
 }

@@ -8,17 +8,18 @@ use super::{
         io::Platform,
         math::{ahead, scale, signed},
     },
+    fill::WHOLE,
     model::Model,
     times::{LINGER, MOST_TURNS},
-    tree::{Node, Tree, WHOLE},
+    tree::{Node, Tree},
 };
 
 /// Who is there.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Demand {
     /// The highest rank of a light group, and of one that keeps up.
-    pub(super) light_rank: Option<u64>,
-    pub(super) heavy_rank: u64,
+    pub(super) light_rank: Option<u32>,
+    pub(super) heavy_rank: u32,
     /// The widest window of which every group that is not light can fill its due part.
     pub(super) fillable: Option<u64>,
 }
@@ -78,7 +79,7 @@ fn classify_leaf<P: Platform>(
     } else if is_shallow {
         node.light_until = now.saturating_add(LINGER);
     }
-    if !node.keeps_up && node.is_modest() && !is_held && has_ended && node.tenant.is_some() {
+    if !node.keeps_up && node.is_modest() && !is_held && has_ended && node.tenant().is_some() {
         node.sparing_until = now.saturating_add(LINGER);
     }
 }
@@ -93,7 +94,7 @@ impl Demand {
         self.light_rank = self
             .light_rank
             .max(rank.or((leaf.sparing_until > now).then_some(0)));
-        if leaf.is_active && rank.is_none() && leaf.outstanding != 0 && leaf.usage.capped == 0 {
+        if leaf.is_active && rank.is_none() && leaf.outstanding != 0 && !leaf.usage.capped {
             let fillable = scale(leaf.outstanding, WHOLE, leaf.due);
             self.fillable = self.fillable.into_iter().chain([fillable]).min();
         }

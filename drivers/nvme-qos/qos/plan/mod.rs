@@ -5,14 +5,18 @@
 
 mod balance;
 mod base;
+mod branches;
 mod decision;
 mod demand;
+mod fill;
 mod measure;
 mod model;
 mod pace;
 mod pause;
 mod promise;
 mod publish;
+mod shares;
+mod stats;
 mod target;
 mod times;
 mod tree;
@@ -20,19 +24,19 @@ mod window;
 mod write_cost;
 
 pub use decision::Decision;
+pub use stats::{GroupStats, TreeStats};
 
 use super::{
     bypass::Bypass,
     class::{Class, PerClass},
     debt::Debts,
     device::Device,
-    group,
     io::{ClassStats, Drain, Platform},
     math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
-    meter::Progress,
     queue::Queue,
+    rules::{Rules, TARGETS},
     settings::{Enforcement, Policy, Settings},
-    tenant::{Owner, Tenant},
+    tenant::{CgroupId, Owner, Tenant},
     usage::Usage,
 };
 use demand::Demand;
@@ -58,6 +62,9 @@ pub struct Planner<P: Platform> {
     measured: P::Boxed<Measurements>,
     targets: P::Boxed<Targets>,
     usage: P::Boxed<Usage>,
+    stats: Option<P::Table<GroupStats>>,
+    /// In how many periods the tree was crowded.
+    crowded: u64,
     decision: Decision,
     /// When the period began, unless the planner sleeps.
     since: Option<u64>,
@@ -85,6 +92,8 @@ impl<P: Platform> Planner<P> {
             measured: P::boxed()?,
             targets: P::boxed()?,
             usage: P::boxed()?,
+            stats: None,
+            crowded: 0,
             decision: Decision::default(),
             since: None,
             is_narrowed: false,
@@ -122,19 +131,60 @@ impl<P: Platform> Planner<P> {
     /// Its part of the counters of `class`. The queues have the rest.
     pub fn stats(&self, class: Class) -> ClassStats {
         ClassStats {
-            target_unmet: self.targets.is_unmet(class).into(),
+            target_unmet: self.targets.is_unmet(class.index() as u8).into(),
             ..ClassStats::default()
         }
     }
 
-    /// Each tenant that has a group of its own, with what it has kept of its speed.
-    pub fn progress(&self) -> impl Iterator<Item = (Tenant, Progress)> + '_ {
-        let nodes = self.tree.iter();
-        nodes.filter_map(|(_, node)| Some((node.tenant?, node.progress)))
+    /// How the rules and the tree stand.
+    pub fn tree_stats(&self) -> TreeStats {
+        let (rules, targets) = (self.rules(), Class::ALL.len() as u8..TARGETS as u8);
+        TreeStats {
+            serial: rules.serial,
+            rules: rules.len(),
+            branches: self.tree.branches.len(),
+            crowded: self.crowded,
+            floors_percent: self.since.map_or(100, |_| self.tree.floors_percent()),
+            targets_unmet: targets.filter(|&it| self.targets.is_unmet(it)).count(),
+        }
+    }
+
+    /// Whether it has a table for the groups' counts.
+    pub fn keeps_stats(&self) -> bool {
+        self.stats.is_some()
+    }
+
+    /// Takes `table` for them, unless it has one.
+    pub fn keep_stats(&mut self, now: u64, table: &mut Option<P::Table<GroupStats>>) {
+        if self.stats.is_none() {
+            self.stats = table.take();
+            self.count(now, 0);
+        }
+    }
+
+    fn count(&mut self, now: u64, period: u64) {
+        if let Some(table) = &mut self.stats {
+            stats::count(table, &self.tree, &self.measured.model, now, period);
+        }
+    }
+
+    /// The counts of each group, once they are kept.
+    pub fn group_stats(&self) -> impl Iterator<Item = &GroupStats> + '_ {
+        let table = self.stats.as_deref().unwrap_or(&[]);
+        let all = self.tree.iter().filter_map(|(slot, _)| table.get(slot));
+        all.filter(|stats| stats.since != 0)
+    }
+
+    fn rules(&self) -> &Rules<P> {
+        self.tree.branches.rules()
+    }
+
+    fn passes_everything(&self) -> bool {
+        self.settings.passes_everything(self.rules().restrict())
     }
 
     fn is_draining(&self) -> bool {
-        self.drains != 0 || self.settings.passes_everything()
+        self.drains != 0 || self.passes_everything()
     }
 
     /// Starts or ends the reasons in `mask`. Returns whether that changes anything.
@@ -146,16 +196,18 @@ impl<P: Platform> Planner<P> {
     }
 
     /// A drain passes requests through the caps, but processes go on waiting for them.
-    fn set_caps(&self, device: &Device<P>, now: u64) {
+    fn set_caps(&mut self, device: &Device<P>, now: u64) {
         let settings = &self.settings;
-        let apply = !settings.passes_everything() && self.drains & Drain::Removal as u8 == 0;
+        let apply = !self.passes_everything() && self.drains & Drain::Removal as u8 == 0;
         device.plan.is_draining.set(self.is_draining().into());
-        for (class, group) in Class::ALL.into_iter().zip(device.groups.iter()) {
+        for (class, limit) in Class::ALL.into_iter().zip(device.limits.iter()) {
             let rate = |rates: &PerClass<u64>| if apply { rates[class] } else { 0 };
-            if group.set_caps(now, rate(&settings.max_bps), rate(&settings.max_iops)) {
-                Debts(device).forgive_caps(class);
+            if limit.set_caps(now, rate(&settings.max_bps), rate(&settings.max_iops)) {
+                Debts(device).forgive_caps(class.index());
             }
         }
+        self.tree.branches.follow_rules(device, now, apply);
+        self.tree.bind_all(device);
     }
 
     /// Forgets a lone tenant, so that the next need not wait to see whether it is still there.
@@ -180,14 +232,13 @@ impl<P: Platform> Planner<P> {
 
     /// The tenant that has the drive to itself, unless a cap holds it or company would go unseen.
     pub(super) fn lone(&self) -> Option<Tenant> {
-        let settings = &self.settings;
-        self.lone
-            .filter(|lone| !settings.is_capped(lone.class()) && !settings.passes_everything())
+        let is_free = |&lone: &Tenant| self.tree.is_uncapped(lone) && !self.passes_everything();
+        self.lone.filter(is_free)
     }
 
     pub(super) fn bypass(&self) -> Bypass {
         match self.lone() {
-            _ if self.settings.passes_everything() => Bypass::EVERYBODY,
+            _ if self.passes_everything() => Bypass::EVERYBODY,
             // Writeback would put all dirty pages in the drive, ahead of the next reader.
             Some(lone) if !matches!(lone.owner(), Owner::Cgroup(_)) => Bypass::only(lone),
             _ => Bypass::NOBODY,
@@ -198,18 +249,31 @@ impl<P: Platform> Planner<P> {
         // What was due under other settings is owed no longer.
         self.tree
             .downward(|_, node, _| node.balance = Default::default());
-        if settings.latency_target_us != self.settings.latency_target_us {
-            *self.targets = Targets::default();
-        }
         self.settings = settings;
-        self.set_caps(device, now);
-        for class in Class::ALL {
-            device.plan.targets[class]
-                .set(u64::from(settings.latency_target_us[class]) * MICROSECOND);
+        self.apply(device, now);
+    }
+
+    /// Rules change whenever a container starts, so that leaves everybody's balance alone.
+    pub(super) fn swap_rules(&mut self, device: &Device<P>, now: u64, rules: &mut Rules<P>) {
+        self.tree.branches.swap_rules(rules);
+        self.apply(device, now);
+    }
+
+    /// Puts the settings and the rules in force.
+    fn apply(&mut self, device: &Device<P>, now: u64) {
+        let targets = self.settings.latency_target_us.0.into_iter();
+        let targets = targets.chain(self.rules().targets());
+        for (word, target) in device.plan.targets.iter().zip(targets) {
+            let target = u64::from(target) * MICROSECOND;
+            if word.get() != target {
+                self.targets.reset();
+            }
+            word.set(target);
         }
+        self.set_caps(device, now);
         if self.since.is_none() {
-            self.tree.weigh(&settings, 1, u64::MAX, 1);
-            self.tree.fill();
+            self.tree.sum_up(1, u64::MAX, 1);
+            self.tree.divide(&self.settings, 0);
             self.tree.begin_period();
             self.decide(now, &Demand::default(), &Deficits::default(), 0, None);
         }
@@ -232,13 +296,39 @@ impl<P: Platform> Planner<P> {
         }
     }
 
+    /// As [`super::Scheduler::introduce`].
+    pub(super) fn introduce(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        tenant: Tenant,
+        lineage: impl Iterator<Item = CgroupId>,
+    ) {
+        // While the planner sleeps, those who have gone keep their room.
+        if self.since.is_none() && self.tree.branches.is_nearly_full() {
+            self.tree.expire(device, now);
+        }
+        if let Some(slot) = self.tree.introduce(device, now, tenant, lineage) {
+            self.reset_stats(slot);
+        }
+    }
+
+    fn reset_stats(&mut self, slot: usize) {
+        if let Some(stats) = self.stats.as_mut().and_then(|table| table.get_mut(slot)) {
+            *stats = GroupStats::default();
+        }
+    }
+
     /// Takes the counters of a queue.
     #[inline(never)]
     pub(super) fn collect(&mut self, device: &Device<P>, now: u64, queue: &mut Queue<P>) {
-        let tree = &mut self.tree;
         let usage = queue.collect(device, now, |tenant, slot, usage| {
-            let slot = tenant.map_or(slot, |tenant| group_for(device, tree, now, tenant));
-            if let Some(node) = tree.get_mut(slot) {
+            let own = tenant.map(|tenant| self.tree.group_for(device, now, tenant));
+            let (slot, is_new) = own.unwrap_or((slot, false));
+            if is_new {
+                self.reset_stats(slot);
+            }
+            if let Some(node) = self.tree.get_mut(slot).filter(|node| node.is_leaf) {
                 node.usage.add(usage);
                 node.seen = now;
                 if usage.has_written {
@@ -257,17 +347,13 @@ impl<P: Platform> Planner<P> {
         let mut usage = core::mem::take(&mut *self.usage);
         usage.bypassed = device.bypassed.0.get() != 0 || self.bypass() != Bypass::NOBODY;
         device.bypassed.0.set(0);
-        self.tree.expire(now, |slot| {
-            device.keys.get(slot).map_or((), |key| key.set(0))
-        });
+        self.tree.expire(device, now);
+        self.tree.is_crowded |= usage.is_crowded;
+        self.crowded = self.crowded.wrapping_add(self.tree.is_crowded.into());
         let memory = MEMORY_TURNS * self.measured.model.turn();
-        self.tree.weigh(
-            &self.settings,
-            period,
-            now.saturating_sub(period.max(memory)),
-            memory,
-        );
-        self.tree.fill();
+        let recent = now.saturating_sub(period.max(memory));
+        self.tree.sum_up(period, recent, memory);
+        self.tree.divide(&self.settings, device.plan.capacity.get());
         let ended = Period {
             end: now,
             length: period,
@@ -294,8 +380,7 @@ impl<P: Platform> Planner<P> {
                 && settings.write_cost.or(settings.window_kb).is_none(),
             is_early: self.measured.needs_room() || !model.is_ready(),
         };
-        let deficits = promise::judge(&mut self.tree, device, model, conditions);
-        publish::progress(&mut self.tree, model, now, period);
+        let deficits = promise::judge(&mut self.tree, model, conditions);
         if self.decision.is_probing || usage.bypassed {
             self.targets.excuse_until(now.saturating_add(period));
         }
@@ -324,7 +409,9 @@ impl<P: Platform> Planner<P> {
             self.targets.goal(device, now),
         );
         self.publish(device, now, usage.queues);
-        pace::publish(device, &self.tree, now, self.lone().is_some());
+        let is_alone = self.lone().is_some();
+        pace::publish(device, &mut self.tree, now, is_alone);
+        self.count(now, period);
 
         self.tree.begin_period();
         self.decision
@@ -332,7 +419,7 @@ impl<P: Platform> Planner<P> {
 
     /// The only tenant that has been seen lately, if there is just one.
     fn find_lone(&self, now: u64) -> Option<Tenant> {
-        let mut tenants = self.tree.iter().filter_map(|(_, node)| node.tenant);
+        let mut tenants = self.tree.iter().filter_map(|(_, node)| node.tenant());
         let lone = tenants.next().filter(|_| tenants.next().is_none())?;
         (now >= self.company_until).then_some(lone)
     }
@@ -428,13 +515,8 @@ impl<P: Platform> Planner<P> {
             && (self.since.is_none() || self.bypass() == Bypass::NOBODY);
         self.pauses
             .decide(&self.tree, deficits, &self.measured, shares);
-        self.pauses.apply(
-            &mut self.tree,
-            deficits,
-            &self.measured,
-            &self.settings,
-            now,
-        );
+        self.pauses
+            .apply(&mut self.tree, deficits, &self.measured, now);
         let (window, slice) = match shares {
             true => self.size_window(now, demand, deficits, target),
             false => (NO_LIMIT, NO_LIMIT),
@@ -486,6 +568,7 @@ impl<P: Platform> Planner<P> {
             is_paused: self.pauses.is_paused,
             is_serving,
             is_probing: measured.is_probing(),
+            is_crowded: self.tree.is_crowded,
             write_room: measured.holds_writes().then_some(0).or(paces
                 .then_some(drained)
                 .into_iter()
@@ -501,8 +584,8 @@ impl<P: Platform> Planner<P> {
             0 => device.mailboxes.len().max(1) as u64,
             _ => queues,
         };
-        for class in Class::ALL {
-            device.plan.goals[class].set(self.targets.goal_of(device, class));
+        for (number, goal) in (0..).zip(&device.plan.goals) {
+            goal.set(self.targets.goal_of(device, number));
         }
         publish::plan(
             device,
@@ -514,25 +597,4 @@ impl<P: Platform> Planner<P> {
         );
         publish::groups(device, decision, &self.tree, now, queues);
     }
-}
-
-/// The slot of the group of `tenant`. It gets one of its own if there is room.
-fn group_for<P: Platform>(
-    device: &Device<P>,
-    tree: &mut Tree<P>,
-    now: u64,
-    tenant: Tenant,
-) -> usize {
-    let common = group::common(tenant.class());
-    let admit = || {
-        let slot = tree.admit(now, tenant)?;
-        let (group, common) = (device.groups.get(slot)?, device.groups.get(common)?);
-        // It goes on from where it was, so that a new process earns nothing.
-        group.vtime.set(common.vtime.get());
-        group.price.set(common.price.get());
-        group.capped_by.set(common.capped_by.get());
-        device.keys.get(slot)?.set(group::key(tenant));
-        Some(slot)
-    };
-    device.find(tenant).or_else(admit).unwrap_or(common)
 }

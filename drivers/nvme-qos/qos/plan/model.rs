@@ -404,6 +404,10 @@ impl Model {
         self.stretches = self.stretches.saturating_add(1);
         self.measurements = self.measurements.saturating_add(was_full.into());
         self.knows_read_rate |= was_full && !stretch.was_writing;
-        self.has_queued_writes |= writes.is_queued() && reads.bytes <= writes.bytes / 4;
+        if reads.bytes <= writes.bytes / 4 {
+            // Queues may only have seemed long while a base latency was not known.
+            let has_room = writes.presence - writes.presence / 3 < writes.service;
+            self.has_queued_writes = writes.is_queued() || self.has_queued_writes && !has_room;
+        }
     }
 }

@@ -13,7 +13,8 @@ use super::{
         math::{scale, SECOND},
         tenant::Owner,
     },
-    tree::{Tree, WHOLE},
+    fill::WHOLE,
+    tree::Tree,
 };
 
 /// The kernel writes a file back in chunks of half a second. A backlog that lasts longer than this
@@ -21,26 +22,31 @@ use super::{
 const LASTING: u64 = SECOND;
 
 /// Writeback that `is_alone` on the drive is in nobody's way.
-pub(super) fn publish<P: Platform>(device: &Device<P>, tree: &Tree<P>, now: u64, is_alone: bool) {
+pub(super) fn publish<P: Platform>(
+    device: &Device<P>,
+    tree: &mut Tree<P>,
+    now: u64,
+    is_alone: bool,
+) {
     let debts = Debts(device);
-    for (slot, node) in tree.iter() {
-        let (Some(tenant), Some(group)) = (node.tenant, device.groups.get(slot)) else {
-            continue;
+    tree.downward(|slot, node, _| {
+        let (Some(tenant), Some(group)) = (node.tenant(), device.groups.get(slot)) else {
+            return;
         };
         if is_alone || node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
             if group.pace.get() != 0 {
                 group.pace.set(0);
                 debts.forgive_backlog(slot);
             }
-            continue;
+            return;
         }
         if group.pace.get() == 0 {
-            group.paced_since.set(now);
+            node.paced_since = now;
         }
         // In a pause its rate dwindles.
         let least = scale(device.plan.capacity.get(), node.due, 8 * WHOLE);
-        let is_lasting = now.saturating_sub(group.paced_since.get()) > LASTING;
+        let is_lasting = now.saturating_sub(node.paced_since) > LASTING;
         let parts = debts.paced_for(now, slot).max(1) << u32::from(is_lasting);
         group.pace.set(scale(node.rate.max(least), 1, parts));
-    }
+    });
 }

@@ -3,16 +3,14 @@
 //! Who waits, for another's promise or for a measurement.
 //!
 //! When one who lags is short of its due, those who keep up pause, unless they are short of theirs.
-//! When anybody falls below its floor all the same, it is *served*: all others pause. Taking turns
+//! When anybody falls below its bound all the same, it is *served*: all others pause. Taking turns
 //! on the whole drive keeps the promise whatever the drive and the tenants are like.
 
 use super::{
     super::{
-        class::Class,
         group::{HOLDS_READS, HOLDS_WRITES},
         io::Platform,
         math::signed,
-        settings::Settings,
     },
     measure::Measurements,
     promise::{Deficits, Pause},
@@ -101,7 +99,6 @@ impl Pauses {
         tree: &mut Tree<P>,
         deficits: &Deficits,
         measured: &Measurements,
-        settings: &Settings,
         now: u64,
     ) {
         let model = &measured.model;
@@ -109,14 +106,13 @@ impl Pauses {
         let is_enough = deficits.neediest.is_none_or(|(most, _)| most <= limit);
         tree.downward(|slot, node, parent| {
             // Such reads are in hardly anybody's way, and their tail counts.
-            let is_spared = node.light_until > now && parent.is_modest();
-            let has_target = |&class: &Class| settings.latency_target_us[class] != 0;
-            // A target goes before another's floor, but not for long.
-            let has_target = is_enough && Class::ALL.get(node.parent).is_some_and(has_target);
+            let is_spared = node.light_until > now && node.is_among_modest;
+            // A target goes before another's bound, but not for long.
+            let has_target = is_enough && node.is_leaf && node.has_target;
             let is_paused = match self.served {
                 _ if has_target && !self.is_paused => false,
                 Some(_) if has_target && node.lags => false,
-                Some(served) if served == slot || served == node.parent => false,
+                Some(served) if served == slot || node.is_below(served) => false,
                 Some(_) if has_no_recourse(node, parent) => false,
                 Some(_) => !(is_spared && is_enough && node.writes_until <= now),
                 None if (1..=measured.sampled_size() / 2).contains(&node.size) => true,

@@ -3,27 +3,30 @@
 //! The promise: everybody keeps its due share of the speed that it has alone.
 //!
 //! A group's *progress* in a period is the time that it would have needed alone for what it has
-//! done. Two accounts compare that with its due, and with its *floor*, which is a little less.
+//! done. Two accounts compare that with its due, and with its *bound*, which is a little less.
 //! Progress is estimated low: one who seems short gets the drive, and so shows what it does alone.
 
 use super::{
     super::{
-        class::Class,
-        device::Device,
         io::Platform,
-        math::{scale, signed, MICROSECOND},
+        math::{narrow, scale, signed, MICROSECOND},
         usage::GroupUsage,
     },
+    fill::WHOLE,
     model::Model,
     times::{MOST_TURNS, SURPLUS_TURNS},
-    tree::{Node, Tree, WHOLE},
+    tree::{Node, Tree},
 };
 
 /// On a drive with a cache they count for so many times as long.
 const CACHE_MEMORY: u64 = 8;
 
-/// The floor is this part under the due, which is about half way to a broken promise.
-const FLOOR_PART: u64 = 12;
+/// The bound is this part under the due, which is about half way to a broken promise.
+const BOUND_PART: u64 = 12;
+
+/// This keeps the promise for any due. For the last of a shallow tenant's speed, the drive would
+/// have to be empty.
+const MOST_DUE: u64 = WHOLE * 7 / 8;
 
 /// A smaller due is not worth the time that it takes to hand the drive over.
 const LEAST_SERVED: u64 = WHOLE / 32;
@@ -67,37 +70,23 @@ pub(super) struct Conditions {
 }
 
 /// Adds the period that has ended to everybody's balance.
-pub(super) fn judge<P: Platform>(
-    tree: &mut Tree<P>,
-    device: &Device<P>,
-    model: &Model,
-    it: Conditions,
-) -> Deficits {
+pub(super) fn judge<P: Platform>(tree: &mut Tree<P>, model: &Model, it: Conditions) -> Deficits {
     let all = tree.root().usage;
     let is_uniform = is_uniform(tree);
     let mut deficits = Deficits::default();
-    // A class loses what its tenants lose, each times its busy time in microseconds.
-    let mut losses = [(0i64, 0i64); Class::ALL.len()];
-    tree.upward(|slot, node, _| {
-        let is_served = it.served == Some(slot) || it.served == Some(node.parent);
-        let of_tenants = losses
-            .get(slot)
-            .and_then(|&(sum, weights)| sum.checked_div(weights));
-        let progress = progress(node, &all, model, it, is_served, of_tenants.unwrap_or(0));
-        if let Some((sum, weights)) = losses.get_mut(node.parent) {
-            let weight = signed(node.usage.busy.min(it.period) / MICROSECOND);
-            *sum = sum.saturating_add(progress.lost.saturating_mul(weight));
-            *weights = weights.saturating_add(weight);
-        }
+    tree.upward(|slot, node, parent| {
+        let is_served = it.served.is_some_and(|it| it == slot || node.is_below(it));
+        let of_children = i64::from(node.lost.0) * signed(MICROSECOND);
+        let progress = progress(node, &all, model, it, is_served, of_children);
+        add_loss(parent, progress.lost, node.usage.busy.min(it.period));
         book(node, model, it, &progress);
 
         // A latency target takes the place of the promise.
-        let class = Class::ALL.get(if node.is_leaf { node.parent } else { slot });
-        let has_target = class.is_some_and(|&class| device.target(class) != 0);
+        let is_promised = !node.has_target;
         // Pauses idle the dies that collect no garbage, which shares by bytes are not worth.
         let is_collecting =
             model.stalls() && !it.is_untuned && node.usage.read == 0 && node.usage.written != 0;
-        let counts = node.keeps_up != node.lags && (node.keeps_up || !has_target && !is_collecting);
+        let counts = node.keeps_up != node.lags && (node.keeps_up || is_promised && !is_collecting);
         let may_gain = node.lags || it.is_untuned && !is_uniform;
         node.can_be_served = counts && node.due >= LEAST_SERVED && node.size != 0 && may_gain;
         if counts {
@@ -107,12 +96,25 @@ pub(super) fn judge<P: Platform>(
     deficits
 }
 
+/// A class or a cgroup loses what its tenants lose, each weighted by the time that it was `busy`.
+fn add_loss(parent: &mut Node, lost: i64, busy: u64) {
+    let (mean, weights) = (i64::from(parent.lost.0), i64::from(parent.lost.1));
+    let weight = i64::from(narrow(busy / MICROSECOND));
+    let lost = (lost / signed(MICROSECOND)).clamp(i32::MIN.into(), i32::MAX.into());
+    let step = (lost - mean).saturating_mul(weight);
+    let step = step.checked_div(weights + weight).unwrap_or(0);
+    parent.lost = (
+        (mean + step) as i32,
+        parent.lost.1.saturating_add(weight as u32),
+    );
+}
+
 /// Whether all tenants keep up and only read, in requests of one size. The clock then shares speed
-/// exactly, and whoever seems short of its floor shows only an error of the estimates.
+/// exactly, and whoever seems short of its bound shows only an error of the estimates.
 fn is_uniform<P: Platform>(tree: &Tree<P>) -> bool {
     let tenants = || {
         let nodes = tree.iter().map(|(_, node)| node);
-        nodes.filter(|node| node.tenant.is_some() && node.is_active)
+        nodes.filter(|node| node.tenant().is_some() && node.is_active)
     };
     let size = tenants().next().map(|node| node.size);
     tenants().all(|node| node.keeps_up && node.writes_until == 0 && Some(node.size) == size)
@@ -137,9 +139,9 @@ impl Deficits {
 struct Estimate {
     /// The time that it would not have needed alone.
     lost: i64,
-    /// Its progress towards its due, and towards its floor.
+    /// Its progress towards its due, and towards its bound.
     for_due: u64,
-    for_floor: u64,
+    for_bound: u64,
 }
 
 fn progress(
@@ -178,22 +180,22 @@ fn progress(
         .progress_by_rate(usage.bytes(), period, model.turn(), alone_for);
     let is_fresh = node.balance.is_fresh(model.turn());
 
-    // When the floors cannot all be kept, time on the drive is what gets shared.
+    // When the bounds cannot all be kept, time on the drive is what gets shared.
     let is_hopeless = node.balance.shortfall > signed(MOST_TURNS * 3 / 4 * model.long_turn());
     let lost = match by_rate {
         // A cap takes the place of the promise.
-        _ if usage.capped != 0 || is_sole || is_served && has_drive && is_hopeless => 0,
+        _ if usage.capped || is_sole || is_served && has_drive && is_hopeless => 0,
         Some(by_rate) if is_fresh => lost.min(signed(period) - signed(by_rate)),
         _ => lost,
     };
     let for_due = (signed(period).saturating_sub(lost).max(0) as u64).max(drive_time);
     // The rate of one that wants all that it can get also shows where the model is too kind.
-    let is_eager = node.keeps_up && !has_drive && usage.capped == 0 && busy >= period - period / 8;
+    let is_eager = node.keeps_up && !has_drive && !usage.capped && busy >= period - period / 8;
     let by_rate = by_rate.filter(|&by_rate| is_eager && by_rate < for_due - for_due / 4);
     Estimate {
         lost,
         for_due,
-        for_floor: by_rate.unwrap_or(for_due),
+        for_bound: by_rate.unwrap_or(for_due),
     }
 }
 
@@ -210,7 +212,7 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
         true => (node.due, most),
         // The margin covers what the estimates miss.
         false => (
-            node.due + node.due / 32,
+            (node.due + node.due / 32).min(MOST_DUE),
             signed(SURPLUS_TURNS * model.turn()),
         ),
     };
@@ -221,11 +223,8 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
     let long = signed(MOST_TURNS * model.long_turn());
     let most = most.max(long);
     let saved = if node.usage.written != 0 { most } else { long };
-    let earned = signed(scale(
-        progress.for_floor,
-        WHOLE,
-        node.due - node.due / FLOOR_PART,
-    ));
+    let bound = (node.due - node.due / BOUND_PART).min(due);
+    let earned = signed(scale(progress.for_bound, WHOLE, bound));
     let owed = balance.shortfall.saturating_add(signed(it.period));
     // One large request can earn more than may be saved, and keeps that.
     let least = if balance.shortfall < -saved {

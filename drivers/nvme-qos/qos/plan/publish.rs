@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Putting a decision where the queues read it, and figures where users do.
+//! Putting a decision where the queues read it.
 
 use super::{
     super::{
@@ -12,15 +12,18 @@ use super::{
         tenant::Owner,
     },
     decision::Decision,
+    fill::WHOLE,
     model::Model,
     times::{MEMORY_TURNS, MOST_TURNS},
-    tree::{Node, Tree, WHOLE},
+    tree::{Node, Tree},
     window::{FIRST_WINDOW, NO_LIMIT},
 };
 
 /// An unused share is saved for this long, or for [`MEMORY_TURNS`] if that is longer. It has to
 /// last through the longest pause where garbage collection makes that necessary.
 const CREDIT: u64 = 100 * MILLISECOND;
+
+const MANY_QUEUES: u64 = 8;
 
 /// Publishes what holds for the whole drive. All are charged `rate` a second, on so many `queues`.
 pub(super) fn plan<P: Platform>(
@@ -96,7 +99,7 @@ pub(super) fn groups<P: Platform>(
     queues: u64,
 ) {
     let writers = tree.iter().filter(|(_, node)| node.writes_until > now);
-    let writers = writers.filter_map(|(_, node)| Some((node, node.tenant?)));
+    let writers = writers.filter_map(|(_, node)| Some((node, node.tenant()?)));
     let writer = writers
         .filter(|(_, tenant)| !matches!(tenant.owner(), Owner::Cgroup(_)))
         .max_by_key(|(node, _)| (node.rank, !node.keeps_up));
@@ -105,17 +108,14 @@ pub(super) fn groups<P: Platform>(
         .writer
         .set(writer.map_or(0, |(_, tenant)| group::key(tenant)));
 
+    // Each batch writes to shared cache lines, which costs more the more CPUs there are.
+    let batches = device.plan.slack.get() * if queues < MANY_QUEUES { 1 } else { 2 };
+    let is_capped = |(_, node): &(_, &Node)| node.is_leaf && node.is_active && node.has_cap;
+    let shares_caps = tree.iter().filter(is_capped).nth(1).is_some();
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
             continue;
         };
-        let capped_by = device.groups.get(node.parent).map_or(0, |above| {
-            match above.bytes.rate() | above.requests.rate() {
-                0 => above.capped_by.get(),
-                _ => node.parent as u64 + 1,
-            }
-        });
-        group.capped_by.set(capped_by);
         if !node.is_leaf {
             continue;
         }
@@ -123,7 +123,7 @@ pub(super) fn groups<P: Platform>(
         let flows = if node.usage.flows == 0 {
             queues
         } else {
-            node.usage.flows
+            node.usage.flows.into()
         };
         let price = match decision.window {
             NO_LIMIT => 0,
@@ -131,11 +131,11 @@ pub(super) fn groups<P: Platform>(
         };
         bound_vtime(device, group, node, price, is_light);
         group.price.set(price);
-        group.batch.set(match capped_by {
-            0 => scale(device.plan.slack.get(), share, WHOLE * flows),
-            _ => 0,
+        group.batch.set(match node.has_cap {
+            false => scale(batches, share, WHOLE * flows),
+            true => 0,
         });
-        group.express.set(match node.tenant {
+        group.express.set(match node.tenant() {
             _ if node.keeps_up => 0,
             // Nobody knows how many newcomers there will be, so each gets one command.
             None => 1,
@@ -149,9 +149,13 @@ pub(super) fn groups<P: Platform>(
                 scale(room, 1, flows).max(1)
             }
         });
-        group
-            .flags
-            .set(u64::from(node.holds) | (u64::from(is_light) * group::LIGHT));
+        let flags = node.holds | (u8::from(is_light) * group::LIGHT as u8);
+        let flows = if shares_caps {
+            node.usage.flows.max(1)
+        } else {
+            0
+        };
+        group.set_flags(flags, group.target(), flows.into());
     }
 }
 
@@ -166,7 +170,7 @@ fn bound_vtime<P: Platform>(
     let (clock, credit) = (device.clock.0.get(), device.plan.credit.get());
     let forgive = |amount: u64| group.vtime.add(amount.wrapping_neg());
     // A newcomer has saved nothing, but lags until it shows that it is not light.
-    let saved = if node.tenant.is_some() {
+    let saved = if node.tenant().is_some() {
         credit
     } else {
         4 * device.plan.slack.get()
@@ -183,14 +187,4 @@ fn bound_vtime<P: Platform>(
     if is_light && is_ample && node.is_modest() && owed > 0 {
         forgive(owed.unsigned_abs());
     }
-}
-
-/// Adds the `period` that has ended to what `nvme-qos top` reads of each tenant.
-pub(super) fn progress<P: Platform>(tree: &mut Tree<P>, model: &Model, now: u64, period: u64) {
-    tree.downward(|_, node, _| {
-        if node.tenant.is_some() && node.is_active && model.parallelism != 0 {
-            let drive_time = model.time_as_shown(&node.usage, node.size);
-            node.progress.count(now, period, &node.usage, drive_time);
-        }
-    });
 }

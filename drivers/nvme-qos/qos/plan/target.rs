@@ -7,11 +7,11 @@
 
 use super::{
     super::{
-        class::{Class, PerClass},
         device::Device,
         io::Platform,
         math::{scale, ONE, PAGE},
-        usage::{ClassUsage, Usage},
+        rules::TARGETS,
+        usage::{TargetUsage, Usage},
     },
     times::LINGER,
 };
@@ -30,11 +30,11 @@ const FALLBACK_BASES: u64 = 3;
 
 #[derive(Clone, Copy, Default)]
 struct Record {
-    /// Until when the class counts as present.
+    /// Until when those who have it count as present.
     present_until: u64,
     /// Since the last change or [`CLOSE`] requests ago, and since the last review.
-    recent: ClassUsage,
-    reviewed: ClassUsage,
+    recent: TargetUsage,
+    reviewed: TargetUsage,
     /// What is aimed at in place of the target, if that is unmet.
     fallback: Option<u64>,
 }
@@ -56,7 +56,7 @@ pub(super) struct Conditions {
 
 #[derive(Default)]
 pub(super) struct Targets {
-    records: PerClass<Record>,
+    records: [Record; TARGETS],
     /// The window, once the search has left the usual one.
     window: Option<u64>,
     usual: u64,
@@ -72,17 +72,28 @@ pub(super) struct Targets {
 }
 
 impl Targets {
-    /// The shortest latency that is aimed at for a class that is present.
+    /// The shortest latency that is aimed at for anybody who is present.
     pub(super) fn goal<P: Platform>(&self, device: &Device<P>, now: u64) -> Option<u64> {
-        let classes = Class::ALL.into_iter();
-        let present = classes.filter(|&class| self.records[class].present_until > now);
-        present.map(|class| self.goal_of(device, class)).min()
+        let records = (0..).zip(&self.records);
+        let present = records.filter(|(_, record)| record.present_until > now);
+        present
+            .map(|(number, _)| self.goal_of(device, number))
+            .min()
     }
 
-    pub(super) fn goal_of<P: Platform>(&self, device: &Device<P>, class: Class) -> u64 {
+    /// What is aimed at for the target with this `number`.
+    pub(super) fn goal_of<P: Platform>(&self, device: &Device<P>, number: u8) -> u64 {
         // Trials of a wider window need a margin.
-        let target = device.target(class) - device.target(class) / 16;
-        self.records[class].fallback.unwrap_or(target)
+        let target = device.target(number) - device.target(number) / 16;
+        self.fallback(number).unwrap_or(target)
+    }
+
+    fn fallback(&self, number: u8) -> Option<u64> {
+        self.records.get(usize::from(number))?.fallback
+    }
+
+    pub(super) fn reset(&mut self) {
+        *self = Self::default();
     }
 
     pub(super) fn window(&self) -> Option<u64> {
@@ -91,8 +102,8 @@ impl Targets {
             .filter(|&window| self.has_missed || window > self.usual)
     }
 
-    pub(super) fn is_unmet(&self, class: Class) -> bool {
-        self.records[class].fallback.is_some()
+    pub(super) fn is_unmet(&self, number: u8) -> bool {
+        self.fallback(number).is_some()
     }
 
     /// Has misses not count until `then`, as something else causes them.
@@ -103,14 +114,14 @@ impl Targets {
     pub(super) fn learn<P: Platform>(&mut self, device: &Device<P>, usage: &Usage, it: Conditions) {
         let mut narrower = it.window;
         let step = (it.window / 16).max(it.command);
-        for class in Class::ALL {
-            let (goal, seen) = (self.goal_of(device, class), &usage.classes[class]);
-            let record = &mut self.records[class];
-            if seen.judged == 0 {
+        for (number, seen) in (0..).zip(&usage.targets) {
+            let goal = self.goal_of(device, number);
+            let record = self.records.get_mut(usize::from(number));
+            let Some(record) = record.filter(|_| seen.judged != 0) else {
                 continue;
-            }
+            };
             record.present_until = it.now.saturating_add(LINGER);
-            record.review(seen, device.target(class));
+            record.review(seen, device.target(number));
             if it.now < self.settled || !it.binds {
                 continue;
             }
@@ -166,35 +177,35 @@ impl Targets {
 
     fn change(&mut self, window: Option<u64>) {
         (self.window, self.hits, self.peak) = (window, 0, 0);
-        for record in &mut self.records.0 {
-            record.recent = ClassUsage::default();
+        for record in &mut self.records {
+            record.recent = TargetUsage::default();
         }
     }
 }
 
 impl Record {
-    /// The mean base latency of the class's requests.
+    /// The mean base latency of its requests.
     fn base(&self) -> u64 {
         scale(self.reviewed.judged_base, 1, self.reviewed.judged)
     }
 
     /// Goes back to the target once that is met.
-    fn review(&mut self, seen: &ClassUsage, target: u64) {
+    fn review(&mut self, seen: &TargetUsage, target: u64) {
         if self.reviewed.judged >= REVIEW {
             let is_met = self.reviewed.over_target <= self.reviewed.judged / CLOSE;
             // What made it impossible may have passed.
             let least = FALLBACK_BASES * self.base();
             let nearer = self.fallback.map(|goal| (goal - goal / 8).max(least));
             self.fallback = nearer.filter(|&goal| !is_met && goal > target);
-            self.reviewed = ClassUsage::default();
+            self.reviewed = TargetUsage::default();
         }
         self.reviewed.add(seen);
     }
 
     /// The latency of recent misses, if there have been too many.
-    fn missed_by(&mut self, seen: &ClassUsage, goal: u64) -> Option<u64> {
+    fn missed_by(&mut self, seen: &TargetUsage, goal: u64) -> Option<u64> {
         self.recent.add(seen);
-        let ClassUsage {
+        let TargetUsage {
             judged,
             missed,
             slowest,
@@ -204,9 +215,9 @@ impl Record {
         let is_missed =
             missed >= 2 && missed > judged / (2 * CLOSE) || judged <= 2 && slowest / 2 > goal;
         if is_missed || judged >= 2 * CLOSE || missed == 0 && judged > 2 {
-            self.recent = ClassUsage {
+            self.recent = TargetUsage {
                 judged: 3 * u64::from(!is_missed),
-                ..ClassUsage::default()
+                ..TargetUsage::default()
             };
         }
         is_missed.then_some(slowest)

@@ -1,43 +1,58 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tree of groups, and the share of each.
+//! The groups, and the due and the share of each.
+//!
+//! A tenant's group is a leaf of two trees. Its branch decides its share. Its parent, which is its
+//! class or its cgroup's part of that, sums up what its tenants have done and has a promise too.
 
 use super::{
     super::{
-        class::{Class, LEVELS},
+        class::{Class, DEFAULT_LEVEL, LEVELS},
+        device::Device,
         group::{self, FIRST_TENANT, GROUPS},
         io::Platform,
-        math::{blend, narrow, scale, SECOND},
-        meter::Progress,
+        limit::Limits,
+        math::{blend, narrow, pair_mut, scale, SECOND},
+        rules::{BranchId, DEFAULT_WEIGHT},
         settings::Settings,
-        tenant::{Owner, Tenant},
+        tenant::{CgroupId, Owner, Tenant},
         usage::GroupUsage,
     },
     balance::Balance,
+    branches::{self, Branch, Branches},
+    fill::{Claim, Fill, ALL, WHOLE},
+    shares::Bid,
     times::LINGER,
 };
 
-/// The whole drive, as a share.
-pub(super) const WHOLE: u64 = 1 << 24;
-
-/// The urgent class weighs this many times as much as the others together.
-const URGENT_FACTOR: u64 = 15;
-
+/// The parent of the classes.
 const ROOT: usize = GROUPS;
 
-/// Water-filling goes on from its last result, so a few rounds a period keep up.
+/// Above any weight of a class.
+const URGENT_RANK: u32 = 1024;
+
+/// After the first, so many rounds of water-filling come close enough.
 const ROUNDS: usize = 4;
 
 /// What the planner knows of a group.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Node {
-    /// Whose group it is, unless it is a class or a common group.
-    pub(super) tenant: Option<Tenant>,
-    pub(super) parent: usize,
+    /// Whose group it is. A common one is process 0.
+    pub(super) key: Tenant,
+    is_common: bool,
+    is_used: bool,
+    parent: u16,
+    has_children: bool,
+    branch: u16,
+    /// That is an ancestor's, as there was no room. It is removed before long, to try again.
+    is_displaced: bool,
     pub(super) is_leaf: bool,
-    weight: u64,
+    /// Among its siblings in the branch.
+    weight: u32,
     /// Of two neighbours, the one of higher rank gets the short tail.
-    pub(super) rank: u64,
+    pub(super) rank: u32,
+    pub(super) has_target: bool,
+    pub(super) has_cap: bool,
     /// When it last had a request, and until when it counts as writing.
     pub(super) seen: u64,
     pub(super) writes_until: u64,
@@ -45,22 +60,20 @@ pub(super) struct Node {
     pub(super) usage: GroupUsage,
     /// It has had a request in the last few periods.
     pub(super) is_active: bool,
-    /// Its weight over that of its active siblings, multiplied down the tree.
+    /// Its weight over that of its active siblings, multiplied down the tree, unless floors differ.
     pub(super) due: u64,
     /// What it gets if it wants more, now that others may leave some of theirs.
     pub(super) share: u64,
-    /// That as a part of all charges.
+    /// Its part of all charges.
     pub(super) used: u64,
-    /// The part of all charges that it wants, as far as that is known.
-    demand: u32,
-    /// The share of a child for each unit of its weight.
-    level: u32,
-    /// Sums over its children, for the pass at hand.
-    children: Children,
+    /// Its class uses less than half of its share of the branch.
+    pub(super) is_among_modest: bool,
 
     /// What it has been charged lately, a second.
     pub(super) rate: u64,
     pub(super) balance: Balance,
+    /// The mean time that its children have lost in this period, and their weight in that.
+    pub(super) lost: (i32, u32),
     /// It may be given the drive to itself for its shortfall.
     pub(super) can_be_served: bool,
     /// It, or a group below it, uses its share.
@@ -78,18 +91,70 @@ pub(super) struct Node {
     pub(super) held_until: u64,
     pub(super) sparing_until: u64,
     pub(super) light_until: u64,
-    /// For `nvme-qos top`.
-    pub(super) progress: Progress,
+    /// Since when its writeback has had a backlog.
+    pub(super) paced_since: u64,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Children {
-    weight: u64,
-    /// What those use that want less than their share, and the weight of the others.
-    modest: u64,
-    eager_weight: u64,
-    /// The demand and the weight of the modest one that wants the most for its weight.
-    top: (u64, u64),
+impl Node {
+    fn inner(key: Tenant) -> Self {
+        Self {
+            key,
+            is_used: true,
+            parent: key.class().index() as u16,
+            ..Self::default()
+        }
+    }
+
+    /// `branch` is an error if it is only an ancestor's.
+    fn leaf(key: Tenant, branch: Result<u16, u16>, parent: usize) -> Self {
+        Self {
+            is_leaf: true,
+            is_common: key.is_common(),
+            parent: parent as u16,
+            branch: branch.unwrap_or_else(|ancestor| ancestor),
+            is_displaced: branch.is_err(),
+            ..Self::inner(key)
+        }
+    }
+
+    /// Whose group it is, unless it is a class or a common group.
+    pub(super) fn tenant(&self) -> Option<Tenant> {
+        (self.is_leaf && !self.is_common).then_some(self.key)
+    }
+
+    /// Whether the group in `slot` is above it.
+    pub(super) fn is_below(&self, slot: usize) -> bool {
+        let parent = usize::from(self.parent);
+        parent == slot || parent != ROOT && self.key.class().index() == slot
+    }
+
+    /// Whether it uses less than half of its share.
+    pub(super) fn is_modest(&self) -> bool {
+        self.used < self.share.min(WHOLE) / 2
+    }
+
+    /// For its due, everybody who is active wants everything.
+    fn bid_for_due(&self) -> Bid {
+        self.bid(if self.is_active { ALL } else { 0 }, 0)
+    }
+
+    fn bid_for_share(&self) -> Bid {
+        let is_held = self.usage.held != 0 && !self.usage.capped;
+        self.bid(if is_held { ALL } else { narrow(self.used) }, self.due)
+    }
+
+    fn bid(&self, demand: u32, due: u64) -> Bid {
+        Bid {
+            claim: Claim {
+                weight: self.weight,
+                demand,
+                least: narrow(due).min(demand),
+                is_active: self.is_active,
+            },
+            used: narrow(self.used),
+            is_eager: self.is_active && u64::from(demand) >= due,
+        }
+    }
 }
 
 pub(super) struct Tree<P: Platform> {
@@ -97,6 +162,11 @@ pub(super) struct Tree<P: Platform> {
     /// The slots in use, each after its parent.
     order: P::Table<u16>,
     length: usize,
+    pub(super) branches: Branches<P>,
+    /// The part of the floors that is in force, as a share.
+    floors: u64,
+    /// A cgroup has had to share another's account in this period.
+    pub(super) is_crowded: bool,
 }
 
 impl<P: Platform> Tree<P> {
@@ -104,72 +174,194 @@ impl<P: Platform> Tree<P> {
         let mut this = Self {
             nodes: P::table(GROUPS + 1)?,
             order: P::table(GROUPS)?,
-            length: 0,
+            length: FIRST_TENANT,
+            branches: Branches::new()?,
+            floors: WHOLE,
+            is_crowded: false,
         };
+        (0..).zip(this.order.iter_mut()).for_each(|(n, it)| *it = n);
         for class in Class::ALL {
-            this.add(class.index(), ROOT, Node::default());
-        }
-        for class in Class::ALL {
-            this.add(
-                group::common(class),
-                class.index(),
-                Node {
-                    is_leaf: true,
-                    ..Node::default()
-                },
-            );
+            let node = Node {
+                key: Tenant::new(class, DEFAULT_LEVEL, Owner::Process(0)),
+                is_used: true,
+                parent: ROOT as u16,
+                branch: branches::ROOT,
+                ..Node::default()
+            };
+            *this.get_mut(class.index())? = node;
+            *this.get_mut(group::common(class))? = Node {
+                parent: class.index() as u16,
+                is_leaf: true,
+                is_common: true,
+                ..node
+            };
         }
         Some(this)
     }
 
-    fn add(&mut self, slot: usize, parent: usize, node: Node) {
-        if let (Some(place), Some(last)) =
-            (self.nodes.get_mut(slot), self.order.get_mut(self.length))
-        {
-            (*place, *last) = (Node { parent, ..node }, slot as u16);
-            self.length += 1;
+    /// Makes a common group for the cgroup of `tenant`, whose ancestors follow it in `lineage`.
+    pub(super) fn introduce(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        tenant: Tenant,
+        lineage: impl Iterator<Item = CgroupId>,
+    ) -> Option<usize> {
+        let common = tenant.common().filter(|&it| device.find(it).is_none())?;
+        let lineage = lineage.take_while(|&id| id != CgroupId::ROOT);
+        let branch = self.branch_for(device, now, lineage.map(BranchId::Cgroup));
+        // Tenants need the room more than the promise to a whole cgroup does.
+        let sum = Tenant::new(common.class(), 0, Owner::Process(0)).within(common.cgroup());
+        let parent = device.find(sum).or_else(|| {
+            let has_room = self.length < GROUPS / 2;
+            has_room.then(|| {
+                self.admit(
+                    device,
+                    now,
+                    Node {
+                        branch: branch.unwrap_or_else(|it| it),
+                        ..Node::inner(sum)
+                    },
+                )
+            })?
+        });
+        let node = Node::leaf(common, branch, parent.unwrap_or(common.class().index()));
+        let slot = self.admit(device, now, node);
+        if slot.is_none() {
+            let refused = device.refused.0.get() | (1 << common.hash(u64::BITS as usize));
+            device.refused.0.set(refused);
+            self.is_crowded = true;
         }
+        slot
     }
 
-    /// Makes a group for `tenant`, if one of its slots is free.
-    pub(super) fn admit(&mut self, now: u64, tenant: Tenant) -> Option<usize> {
-        let is_free = |&slot: &usize| {
-            self.nodes
-                .get(slot)
-                .is_some_and(|node| node.tenant.is_none())
+    fn branch_for(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        lineage: impl Iterator<Item = BranchId>,
+    ) -> Result<u16, u16> {
+        let branch = self.branches.admit(device, now, lineage);
+        self.is_crowded |= branch.is_err();
+        branch
+    }
+
+    /// The slot of the group of `tenant`, and whether that is new. It gets one if there is room.
+    pub(super) fn group_for(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        tenant: Tenant,
+    ) -> (usize, bool) {
+        let common = device.common_of(tenant);
+        // Its cgroup's common group comes and goes, and may be in a new place.
+        let of_cgroup = self.get(common).filter(|_| common >= FIRST_TENANT);
+        let of_cgroup = of_cgroup.map(|node| (node.branch, node.parent));
+        if let Some(slot) = device.find(tenant) {
+            let has_moved = |(node, place): &(&mut Node, _)| (node.branch, node.parent) != *place;
+            if let Some((node, place)) = self.get_mut(slot).zip(of_cgroup).filter(has_moved) {
+                (node.branch, node.parent) = place;
+                self.move_to_end(slot);
+                self.bind(device, slot);
+            }
+            return (slot, false);
+        }
+        let (branch, parent) = of_cgroup.unwrap_or((branches::ROOT, tenant.class().index() as u16));
+        let branch = match tenant.owner() {
+            _ if tenant.is_common() => return (common, false),
+            Owner::Volume(id) => self.branch_for(device, now, [BranchId::Volume(id)].into_iter()),
+            _ => Ok(branch),
         };
-        let slot = group::slots_for(tenant).find(is_free)?;
-        let node = Node {
-            tenant: Some(tenant),
-            is_leaf: true,
-            seen: now,
-            ..Node::default()
+        let slot = self.admit(device, now, Node::leaf(tenant, branch, parent.into()));
+        (slot.unwrap_or(common), slot.is_some())
+    }
+
+    /// Makes a group in a free slot. A common one may take a tenant's, which has it to fall back on.
+    fn admit(&mut self, device: &Device<P>, now: u64, node: Node) -> Option<usize> {
+        let key = node.key;
+        let find = |fits: fn(&Node) -> bool| {
+            group::slots_for(key).find(|&slot| self.get(slot).is_some_and(fits))
         };
-        self.add(slot, tenant.class().index(), node);
+        let free = find(|it| !it.is_used);
+        let slot = free.or_else(|| find(|it| it.tenant().is_some()).filter(|_| node.is_common))?;
+        if free.is_some() {
+            *self.order.get_mut(self.length)? = slot as u16;
+            self.length += 1;
+        } else {
+            self.move_to_end(slot);
+        }
+        let seen = node.tenant().map_or(0, |_| now);
+        *self.get_mut(slot)? = Node { seen, ..node };
+        // It goes on from where it was, so that a new process earns nothing.
+        let common = device.groups.get(device.common_of(key))?;
+        let group = device.groups.get(slot)?;
+        group.follow(common, now);
+        self.bind(device, slot);
+        device.keys.get(slot)?.set(group::key(key));
         Some(slot)
     }
 
-    /// Removes the groups of tenants that have gone, and passes their slots to `removed`.
-    pub(super) fn expire(&mut self, now: u64, mut removed: impl FnMut(usize)) {
+    /// Puts a leaf after all others, and so after its parent.
+    fn move_to_end(&mut self, slot: usize) -> Option<()> {
+        let order = self.order.get_mut(..self.length)?;
+        let index = order.iter().position(|&it| usize::from(it) == slot)?;
+        (index..order.len() - 1).for_each(|index| order.swap(index, index + 1));
+        Some(())
+    }
+
+    /// Tells the group in `slot` the limits and the latency target that its class and branch have.
+    fn bind(&mut self, device: &Device<P>, slot: usize) -> Option<()> {
+        let node = self.nodes.get_mut(slot)?;
+        let (branch, class) = (self.branches.get(node.branch)?, node.key.class().index());
+        let limits = Limits {
+            class: u16::from(device.limits.get(class)?.has_cap()) * (class as u16 + 1),
+            nearest: branch.limits,
+        };
+        let target = branch.target.filter(|_| slot >= Class::ALL.len());
+        let target = target.unwrap_or(class as u8);
+        node.has_cap = limits != Limits::default();
+        node.has_target = device.target(target) != 0;
+        device.groups.get(slot)?.bind(limits, target);
+        Some(())
+    }
+
+    /// Does so for all, after a change of the settings or the rules.
+    pub(super) fn bind_all(&mut self, device: &Device<P>) {
+        for index in 0..self.length {
+            let slot = self.order.get(index).copied().unwrap_or(0);
+            self.bind(device, slot.into());
+        }
+    }
+
+    /// Removes the groups and the branches of those who have gone.
+    pub(super) fn expire(&mut self, device: &Device<P>, now: u64) {
+        self.upward(|_, _, parent| parent.has_children = true);
         let mut kept = FIRST_TENANT;
         for index in FIRST_TENANT..self.length {
-            let slot = self.order.get(index).copied().unwrap_or(0);
-            match self.nodes.get_mut(usize::from(slot)) {
-                Some(node) if now.saturating_sub(node.seen) > LINGER => {
-                    *node = Node::default();
-                    removed(slot.into());
-                }
-                _ => {
-                    self.order.swap(kept, index);
-                    kept += 1;
-                }
+            let slot = usize::from(self.order.get(index).copied().unwrap_or(0));
+            let is_old = |time: u64| now.saturating_sub(time) > LINGER;
+            let Some((node, group)) = self.nodes.get_mut(slot).zip(device.groups.get(slot)) else {
+                continue;
+            };
+            let is_gone = (is_old(node.seen) || node.is_displaced) && is_old(group.needed_at.get());
+            if core::mem::take(&mut node.has_children) || !is_gone {
+                self.order.swap(kept, index);
+                kept += 1;
+            } else if let Some(key) = device.keys.get(slot) {
+                *node = Node::default();
+                key.set(0);
             }
         }
         self.length = kept;
+        let slots = self.order.iter().take(self.length);
+        let needed = slots.filter_map(|&slot| Some(self.nodes.get(usize::from(slot))?.branch));
+        self.branches.expire(device, now, needed);
+        device.refused.0.set(0);
     }
 
+    /// How many groups and branches there are.
     pub(super) fn len(&self) -> usize {
-        self.length
+        self.length + self.branches.len()
     }
 
     pub(super) fn get(&self, slot: usize) -> Option<&Node> {
@@ -182,6 +374,17 @@ impl<P: Platform> Tree<P> {
 
     pub(super) fn root(&self) -> Node {
         self.nodes.get(ROOT).copied().unwrap_or_default()
+    }
+
+    /// Whether `tenant` has a group that no cap holds.
+    pub(super) fn is_uncapped(&self, tenant: Tenant) -> bool {
+        let mut nodes = group::slots_for(tenant).filter_map(|slot| self.get(slot));
+        nodes.any(|node| node.tenant() == Some(tenant) && !node.has_cap)
+    }
+
+    /// The percentage of the floors that is in force.
+    pub(super) fn floors_percent(&self) -> u32 {
+        narrow(scale(self.floors, 100, WHOLE))
     }
 
     /// What all have been charged lately, a second.
@@ -203,166 +406,155 @@ impl<P: Platform> Tree<P> {
     fn visit(
         &mut self,
         indices: impl Iterator<Item = usize>,
-        mut visit: impl FnMut(usize, &mut Node, &mut Node),
+        mut visit: impl FnMut(usize, [&mut Node; 2], &mut Branches<P>),
     ) {
         for slot in indices
             .filter_map(|index| self.order.get(index))
             .map(|&slot| usize::from(slot))
         {
-            let parent = self.nodes.get(slot).map_or(ROOT, |node| node.parent);
-            let Some((before, after)) = self.nodes.split_at_mut_checked(slot.max(parent)) else {
-                continue;
-            };
-            match (before.get_mut(slot.min(parent)), after.first_mut()) {
-                (Some(low), Some(high)) if slot < parent => visit(slot, low, high),
-                (Some(low), Some(high)) => visit(slot, high, low),
-                _ => {}
+            let parent = self.nodes.get(slot).map_or(ROOT, |node| node.parent.into());
+            if let Some(pair) = pair_mut(&mut self.nodes, [slot, parent]) {
+                visit(slot, pair, &mut self.branches);
             }
         }
     }
 
     /// Visits each group with its slot and its parent, parents first.
-    pub(super) fn downward(&mut self, visit: impl FnMut(usize, &mut Node, &mut Node)) {
-        self.visit(0..self.length, visit);
+    pub(super) fn downward(&mut self, mut visit: impl FnMut(usize, &mut Node, &mut Node)) {
+        let indices = 0..self.length;
+        self.visit(indices, |slot, [node, parent], _| visit(slot, node, parent));
     }
 
     /// The same, children first.
-    pub(super) fn upward(&mut self, visit: impl FnMut(usize, &mut Node, &mut Node)) {
-        self.visit((0..self.length).rev(), visit);
+    pub(super) fn upward(&mut self, mut visit: impl FnMut(usize, &mut Node, &mut Node)) {
+        let indices = (0..self.length).rev();
+        self.visit(indices, |slot, [node, parent], _| visit(slot, node, parent));
+    }
+
+    /// Visits each leaf with its branch.
+    fn with_branches(&mut self, mut visit: impl FnMut(&mut Node, &mut Branch)) {
+        let indices = Class::ALL.len()..self.length;
+        self.visit(indices, |_, [node, _], branches| {
+            if let Some(branch) = branches.get_mut(node.branch).filter(|_| node.is_leaf) {
+                visit(node, branch);
+            }
+        });
     }
 
     /// Forgets the usage and the sums of the period that has ended.
     pub(super) fn begin_period(&mut self) {
         let clear = |node: &mut Node| {
-            (node.usage, node.children) = Default::default();
+            (node.usage, node.lost) = Default::default();
             (node.keeps_up, node.lags) = (false, false);
         };
         self.downward(|_, node, _| clear(node));
         self.nodes.get_mut(ROOT).map(clear);
+        self.is_crowded = false;
     }
 
-    /// Sums up the leaves' usage over `period`, and works out everybody's due. Those seen since
-    /// `recent` are active.
-    pub(super) fn weigh(&mut self, settings: &Settings, period: u64, recent: u64, memory: u64) {
-        self.upward(|slot, node, parent| {
-            let class = Class::ALL.get(slot).copied();
+    /// Sums up the leaves' usage over `period`. Those seen since `recent` are active.
+    pub(super) fn sum_up(&mut self, period: u64, recent: u64, memory: u64) {
+        let periods = scale(memory, 1, period).max(1);
+        self.upward(|_, node, parent| {
             node.is_active = node.seen >= recent && node.seen != 0;
-            node.weight = match (class, node.tenant) {
-                // The other classes come before it in this direction.
-                (Some(Class::Urgent), _) => URGENT_FACTOR * parent.children.weight.max(1),
-                (Some(class), _) => settings.weight(class).into(),
-                (None, Some(tenant)) => (LEVELS - tenant.level()).into(),
-                // A common group weighs as much as a tenant for each request that it has.
-                (None, None) => u64::from(LEVELS / 2) * scale(node.usage.area, 1, period).max(1),
-            };
             let rate = scale(node.usage.charged, SECOND, period);
-            node.rate = blend(
-                node.rate,
-                rate,
-                if node.rate == 0 {
-                    1
-                } else {
-                    scale(memory, 1, period).max(1)
-                },
-            );
+            node.rate = blend(node.rate, rate, if node.rate == 0 { 1 } else { periods });
             parent.usage.add(&node.usage);
             parent.seen = parent.seen.max(node.seen);
-            parent.children.weight += if node.is_active { node.weight } else { 0 };
+            // A common group weighs as much as a tenant for each request that it has.
+            let tenants = match node.is_common {
+                true => scale(node.usage.area, 1, period).clamp(1, 1 << 16),
+                false => 1,
+            };
+            let levels = u32::from(LEVELS - node.key.level());
+            node.weight = narrow(tenants) * levels * DEFAULT_WEIGHT / u32::from(LEVELS / 2);
+            node.due = 0;
         });
-        if let Some(root) = self.nodes.get_mut(ROOT) {
-            (root.due, root.share, root.rank) = (WHOLE, WHOLE, 2);
-        }
-        let total = self.rate();
-        self.downward(|_, node, parent| {
-            let weights = parent.children.weight + if node.is_active { 0 } else { node.weight };
-            node.due = scale(parent.due, node.weight, weights).max(1);
-            node.rank = parent.rank.saturating_mul(match node.tenant {
-                // Writeback yields to those who wait.
-                Some(tenant) if matches!(tenant.owner(), Owner::Cgroup(_)) => node.weight / 2,
-                None if node.is_leaf => (LEVELS / 2).into(),
-                _ => node.weight,
-            });
-            node.used = scale(node.rate, WHOLE, total);
-            node.demand = narrow(node.used);
-        });
-    }
-
-    /// Turns weights into shares by water-filling: those who want less than their part get what
-    /// they want, and the others share the rest by weight.
-    pub(super) fn fill(&mut self) {
-        self.upward(|_, node, parent| {
-            if node.is_leaf && node.usage.held != 0 && node.usage.capped == 0 {
-                node.demand = narrow(WHOLE);
-            }
-            parent.demand = parent.demand.max(node.demand);
-        });
-        for round in 0..=ROUNDS {
-            self.downward(|_, node, _| node.set_level(round == 0));
-            if let Some(root) = self.nodes.get_mut(ROOT) {
-                root.set_level(round == 0);
-            }
-            self.downward(|_, node, parent| {
-                let is_first = round == 0;
-                let by_weight = scale(
-                    parent.share,
-                    node.weight,
-                    parent.children.weight.max(node.weight),
-                );
-                node.share = match is_first {
-                    true => by_weight,
-                    false => scale(
-                        parent.share,
-                        u64::from(parent.level).saturating_mul(node.weight),
-                        WHOLE,
-                    )
-                    .clamp(1, WHOLE << 8),
-                };
-                parent.children.note(node);
-            });
-        }
-    }
-}
-
-impl Children {
-    fn note(&mut self, child: &Node) {
-        let wanted = u64::from(child.demand);
-        if wanted >= child.share {
-            self.eager_weight += child.weight;
-            return;
-        }
-        self.modest += wanted;
-        let (demand, weight) = self.top;
-        if wanted * weight > demand * child.weight || weight == 0 && wanted != 0 {
-            self.top = (wanted, child.weight);
-        }
-    }
-}
-
-impl Node {
-    /// Whether it uses less than half of its share.
-    pub(super) fn is_modest(&self) -> bool {
-        self.used < self.share.min(WHOLE) / 2
-    }
-
-    /// Sets the level from what the last round has found of the children.
-    fn set_level(&mut self, is_first: bool) {
-        let Children {
-            weight,
-            mut modest,
-            mut eager_weight,
-            top: (top_demand, top_weight),
-        } = self.children;
-        if eager_weight == 0 {
-            (modest, eager_weight) = (modest - top_demand, top_weight);
-        }
-        let left = scale(self.share.saturating_sub(modest), WHOLE, self.share);
-        self.level = narrow(match is_first || eager_weight == 0 {
-            true => WHOLE,
-            false => (left / eager_weight).max(WHOLE / weight.max(1)),
-        });
-        self.children = Children {
-            weight,
-            ..Children::default()
+        // Whole cgroups are then in the classes' common groups, and not only the root's newcomers.
+        let branch = if self.is_crowded {
+            branches::TOP
+        } else {
+            branches::ROOT
         };
+        let commons = self.nodes.iter_mut().take(FIRST_TENANT);
+        commons.for_each(|node| node.branch = branch);
     }
+
+    /// Works out everybody's due and share. The drive can do `capacity` in charge a second.
+    pub(super) fn divide(&mut self, settings: &Settings, capacity: u64) {
+        let total = self.rate();
+        self.with_branches(|node, branch| {
+            node.used = scale(node.rate, WHOLE, total);
+            // Writeback yields to those who wait.
+            let is_writeback = matches!(node.key.owner(), Owner::Cgroup(_));
+            let level = (LEVELS - node.key.level()) >> u8::from(is_writeback);
+            let class = match node.key.class() {
+                Class::Urgent => URGENT_RANK,
+                class => settings.weight(class),
+            };
+            node.rank = narrow(u64::from(branch.rank) * u64::from(class) * u64::from(level));
+            branch.count(&node.usage);
+        });
+        let is_contended = self.root().usage.held != 0 && !self.root().usage.capped;
+        let rate = if is_contended {
+            total
+        } else {
+            total.max(capacity)
+        };
+        let has_floors = self.branches.set_floors(rate);
+        self.floors = scale(WHOLE, WHOLE, self.gather(Node::bid_for_due).max(WHOLE));
+        if self.floors < WHOLE {
+            self.branches.shrink_floors(self.floors);
+            self.gather(Node::bid_for_due);
+        }
+        let give = |fill: &mut Fill, claim: Claim| match claim.is_active {
+            true => fill.give(claim),
+            false => fill.if_joined(claim),
+        };
+        for _ in 0..=if has_floors { ROUNDS } else { 0 } {
+            self.branches.begin_round(settings, give);
+            self.with_branches(|node, branch| {
+                let due = give(
+                    branch.shares.fill(node.key.class()),
+                    node.bid_for_due().claim,
+                );
+                node.due = u64::from(due).clamp(1, WHOLE);
+            });
+        }
+        self.upward(|_, node, parent| {
+            parent.due = match parent.is_active {
+                true => parent
+                    .due
+                    .saturating_add(node.due * u64::from(node.is_active)),
+                false => parent.due.max(node.due),
+            };
+        });
+
+        self.gather(Node::bid_for_share);
+        for _ in 0..=ROUNDS {
+            self.branches.begin_round(settings, Fill::give);
+            self.with_branches(|node, branch| {
+                let class = node.key.class();
+                let share = branch.shares.fill(class).give(node.bid_for_share().claim);
+                node.share = u64::from(share).max(node.due);
+                node.is_among_modest = branch.shares.is_modest(class);
+            });
+        }
+    }
+
+    fn gather(&mut self, bid: fn(&Node) -> Bid) -> u64 {
+        let leaves = leaves(&self.nodes, &self.order, self.length);
+        let bids = leaves.map(|node| (node.branch, node.key.class(), bid(node)));
+        self.branches.gather(bids)
+    }
+}
+
+fn leaves<'a>(
+    nodes: &'a [Node],
+    order: &'a [u16],
+    length: usize,
+) -> impl Iterator<Item = &'a Node> {
+    let slots = order.iter().take(length).skip(Class::ALL.len());
+    let nodes = slots.filter_map(|&slot| nodes.get(usize::from(slot)));
+    nodes.filter(|node| node.is_leaf)
 }

@@ -12,13 +12,13 @@ use crate::{
 };
 use platform::Simulated;
 use qos_core::qos::{
-    meter::Progress, Bypass, Class, ClassStats, Host, Io, Planner, Queue, Scheduler, Sequel,
-    Settings, Tenant, Ticket, FLOWS,
+    Bypass, CgroupId, Class, ClassStats, GroupStats, Host, Io, Planner, Queue, Rule, Rules,
+    Scheduler, Sequel, Settings, Ticket, TreeStats, FLOWS,
 };
 use slab::Slab;
 use std::{
     cell::{Cell, RefCell},
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
 };
 
 /// The tags of one hardware context.
@@ -94,6 +94,8 @@ pub(crate) struct Driver {
     /// How often a queue has been run.
     runs: Cell<u64>,
     refill_ns: u64,
+    /// The parent of each cgroup.
+    parents: HashMap<CgroupId, CgroupId>,
 }
 
 impl Host<Simulated> for Driver {
@@ -136,7 +138,9 @@ impl Host<Simulated> for Driver {
 impl Driver {
     pub(crate) fn new(drive: Timing, cpus: usize, refill_ns: u64) -> Self {
         let scheduler = Box::new(Scheduler::new(cpus).expect("memory"));
-        let planner = scheduler.new_planner().expect("memory");
+        let mut planner = scheduler.new_planner().expect("memory");
+        let stats = vec![GroupStats::default(); GroupStats::COUNT];
+        planner.keep_stats(0, &mut Some(stats.into()));
         let context = |index| Context {
             tags_used: 0,
             waiting_for_tag: VecDeque::new(),
@@ -160,6 +164,7 @@ impl Driver {
             timer: Cell::new(None),
             runs: Cell::new(0),
             refill_ns,
+            parents: HashMap::new(),
         }
     }
 
@@ -234,6 +239,26 @@ impl Driver {
         self.scheduler.configure(self, settings);
     }
 
+    pub(crate) fn add_cgroup(&mut self, parent: CgroupId) -> CgroupId {
+        // Each file of a cgroup takes an id too.
+        let cgroup = CgroupId::new(47 * (self.parents.len() as u64 + 1));
+        self.parents.insert(cgroup, parent);
+        cgroup
+    }
+
+    pub(crate) fn set_rules(&mut self, rules: &[Rule]) {
+        let mut rules = Rules::new(rules.into(), 0).expect("valid rules");
+        self.scheduler.swap_rules(self, &mut rules);
+    }
+
+    pub(crate) fn tree_stats(&self) -> TreeStats {
+        self.planner.borrow().tree_stats()
+    }
+
+    pub(crate) fn group_stats(&self) -> Vec<GroupStats> {
+        self.planner.borrow().group_stats().copied().collect()
+    }
+
     /// Handles an event that it has asked for.
     pub(crate) fn handle(&mut self, event: Event) {
         match event {
@@ -244,10 +269,6 @@ impl Driver {
 
     pub(crate) fn window_bytes(&self) -> u64 {
         self.planner.borrow().window_bytes()
-    }
-
-    pub(crate) fn progress(&self) -> Vec<(Tenant, Progress)> {
-        self.planner.borrow().progress().collect()
     }
 
     pub(crate) fn write_cost_percent(&self) -> u32 {
@@ -266,6 +287,12 @@ impl Driver {
             ..request.io
         };
         let bypasses = self.scheduler.bypass().admits(io.tenant);
+        if !bypasses && !self.scheduler.knows(io.tenant) {
+            let parent = |cgroup: &CgroupId| self.parents.get(cgroup).copied();
+            let lineage = std::iter::successors(Some(io.tenant.cgroup()), parent);
+            self.scheduler
+                .introduce(self.planner.get_mut(), io.arrived, io.tenant, lineage);
+        }
         let flow = (!bypasses || request.returning).then(|| {
             self.scheduler
                 .flow_for(&mut context.queue, io.tenant, request.returning)

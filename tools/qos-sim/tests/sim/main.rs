@@ -2,6 +2,7 @@
 
 //! What the scheduler promises, checked in the simulator. One topic a module.
 
+mod cgroups;
 mod costs;
 mod fast;
 mod floods;

@@ -152,7 +152,7 @@ fn nothing_stays_held_on_random_drives() {
 
 /// A copy that is taken for slower than it is seems short of its own due, and is not paused.
 #[test]
-fn a_reader_keeps_more_than_its_floor_beside_a_copy() {
+fn a_reader_keeps_more_than_its_bound_beside_a_copy() {
     let bench = on(Device::dies(8, 80 * MICROSECOND));
     let (reader, copy) = (MEDIUM.depth(1), Job::writer(Class::Low).kib(1024).depth(8));
     let (ids, report) = bench.measure(&mut bench.sim(), &[reader, copy.sequential()]);
