@@ -4,6 +4,7 @@
 
 use crate::{
     drive::{Drive, Identity},
+    groups::group::{Draft, Group, Terms},
     host,
     setting::{self, normalise_key, Assignment},
 };
@@ -18,6 +19,9 @@ pub const PATH: &str = "/etc/nvme-qos.toml";
 
 /// A file with more is something else, and would flood the terminal or the kernel's log.
 const MOST_MISTAKES: usize = 100;
+
+/// Each is tried on every cgroup.
+const MOST_GROUPS: usize = 4096;
 
 /// The top of the file, or one `[[drive]]`.
 #[derive(Debug, Default)]
@@ -44,6 +48,7 @@ impl Section {
 pub struct Config {
     common: Section,
     pub drives: Vec<Section>,
+    pub groups: Vec<Group>,
     /// A line `SOURCE:LINE: CAUSE` for whatever may have been meant otherwise.
     pub warnings: Vec<String>,
 }
@@ -53,6 +58,7 @@ struct Reader<'a> {
     text: &'a str,
     lines: &'a Lines,
     drives: Vec<Section>,
+    groups: Vec<Group>,
     mistakes: Vec<(usize, anyhow::Error)>,
     warnings: Vec<(usize, String)>,
 }
@@ -76,8 +82,19 @@ impl Reader<'_> {
                 .and_then(|span| self.text.get(span))
                 .unwrap_or_default()
                 .into()),
-            _ => bail!("only [[drive]] has two brackets; write [{key}]"),
+            _ if key == "group" => bail!("write [[group]], and name the drive by its serial there"),
+            _ => bail!("only [[drive]] has two brackets, as does [[group]]; write [{key}]"),
         }
+    }
+
+    /// A quantity in a spelling that leaves no doubt.
+    fn plain(&mut self, line: usize, key: &str, value: String) -> String {
+        let Some(number) = likely_fraction(&value) else {
+            return value;
+        };
+        self.warnings
+            .push((line, format!("{key}: {}", number.warning())));
+        number.as_decimal()
     }
 
     fn read_value(
@@ -100,11 +117,7 @@ impl Reader<'_> {
                         "{rest} cannot be under [{class}]; move it above that line"
                     );
                 }
-                let doubt = likely_fraction(&value);
-                let plain = doubt.map(|number| number.as_decimal());
-                let assignment = Assignment::new(key, plain.as_ref().unwrap_or(&value))?;
-                self.warnings
-                    .extend(doubt.map(|number| (line, format!("{key}: {}", number.warning()))));
+                let assignment = Assignment::new(key, &self.plain(line, key, value))?;
                 let is_new = section
                     .assignments
                     .iter()
@@ -139,16 +152,56 @@ impl Reader<'_> {
         self.drives.push(section);
     }
 
+    fn line_of(&self, table: &dyn TableLike, name: &str) -> usize {
+        let span = table.key(name).and_then(|key| key.span());
+        self.lines.of(span).unwrap_or(1)
+    }
+
+    fn read_group(&mut self, start: usize, table: &dyn TableLike) {
+        let (mut draft, earlier) = (Draft::default(), self.mistakes.len());
+        for (name, item) in table.iter() {
+            if self.mistakes.len() > MOST_MISTAKES {
+                return;
+            }
+            let (key, line) = (normalise_key(name), self.line_of(table, name));
+            let value = match item.is_table_like() {
+                true => Err(anyhow!("a group has no part '{key}'; its keys are plain")),
+                false => self.text_of(&key, item),
+            };
+            let result = value.and_then(|value| match Draft::is_name(&key) {
+                true => draft.set(&key, &value),
+                false => draft.set(&key, &self.plain(line, &key, value)),
+            });
+            self.mistakes.extend(result.err().map(|it| (line, it)));
+        }
+        // What it then lacks may only follow from that mistake.
+        if self.mistakes.len() > earlier {
+            return;
+        }
+        match draft.finish(start) {
+            Ok(group) => {
+                if group.terms == Terms::default() {
+                    self.warnings
+                        .push((start, "this group sets nothing".into()));
+                }
+                if self.groups.len() == MOST_GROUPS {
+                    let mistake = anyhow!("a file may have {MOST_GROUPS} groups; use patterns");
+                    self.mistakes.push((start, mistake));
+                }
+                self.groups.push(group);
+            }
+            Err(mistake) => self.mistakes.push((start, mistake)),
+        }
+    }
+
     fn read_table(&mut self, section: &mut Section, prefix: &str, table: &dyn TableLike) {
         for (name, item) in table.iter() {
             if self.mistakes.len() > MOST_MISTAKES {
                 return;
             }
             let key = normalise_key(&format!("{prefix}{name}"));
-            let line = self
-                .lines
-                .of(table.key(name).and_then(|key| key.span()))
-                .unwrap_or(1);
+            let line = self.line_of(table, name);
+            let is_group = section.line == 0 && ["group", "groups"].contains(&key.as_str());
             let is_drive = section.line == 0 && ["drive", "drives"].contains(&key.as_str());
             match (item, item.as_table_like()) {
                 (Item::ArrayOfTables(tables), _) if is_drive => {
@@ -157,6 +210,12 @@ impl Reader<'_> {
                     }
                 }
                 (_, Some(table)) if is_drive => self.read_drive(line, table),
+                (Item::ArrayOfTables(tables), _) if is_group => {
+                    for table in tables {
+                        self.read_group(self.lines.of(table.span()).unwrap_or(line), table);
+                    }
+                }
+                (_, Some(table)) if is_group => self.read_group(line, table),
                 (_, Some(table)) => match setting::class(&key) {
                     Ok(_) => self.read_table(section, &format!("{key}."), table),
                     Err(mistake) => self.mistakes.push((line, mistake)),
@@ -221,6 +280,7 @@ impl Config {
             text: &text,
             lines: &lines,
             drives: Vec::new(),
+            groups: Vec::new(),
             mistakes: Vec::new(),
             warnings: Vec::new(),
         };
@@ -242,10 +302,13 @@ impl Config {
             let cause = "the file is empty, so every setting has its default";
             reader.warnings.push((1, cause.into()));
         }
+        // `[[group]]` and `[[groups]]` are read one after the other.
+        reader.groups.sort_by_key(|group| group.line);
         let warnings = reader.warnings.iter();
         Ok(Self {
             common,
             drives: reader.drives,
+            groups: reader.groups,
             warnings: warnings
                 .map(|(line, cause)| format!("{}: {cause}", place(Some(*line))))
                 .collect(),

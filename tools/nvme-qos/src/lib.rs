@@ -13,6 +13,7 @@ pub mod commands;
 mod config;
 mod contents;
 mod drive;
+mod groups;
 mod host;
 mod limits;
 mod live;
