@@ -203,7 +203,7 @@ impl RecentUse {
     pub(super) fn reserve(&self, now: u64) -> u64 {
         let amount = (self.amount(now) >> 16).max(1);
         let doublings = amount.ilog2();
-        let fraction = scale(amount, MILLISECOND, 1 << doublings) - MILLISECOND;
+        let fraction = scale(amount, MILLISECOND, 1 << doublings).saturating_sub(MILLISECOND);
         (u64::from(doublings) * MILLISECOND + fraction).min(BURST * 3 / 4)
     }
 }

@@ -572,6 +572,8 @@ impl<P: Platform> Queue<P> {
                 let is_new = usage.requests + flow.outstanding() <= 1
                     && flow.tenant.and_then(|it| device.find(it)) != Some(flow.slot);
                 if is_new {
+                    // The common group of its cgroup may have been removed.
+                    flow.slot = flow.tenant.map_or(flow.slot, |it| device.slot_of(it));
                     report(None, flow.slot, &mem::take(&mut usage));
                 }
                 if !is_new || flow.held == 0 {

@@ -23,6 +23,8 @@ fn the_numbers_are_those_that_programs_were_built_with() {
         (URING_ADMIN_VECTORED, 0xc048_4e83),
         (READ_METER, 0x4010_4ec0),
         (SET_VOLUMES, 0x4010_4ec1),
+        (READ_GROUPS, 0x4010_4ec5),
+        (SET_RULES, 0x4010_4ec6),
         (OPEN_DIRECT, 0xc080_4ec2),
         (REGISTER_BUFFER, 0x4018_4ec3_u32),
     ];
@@ -30,4 +32,6 @@ fn the_numbers_are_those_that_programs_were_built_with() {
         assert_eq!(number as u32, released, "{released:#x}");
     }
     assert_eq!(size_of::<VolumeExtent>(), 24);
+    assert_eq!(size_of::<GroupRecord>(), 96);
+    assert_eq!(size_of::<GroupRule>(), 80);
 }

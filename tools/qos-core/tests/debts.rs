@@ -229,3 +229,50 @@ fn a_file_has_its_last_dirtiers_priority_and_no_other_files() {
     );
     assert_eq!((1..1000).filter_map(priority).count(), 0);
 }
+
+/// A host on which each of `cgroups` may write a MiB a second, and a dirtier in cgroup 4.
+fn under_caps(cgroups: &[u64]) -> (Bare, Debtor) {
+    let host = Bare::new(Settings::default());
+    let rule = |&id: &u64| Rule {
+        max_bps: [0, MIB.into()],
+        ..Rule::new(BranchId::Cgroup(CgroupId::new(id)))
+    };
+    host.set_rules(&cgroups.iter().map(rule).collect::<Vec<_>>());
+    let debtor = Debtor {
+        process: process(1).within(CgroupId::new(4)),
+        ..dirtier(1)
+    };
+    host.introduce(debtor.process);
+    (host, debtor)
+}
+
+#[test]
+fn a_dirtier_pays_its_slices_cap_though_it_makes_no_request() {
+    let (host, debtor) = under_caps(&[2]);
+    assert!(!host.scheduler.debts().is_capped(debtor.process, Op::Read));
+    let debt = charge(&host, debtor, 8 * MIB).unwrap();
+    let mut ms = 0;
+    while waits(&host, debt) {
+        // Another tenant keeps the planner at work, which removes those who have gone.
+        host.submit(1, request(process(2), Op::Read, Urgency::Normal));
+        host.tick(MS);
+        ms += 1;
+    }
+    assert!((7900..=8000).contains(&ms), "{ms}");
+}
+
+#[test]
+fn lifting_a_cgroups_cap_ends_the_wait() {
+    let (host, debtor) = under_caps(&[4]);
+    let debt = charge(&host, debtor, 8 * MIB).unwrap();
+    assert!(waits(&host, debt));
+    host.set_rules(&[]);
+    assert!(!waits(&host, debt));
+}
+
+#[test]
+fn under_two_caps_the_requests_have_to_be_held() {
+    let (host, debtor) = under_caps(&[2, 4]);
+    assert!(host.scheduler.debts().is_capped(debtor.process, Op::Write));
+    assert!(charge(&host, debtor, MIB).is_none());
+}

@@ -531,14 +531,21 @@ impl<P: Platform> Tree<P> {
         });
 
         self.gather(Node::bid_for_share);
+        let mut last = None;
         for _ in 0..=ROUNDS {
+            let mut digest = 0u64;
             self.branches.begin_round(settings, Fill::give);
             self.with_branches(|node, branch| {
                 let class = node.key.class();
                 let share = branch.shares.fill(class).give(node.bid_for_share().claim);
                 node.share = u64::from(share).max(node.due);
                 node.is_among_modest = branch.shares.is_modest(class);
+                digest = digest.wrapping_mul(31).wrapping_add(share.into());
             });
+            // After a round that has changed nothing, no other would.
+            if last.replace(digest) == Some(digest) {
+                break;
+            }
         }
     }
 

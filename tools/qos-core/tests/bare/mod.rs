@@ -93,6 +93,26 @@ impl Bare {
         self.scheduler.follow_up(self, self.run_queue(0));
     }
 
+    pub fn set_rules(&self, rules: &[Rule]) {
+        let mut rules = Rules::new(rules.into(), 0).unwrap();
+        self.scheduler.swap_rules(self, &mut rules);
+    }
+
+    /// Cgroup N is below cgroup N / 2.
+    pub fn introduce(&self, tenant: Tenant) {
+        let parent = |id: &CgroupId| Some(CgroupId::new((id.get() / 2).into()));
+        let lineage = std::iter::successors(Some(tenant.cgroup()), parent);
+        if !self.scheduler.knows(tenant) {
+            let planner = &mut self.planner.borrow_mut();
+            self.scheduler
+                .introduce(planner, self.now(), tenant, lineage);
+        }
+    }
+
+    pub fn holds_anything(&self) -> bool {
+        self.queue.borrow().holds_anything()
+    }
+
     /// Lets `ns` pass and ends the oldest command, if there is one.
     pub fn tick(&self, ns: u64) -> bool {
         self.now.set(self.now() + ns);
