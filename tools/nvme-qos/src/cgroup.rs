@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const MOUNT: &str = "/sys/fs/cgroup";
+pub const MOUNT: &str = "/sys/fs/cgroup";
 
 /// Writeback is charged to a cgroup only if it has both.
 const WRITEBACK_CONTROLLERS: [&str; 2] = ["io", "memory"];

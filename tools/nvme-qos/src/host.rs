@@ -217,6 +217,10 @@ fn allow_unsupported(error: io::Error) -> io::Result<()> {
 
 /// Replaces a file of ours, so that a crash leaves the old or the new one; once done, the new.
 pub fn replace(path: &Path, text: &str) -> Result<()> {
+    replace_bytes(path, text.as_bytes())
+}
+
+pub fn replace_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut new = path.as_os_str().to_owned();
     new.push(format!(".{}.new", std::process::id()));
     let attempt = || {
@@ -226,7 +230,7 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
         }
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
         let mut file = File::create(&new)?;
-        file.write_all(text.as_bytes())?;
+        file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&new, path)?;
         // The name must last too, and so must that of a directory that is new.

@@ -7,6 +7,7 @@
 
 use crate::{
     drive::Drive,
+    groups::pause,
     host::{self, Host},
     setting, tuning,
 };
@@ -77,11 +78,15 @@ pub fn settings(host: &Host, drive: &Drive) -> Result<Settings> {
 }
 
 /// While it lives, no cap or target holds anything back.
-pub struct Lifted<'a>(&'a Host);
+pub struct Lifted<'a> {
+    host: &'a Host,
+    groups: Option<pause::Lifted<'a>>,
+}
 
 impl Drop for Lifted<'_> {
     fn drop(&mut self) {
-        restore(self.0);
+        drop(self.groups.take());
+        restore(self.host);
     }
 }
 
@@ -96,7 +101,8 @@ pub fn lift<'a>(host: &'a Host, drives: &[Drive]) -> Result<Lifted<'a>> {
         // A drive that has gone holds nothing back.
         let _ = host::write(&limit.file, OFF);
     }
-    Ok(Lifted(host))
+    let groups = Some(pause::lift(host, drives));
+    Ok(Lifted { host, groups })
 }
 
 /// Puts back what was lifted. Each turn begins with this, as the last may have been killed.
@@ -104,6 +110,9 @@ pub fn restore(host: &Host) {
     for limit in Limit::lifted(host) {
         // It fails only if the drive has gone since.
         let _ = host::write(&limit.file, &limit.value);
+    }
+    if host.path(RECORD).exists() {
+        pause::restore(host);
     }
     let _ = host::remove(&host.path(RECORD));
 }

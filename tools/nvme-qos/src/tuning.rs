@@ -83,6 +83,21 @@ pub struct Change {
     raw: (String, String),
 }
 
+impl Change {
+    /// One that is made elsewhere, and only reported with these. It is not for [`commit`].
+    pub fn remark(drive: &Drive, setting: String, old: String, new: String) -> Self {
+        Self {
+            drive: drive.name.clone(),
+            setting,
+            shown: (old.clone(), new.clone()),
+            old,
+            new,
+            path: PathBuf::new(),
+            raw: Default::default(),
+        }
+    }
+}
+
 /// What it takes to get from the settings in force to `wanted` of them.
 pub fn plan(drive: &Drive, wanted: impl FnOnce(Settings) -> Settings) -> Result<Vec<Change>> {
     let old = read(drive)?;

@@ -6,12 +6,16 @@ use super::{show_changes, Answer, Context};
 use crate::{
     config::{self, Config},
     drive::Drive,
+    groups::{self, group::Group, plan, record, table::Table, tree::Tree},
     host::Host,
-    output,
+    output, rules,
     tuning::{self, Change},
 };
 use anyhow::Result;
-use std::path::PathBuf;
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::PathBuf,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +24,7 @@ pub struct Args {
 }
 
 impl Args {
-    fn load(self, host: &Host) -> Result<Config> {
+    fn load(self, host: &Host) -> Result<(Config, Tree)> {
         let path = self.file.unwrap_or_else(|| host.path(config::PATH));
         let config = Config::load(&path)?;
         config.warnings.iter().for_each(output::warn);
@@ -37,8 +41,61 @@ impl Args {
                 ));
             }
         }
-        Ok(config)
+        let source = path.display().to_string();
+        groups::check(host, &source, &config.groups)?;
+        let tree = Tree::read(host, config.groups.clone());
+        warn_of_idle_groups(host, &source, &tree, &drives);
+        Ok((config, tree))
     }
+}
+
+/// A misspelt name looks just like that of a service that is not running.
+fn warn_of_idle_groups(host: &Host, source: &str, tree: &Tree, drives: &[Drive]) {
+    let matched: HashSet<_> = tree.nodes().flat_map(|node| &node.groups).collect();
+    let volumes = plan::volumes(host, tree.groups());
+    for (place, group) in tree.groups().iter().enumerate() {
+        let is_for_no_drive = !drives.iter().any(|drive| group.covers(&drive.identity));
+        let lack = match group.selector.device_name() {
+            _ if is_for_no_drive && !drives.is_empty() => "drive under nvme_qos",
+            Some(name) if !volumes.contains_key(&name) => "active volume",
+            None if !matched.contains(&place) => "cgroup",
+            _ => continue,
+        };
+        let Group { line, name, .. } = group;
+        output::warn(format!("{source}:{line}: no {lack} matches {name} now"));
+    }
+}
+
+/// How the groups of `tree` differ from those in force.
+fn group_changes(host: &Host, tree: &Tree) -> Result<Vec<Change>> {
+    // `apply` is the remedy for a damaged record.
+    let old = record::in_force(host).unwrap_or_default();
+    let (classes, mut changes) = (rules::beyond_the_file(host)?, Vec::new());
+    for drive in Drive::all_ours(host) {
+        let mut by_name = BTreeMap::<_, [Vec<_>; 2]>::new();
+        for (side, groups) in [&old, tree.groups()].into_iter().enumerate() {
+            for group in groups.iter().filter(|it| it.covers(&drive.identity)) {
+                by_name.entry(group.name.clone()).or_default()[side].push(group.summary());
+            }
+        }
+        by_name.retain(|_, [old, new]| old != new);
+        if by_name.is_empty() && groups::is_for(&drive, tree.groups()) {
+            let wanted = plan::make(host, &drive, tree, &classes).table;
+            if !wanted.is_on(&drive) {
+                let old = format!("{} out of date", Table::in_force(host, &drive).0.len());
+                let new = wanted.0.len().to_string();
+                changes.push(Change::remark(&drive, "rules of groups".into(), old, new));
+            }
+        }
+        for (name, sides) in by_name {
+            let [old, new] = sides.map(|side| match side.is_empty() {
+                true => "none".into(),
+                false => side.join("; "),
+            });
+            changes.push(Change::remark(&drive, name, old, new));
+        }
+    }
+    Ok(changes)
 }
 
 fn plan(host: &Host, config: &Config) -> Result<Vec<Change>> {
@@ -52,7 +109,9 @@ fn plan(host: &Host, config: &Config) -> Result<Vec<Change>> {
 }
 
 pub fn check(context: &Context, args: Args) -> Result<Answer> {
-    let changes = plan(&context.host, &args.load(&context.host)?)?;
+    let (config, tree) = args.load(&context.host)?;
+    let mut changes = plan(&context.host, &config)?;
+    changes.extend(group_changes(&context.host, &tree)?);
     context.report(&changes, |changes| {
         output::say_in(output::GOOD, "The configuration is valid.");
         if !changes.is_empty() {
@@ -63,9 +122,22 @@ pub fn check(context: &Context, args: Args) -> Result<Answer> {
 }
 
 pub fn apply(context: &Context, args: Args) -> Result<Answer> {
-    let config = args.load(&context.host)?;
-    let _turn = context.host.take_turn()?;
-    let changes = plan(&context.host, &config)?;
+    let host = &context.host;
+    let (config, tree) = args.load(host)?;
+    let turn = host.take_turn()?;
+    let mut changes = plan(host, &config)?;
+    let of_groups = group_changes(host, &tree)?;
     tuning::commit(&changes)?;
+    let gaps = groups::commit(host, &tree).map_err(|it| it.context(tuning::undo(&changes)))?;
+    changes.extend(of_groups);
+    // systemd may run this program for a service meanwhile.
+    drop(turn);
+    for gap in gaps.iter().chain(&groups::provide_controllers(host, &tree)) {
+        output::warn(format!("{gap:#}"));
+    }
+    let is_of_cgroups = |group: &Group| group.selector.device_name().is_none();
+    if config.groups.iter().any(is_of_cgroups) && !groups::locks::is_daemon_running(host) {
+        output::note("no daemon runs, so cgroups that are made later get no settings");
+    }
     context.report(&changes, |changes| show_changes(changes))
 }

@@ -6,18 +6,23 @@ use super::{Answer, Context};
 use crate::{
     cgroup::Cgroup,
     drive::Drive,
+    groups::{
+        plan::rule_id,
+        table::{self, Table},
+    },
     host::{checked, entries, name_of, Host},
     output, rules, setting,
-    systemd::Unit,
+    systemd::{self, Unit},
     tuning,
 };
 use anyhow::{bail, ensure, Context as _, Result};
 use qos_core::Class;
+use std::collections::HashSet;
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 struct Target {
-    /// A process and its future children; not their buffered writes on LVM, dm-crypt, MD or btrfs
+    /// A process and its future children, also below their cgroup's class; not their buffered writes on LVM, dm-crypt, MD or btrfs
     #[arg(short, long)]
     pid: Option<u32>,
     /// A cgroup and all below it, for as long as it exists
@@ -93,7 +98,7 @@ fn assign_unit(host: &Host, name: &str, class: Option<Class>, args: &Args) -> Re
     }
     if let Some(path) = &unit.cgroup {
         if class.is_some() {
-            unit.enable_accounting(host)?;
+            systemd::enable_accounting(host, name)?;
         }
         assign_cgroup(host, &Cgroup::open(host, path)?, class)?;
     }
@@ -125,47 +130,70 @@ fn priority_for(class: Option<Class>, drives: &[Drive]) -> Result<u16> {
     )
 }
 
-fn assign_process(host: &Host, pid: u32, class: Option<Class>) -> Result<String> {
+/// Fails if the class of the process's cgroup would go before its own `class`.
+fn check_against_cgroup(host: &Host, pid: u32, class: Class, drives: &[Drive]) -> Result<()> {
+    let own = Cgroup::of_process(host, pid).ok();
+    let lineage: Vec<_> = std::iter::successors(own, |group| group.parent(host)).collect();
+    for drive in drives {
+        let (file, Table(rules)) = (rules::of_drive(drive)?, Table::in_force(host, drive));
+        let class_of = |id| {
+            let mut rules = rules.iter();
+            let rule = rules.find(|rule| (rule.is_volume, rule.id) == (0, rule_id(id)));
+            file.get(&id).copied().or(rule.and_then(table::class_of))
+        };
+        let mut lineage = lineage.iter();
+        let Some((group, ruled)) = lineage.find_map(|it| Some((&it.name, class_of(it.id)?))) else {
+            continue;
+        };
+        let limit = match class {
+            _ if class == ruled => continue,
+            _ if class < ruled => "a process cannot be raised above that",
+            Class::High => "a process can be lowered only to medium or low",
+            _ if table::Now::of(drive).is_none() => "this driver lets no process go below that",
+            _ => continue,
+        };
+        bail!(
+            "process {pid} is in {group}, whose class {} comes first: {limit}; use --cgroup {group}",
+            ruled.name()
+        );
+    }
+    Ok(())
+}
+
+fn set_priority(thread: i32, priority: u16) -> std::io::Result<()> {
     const IOPRIO_WHO_PROCESS: i32 = 1;
-    let threads = entries(host.path(format!("/proc/{pid}/task")));
-    ensure!(!threads.is_empty(), "there is no process {pid}");
+    let priority = i32::from(priority);
+    // SAFETY: The call takes only numbers.
+    let result =
+        unsafe { libc::syscall(libc::SYS_ioprio_set, IOPRIO_WHO_PROCESS, thread, priority) };
+    match checked(result) {
+        Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+        result => result.map(drop),
+    }
+}
+
+fn assign_process(host: &Host, pid: u32, class: Option<Class>) -> Result<String> {
+    const MOST_ROUNDS: usize = 8;
+    let threads = || -> Vec<i32> {
+        let paths = entries(host.path(format!("/proc/{pid}/task")));
+        (paths.iter().filter_map(|it| name_of(it).parse().ok())).collect()
+    };
+    ensure!(!threads().is_empty(), "there is no process {pid}");
     let drives = Drive::select(host, None)?;
     let priority = priority_for(class, &drives)?;
-
-    let lineage: Vec<_> = std::iter::successors(Cgroup::of_process(host, pid).ok(), |group| {
-        group.parent(host)
-    })
-    .collect();
-    for drive in drives.iter().filter(|_| class.is_some()) {
-        let rules = rules::of_drive(drive)?;
-        let nearest = lineage
-            .iter()
-            .find_map(|group| Some((&group.name, *rules.get(&group.id)?)));
-        if let Some((group, ruled)) = nearest.filter(|&(_, ruled)| Some(ruled) != class) {
-            bail!(
-                "process {pid} is in {group}, whose class {} comes first; use --cgroup {group}",
-                ruled.name()
-            );
-        }
+    if let Some(class) = class {
+        check_against_cgroup(host, pid, class, &drives)?;
     }
-    for thread in threads
-        .iter()
-        .filter_map(|path| name_of(path).parse::<i32>().ok())
-    {
-        // SAFETY: The call takes only numbers.
-        match checked(unsafe {
-            libc::syscall(
-                libc::SYS_ioprio_set,
-                IOPRIO_WHO_PROCESS,
-                thread,
-                i32::from(priority),
-            )
-        }) {
-            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
-            result => drop(
-                result.with_context(|| format!("cannot set the I/O priority of process {pid}"))?,
-            ),
+    // A thread that starts meanwhile may inherit the old priority.
+    let mut done = HashSet::new();
+    for _ in 0..MOST_ROUNDS {
+        let mut new = threads();
+        new.retain(|&thread| done.insert(thread));
+        if new.is_empty() {
+            break;
         }
+        (new.iter().try_for_each(|&it| set_priority(it, priority)))
+            .with_context(|| format!("cannot set the I/O priority of process {pid}"))?;
     }
     if class.is_some() {
         output::warn("on LVM, dm-crypt, MD and btrfs, a process's buffered writes keep their class; --unit, --cgroup and `nvme-qos run` cover them");

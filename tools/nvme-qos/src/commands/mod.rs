@@ -9,6 +9,7 @@ mod bench;
 mod bind;
 mod calibrate;
 mod consent;
+mod daemon;
 mod health;
 mod list;
 mod manual;
@@ -20,6 +21,7 @@ mod run;
 mod set;
 mod solve;
 mod status;
+mod status_groups;
 mod top;
 mod udev;
 mod upgrade;
@@ -77,6 +79,11 @@ enum Command {
     Run(run::Args),
     /// Give a class to a process, a cgroup or a systemd unit
     Assign(assign::Args),
+    /// Keep the weights of cgroups and the configuration's groups in force on every drive
+    ///
+    /// It runs in the foreground, and follows io.weight, io.bfq.weight and the groups in
+    /// /etc/nvme-qos.toml. The last rules stay in force when it ends.
+    Daemon,
     /// Watch who is using a drive, and who is being held back
     Top(top::Args),
     /// Print the figures of `top` as Prometheus text
@@ -191,6 +198,7 @@ fn dispatch(context: &Context, command: Command) -> Result<Answer> {
         Command::Health(args) => health::run(context, args),
         Command::Run(args) => run::run(context, args),
         Command::Assign(args) => assign::run(context, args),
+        Command::Daemon => daemon::run(context),
         Command::Top(args) => top::run(context, args),
         Command::Metrics(args) => metrics::run(context, args),
         Command::Check(args) => apply::check(context, args),

@@ -2,10 +2,11 @@
 
 //! `nvme-qos status` and `export`.
 
-use super::{Answer, Context};
+use super::{status_groups::Groups, Answer, Context};
 use crate::{
-    base_latency, cgroup, config,
+    base_latency, config,
     drive::Drive,
+    groups::{record, tree::Tree},
     host::Host,
     limits,
     output::{self, say},
@@ -50,15 +51,17 @@ struct Status {
     base_latency_us: Option<u64>,
     counters: BTreeMap<&'static str, Counters>,
     cgroups: Vec<Rule>,
+    groups: Option<Groups>,
 }
 
 impl Status {
-    fn read(host: &Host, drive: Drive, cgroups: &HashMap<u64, String>) -> Result<Self> {
+    fn read(host: &Host, drive: Drive, tree: &Tree) -> Result<Self> {
+        let cgroups: HashMap<_, _> = tree.nodes().map(|node| (node.id, node)).collect();
         let counters =
             Class::ALL.map(|class| Ok((class.name(), tuning::read_counters(&drive, class)?)));
         let rule = |(id, class): (u64, Class)| Rule {
             id,
-            cgroup: cgroups.get(&id).cloned(),
+            cgroup: cgroups.get(&id).map(|node| node.name().into()),
             class: class.name(),
         };
         Ok(Self {
@@ -71,6 +74,7 @@ impl Status {
             base_latency_us: base_latency::of_driver(&drive).map(|base| base.as_micros() as u64),
             counters: counters.into_iter().collect::<Result<_>>()?,
             cgroups: rules::of_drive(&drive)?.into_iter().map(rule).collect(),
+            groups: Groups::read(host, &drive, tree)?,
             drive,
         })
     }
@@ -162,15 +166,20 @@ impl Status {
             say("");
             output::table(["CLASS", "CGROUP"], rows);
         }
+        self.groups.iter().for_each(Groups::show);
     }
 }
 
-fn report(context: &Context, args: Args, show: impl Fn(&Status)) -> Result<Answer> {
-    let cgroups = cgroup::names(&context.host);
-    let drives = Drive::select(&context.host, args.drive.as_deref())?;
-    let statuses = drives
-        .into_iter()
-        .map(|drive| Status::read(&context.host, drive, &cgroups));
+fn report(
+    context: &Context,
+    args: Args,
+    show: impl Fn(&Status),
+    finish: impl FnOnce(&[Status], &Tree),
+) -> Result<Answer> {
+    let host = &context.host;
+    let drives = Drive::select(host, args.drive.as_deref())?;
+    let tree = Tree::read(host, record::in_force(host)?);
+    let statuses = drives.into_iter().map(|it| Status::read(host, it, &tree));
     context.report(&statuses.collect::<Result<Vec<_>>>()?, |statuses| {
         for (index, status) in statuses.iter().enumerate() {
             if index != 0 {
@@ -178,15 +187,22 @@ fn report(context: &Context, args: Args, show: impl Fn(&Status)) -> Result<Answe
             }
             show(status);
         }
+        finish(statuses, &tree);
     })
 }
 
 pub fn status(context: &Context, args: Args) -> Result<Answer> {
-    report(context, args, Status::show)
+    report(context, args, Status::show, |_, _| {})
 }
 
 pub fn export(context: &Context, args: Args) -> Result<Answer> {
-    report(context, args, |status| {
-        print!("{}", config::section_for(&status.drive, &status.settings))
+    let is_for_all = args.drive.is_none();
+    let show = |status: &Status| print!("{}", config::section_for(&status.drive, &status.settings));
+    report(context, args, show, |statuses, tree| {
+        for group in tree.groups() {
+            if is_for_all || statuses.iter().any(|it| group.covers(&it.drive.identity)) {
+                print!("\n{}", group.section());
+            }
+        }
     })
 }

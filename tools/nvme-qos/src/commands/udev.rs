@@ -8,10 +8,11 @@ use crate::{
     claims,
     config::{self, Config},
     drive::{Drive, IN_TREE, OURS},
+    groups::{self, record, tree::Tree},
     host::{self, Host},
     live, output, rules, tuning,
 };
-use anyhow::{anyhow, Result};
+use anyhow::{anyhow, ensure, Result};
 use std::os::unix::fs::MetadataExt;
 
 #[derive(clap::Args)]
@@ -20,24 +21,61 @@ pub struct Args {
     device: String,
 }
 
-/// Gives a drive that has just been bound its cgroups' classes and its settings.
-fn configure(host: &Host, drive: &Drive) -> Result<()> {
-    rules::restore(host, drive)?;
+/// Sends the weights and the groups on record, and fails with whatever is not in force.
+fn send_rules(host: &Host) -> Result<()> {
+    let tree = Tree::read(host, record::in_force(host)?);
+    let mut gaps = groups::commit(host, &tree)?;
+    gaps.extend(groups::provide_controllers(host, &tree));
+    let lines: Vec<_> = gaps.iter().map(|gap| format!("{gap:#}")).collect();
+    ensure!(lines.is_empty(), lines.join("\n"));
+    Ok(())
+}
+
+fn load(host: &Host) -> Result<Option<Config>> {
     let path = host.path(config::PATH);
-    if !path.exists() {
+    path.exists().then(|| Config::load(&path)).transpose()
+}
+
+/// Gives a drive that has just been bound its cgroups' classes and its settings.
+fn set_up(host: &Host, drive: &Drive) -> Result<()> {
+    rules::restore(host, drive)?;
+    let Some(config) = load(host)? else {
         return Ok(());
-    }
-    let settings = Config::load(&path)?.settings_for(&drive.identity);
+    };
+    let settings = config.settings_for(&drive.identity);
     tuning::commit(&tuning::plan(drive, |_| settings)?)
+}
+
+/// Puts the file's groups in force, or else the last good ones.
+fn set_up_groups(host: &Host) -> Result<()> {
+    // A mistake in the file is for `set_up` to report.
+    let config = load(host).ok().flatten();
+    let adopted = config.map_or(Ok(()), |it| groups::adopt(host, config::PATH, &it.groups));
+    adopted.and(send_rules(host))
+}
+
+fn configure(host: &Host, drive: &Drive) -> Result<()> {
+    set_up(host, drive).and(set_up_groups(host))
 }
 
 /// As [`configure`], where the drive is of use without.
 pub fn configure_or_warn(host: &Host, drive: &Drive) {
-    if let Err(error) = configure(host, drive) {
+    if let Err(error) = set_up(host, drive) {
         output::warn(format!(
             "{error:#}\n{} has the default settings until `nvme-qos apply` succeeds",
             drive.name
         ));
+    }
+    if let Err(error) = set_up_groups(host) {
+        output::warn(format!("{error:#}"));
+    }
+}
+
+/// After an upgrade. The old module may have taken no rules, so that none were carried over.
+pub fn renew_groups(host: &Host) -> Result<()> {
+    match host.path(record::PATH).exists() {
+        true => send_rules(host),
+        false => set_up_groups(host),
     }
 }
 

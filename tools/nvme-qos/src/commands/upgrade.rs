@@ -99,7 +99,7 @@ pub fn finish(host: &Host) -> Result<Option<Outcome>> {
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let host = &context.host;
     let turn = host.take_turn()?;
-    let outcome = match finish(host)? {
+    let mut outcome = match finish(host)? {
         Some(mut outcome) => {
             let remark = "this run only finished the job of one that was cut short";
             outcome.warnings.push(remark.into());
@@ -107,6 +107,8 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         }
         None => live::upgrade(host, plan(host, args)?)?,
     };
+    let gap = udev::renew_groups(host).err();
+    outcome.warnings.extend(gap.map(|gap| format!("{gap:#}")));
     drop(turn);
     outcome.warnings.iter().for_each(output::warn);
     context.report(&outcome, show)

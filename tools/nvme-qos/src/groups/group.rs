@@ -232,6 +232,10 @@ impl Draft {
         let is_new = self.entries.iter().all(|(earlier, _)| earlier != key);
         ensure!(is_new, "{key} is set twice");
         ensure!(!text.is_empty() || !Self::is_name(key), "{key} is empty");
+        ensure!(
+            !Self::is_name(key) || !text.contains(char::is_control),
+            "{key} has a control character; put a name with \\ in single quotes"
+        );
         let (terms, name) = (&mut self.terms, || key.to_owned());
         match key {
             "serial" => self.serial = Some(text.into()),

@@ -10,8 +10,9 @@ use super::{
     slot::{Place, Slot},
 };
 use crate::{
+    groups,
     host::{self, Host},
-    live, setting,
+    live, output, setting,
 };
 use anyhow::{bail, ensure, Context, Result};
 use nvme_abi::VolumeExtent;
@@ -295,6 +296,10 @@ impl Pool {
             if let Some(slot) = &member.slot {
                 extents::publish(host, slot, &pool.extents(member))?;
             }
+        }
+        // The volumes are of use without.
+        if let Err(error) = groups::refresh_volumes(host) {
+            output::warn(format!("{error:#}"));
         }
         host::remove(&unpublished(host, name))?;
         Ok(pool)

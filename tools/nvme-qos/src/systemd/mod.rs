@@ -36,6 +36,12 @@ pub fn in_scope(host: &Host, class: Class, arguments: Vec<OsString>) -> Command 
     command
 }
 
+/// Turns on the controllers for a unit that runs, until the next boot.
+pub fn enable_accounting(host: &Host, unit: &str) -> Result<()> {
+    let arguments = [&["set-property", "--runtime", "--", unit][..], &ACCOUNTING].concat();
+    host.run("systemctl", &arguments).map(drop)
+}
+
 /// A unit that systemd knows.
 pub struct Unit {
     pub name: String,
@@ -84,15 +90,6 @@ impl Unit {
 
     pub fn is_service(&self) -> bool {
         self.name.ends_with(".service")
-    }
-
-    pub fn enable_accounting(&self, host: &Host) -> Result<()> {
-        let arguments = [
-            &["set-property", "--runtime", "--", &self.name][..],
-            &ACCOUNTING,
-        ]
-        .concat();
-        host.run("systemctl", &arguments).map(drop)
     }
 
     fn drop_in(&self, host: &Host, persistent: bool) -> PathBuf {

@@ -5,7 +5,10 @@
 mod binding;
 mod classes;
 mod config;
+mod daemon;
+mod driver;
 mod drives;
+mod groups;
 mod kept_speed;
 mod machine;
 mod planning;

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Hands a drive its rules. It cannot be asked for them, so a record is kept of each table.
+
+use crate::{
+    drive::Drive,
+    host::{self, Host},
+};
+use anyhow::{bail, Context, Result};
+use fnv::FnvHasher;
+use nvme_abi::{GroupRule, RuleTable, SET_RULES};
+use qos_core::Class;
+use serde::Serialize;
+use std::{
+    fs::{self, File},
+    hash::{Hash, Hasher},
+    os::fd::AsRawFd,
+    path::{Path, PathBuf},
+};
+
+/// The figures of `qos/groups_now`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Now {
+    pub serial: u64,
+    pub rules: u64,
+    pub in_use: u64,
+    pub shared_account_periods: u64,
+    pub floors_percent: u64,
+    pub impossible_targets: u64,
+}
+
+impl Now {
+    /// None under a driver that takes no rules.
+    pub fn read(controller: &Path) -> Option<Self> {
+        let text = host::read(controller.join("qos/groups_now")).ok()?;
+        let mut fields = text.split_whitespace();
+        let mut next = || fields.next()?.parse().ok();
+        Some(Self {
+            serial: next()?,
+            rules: next()?,
+            in_use: next()?,
+            shared_account_periods: next()?,
+            floors_percent: next()?,
+            impossible_targets: next()?,
+        })
+    }
+
+    pub fn of(drive: &Drive) -> Option<Self> {
+        Self::read(drive.controller.as_ref()?)
+    }
+}
+
+pub fn class_of(rule: &GroupRule) -> Option<Class> {
+    Class::ALL.get(rule.class.checked_sub(1)? as usize).copied()
+}
+
+fn record(host: &Host, drive: &Drive) -> PathBuf {
+    host.path("/run/nvme-qos/rules").join(&drive.address)
+}
+
+/// All rules of a drive, in the driver's order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Table(pub Vec<GroupRule>);
+
+impl Table {
+    /// It follows from the rules, so that whoever has made the same ones need not send them.
+    pub fn serial(&self) -> u32 {
+        let mut hasher = FnvHasher::default();
+        self.0.iter().for_each(|rule| rule.hash(&mut hasher));
+        let hash = hasher.finish();
+        match self.0.is_empty() {
+            true => 0,
+            false => ((hash >> 32) as u32 ^ hash as u32).max(1),
+        }
+    }
+
+    fn is(&self, now: Now) -> bool {
+        (now.rules, now.serial) == (self.0.len() as u64, self.serial().into())
+    }
+
+    pub fn is_on(&self, drive: &Drive) -> bool {
+        Now::of(drive).map_or(self.0.is_empty(), |now| self.is(now))
+    }
+
+    /// The last that the drive at this address was given, perhaps before it was bound anew.
+    pub fn on_record(host: &Host, drive: &Drive) -> Self {
+        let bytes = fs::read(record(host, drive)).unwrap_or_default();
+        let rules = bytes.chunks_exact(size_of::<GroupRule>());
+        // SAFETY: Each chunk has the size of a rule, of which any bytes make a valid one.
+        let read = |chunk: &[u8]| unsafe { chunk.as_ptr().cast::<GroupRule>().read_unaligned() };
+        Self(rules.map(read).collect())
+    }
+
+    /// Empty if another program has set the drive's rules.
+    pub fn in_force(host: &Host, drive: &Drive) -> Self {
+        let table = Some(Self::on_record(host, drive));
+        table.filter(|it| it.is_on(drive)).unwrap_or_default()
+    }
+
+    pub fn without_limits(&self) -> Self {
+        let lift = |rule: &GroupRule| GroupRule {
+            max_bps: [0; 2],
+            max_iops: [0; 2],
+            latency_target_us: 0,
+            ..*rule
+        };
+        Self(self.0.iter().map(lift).collect())
+    }
+
+    /// Leaves the record as it is.
+    pub fn send(&self, host: &Host, drive: &Drive) -> Result<()> {
+        if self.is_on(drive) {
+            return Ok(());
+        }
+        let name = &drive.name;
+        if Now::of(drive).is_none() {
+            bail!("the driver of {name} takes no rules for groups; `nvme-qos upgrade` replaces it");
+        }
+        let table = RuleTable {
+            address: self.0.as_ptr() as u64,
+            count: self.0.len().try_into()?,
+            serial: self.serial(),
+        };
+        // An open node pins the module, so it is not kept.
+        let node = File::open(host.path("/dev").join(name))
+            .with_context(|| format!("cannot open /dev/{name}"))?;
+        // SAFETY: The kernel only reads the table and the rules, which outlive the call.
+        host::checked(unsafe { libc::ioctl(node.as_raw_fd(), SET_RULES, &table) }.into())
+            .map(drop)
+            .with_context(|| format!("{name} refused the rules for groups"))
+    }
+
+    /// Puts it in force, and on record.
+    pub fn put(&self, host: &Host, drive: &Drive) -> Result<()> {
+        self.send(host, drive)?;
+        if Self::on_record(host, drive) == *self {
+            return Ok(());
+        }
+        let rules = self.0.as_slice();
+        // SAFETY: A rule is made of integers, with no padding between them.
+        let bytes =
+            unsafe { std::slice::from_raw_parts(rules.as_ptr().cast(), size_of_val(rules)) };
+        host::replace_bytes(&record(host, drive), bytes)
+    }
+}
