@@ -52,6 +52,7 @@ CONSTANT(blk_status_t, BLK_STS_RESOURCE);
 CONSTANT(blk_status_t, BLK_STS_IOERR);
 CONSTANT(blk_features_t, BLK_FEAT_WRITE_CACHE);
 CONSTANT(blk_features_t, BLK_FEAT_FUA);
+CONSTANT(blk_features_t, BLK_FEAT_IO_STAT);
 CONSTANT(blk_opf_t, REQ_OP_MASK);
 CONSTANT(blk_opf_t, REQ_FAILFAST_MASK);
 CONSTANT(blk_opf_t, REQ_FUA);
@@ -59,7 +60,9 @@ CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(blk_opf_t, REQ_NOUNMAP);
 CONSTANT(blk_opf_t, REQ_NOWAIT);
 CONSTANT(blk_opf_t, REQ_POLLED);
+CONSTANT(blk_opf_t, REQ_PREFLUSH);
 CONSTANT(blk_opf_t, REQ_PRIO);
+CONSTANT(blk_opf_t, REQ_RAHEAD);
 CONSTANT(blk_opf_t, REQ_SWAP);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
@@ -78,6 +81,11 @@ CONSTANT(unsigned int, IORING_URING_CMD_FIXED);
 bool nvme_qos_helper_blk_mq_add_to_batch(struct request *rq, struct io_comp_batch *batch)
 {
 	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
+}
+
+void nvme_qos_helper_rq_list_add_tail(struct rq_list *list, struct request *rq)
+{
+	rq_list_add_tail(list, rq);
 }
 
 bool nvme_qos_helper_blk_rq_dma_unmap(struct request *rq, struct device *dev,

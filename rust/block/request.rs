@@ -101,6 +101,19 @@ impl<T: Driver> RequestRef<T> {
         field!(self, cmd_flags) & flags != 0
     }
 
+    #[inline]
+    fn queue_has_flag(&self, bit: u32) -> bool {
+        // SAFETY: A request keeps its queue alive.
+        unsafe { bindings::test_bit(bit as usize, &raw const (*(*self.as_raw()).q).queue_flags) }
+    }
+
+    /// Whether `io.cost` is switched on for the disk. Nothing else has requests timed from their
+    /// allocation.
+    #[inline]
+    pub(crate) fn is_under_iocost(&self) -> bool {
+        self.queue_has_flag(bindings::QUEUE_FLAG_RQ_ALLOC_TIME)
+    }
+
     /// The driver's data for this request. It persists from one use of the tag to the next.
     #[inline]
     pub(crate) fn data(&self) -> &T::RequestData {
@@ -263,15 +276,13 @@ impl<T: Driver> RequestRef<T> {
     ///
     /// Freeing the tag ends the request as a success, so it must have no owner but its bios. One
     /// with an `end_io` has: a stacking driver's clone, a step of a flush sequence, or the driver's
-    /// own. Elevators keep state about their requests too. A cgroup I/O policy would charge a bio
-    /// for each submission and credit it once.
+    /// own. Elevators keep state about their requests too. `io.latency` counts bios in flight,
+    /// and relies on a freeze to wait for them all.
     #[inline]
     pub(crate) fn is_detachable(&self) -> bool {
         // SAFETY: The request is valid. The timeout worker may change another bit meanwhile.
         let flags = unsafe { Atomic::<u32>::from_ptr(&raw mut (*self.as_raw()).rq_flags) };
-        // SAFETY: A request keeps its queue alive, whose policies change only while it is frozen.
-        let policies = unsafe { (*(*self.as_raw()).q).blkcg_pols };
-        policies == [0]
+        !self.queue_has_flag(bindings::QUEUE_FLAG_BIO_ISSUE_TIME)
             && field!(self, end_io).is_none()
             && flags.load(shared_with_c::Relaxed) & bindings::RQF_SCHED_TAGS == 0
             && !field!(self, bio).is_null()
@@ -394,9 +405,9 @@ impl<T: Driver> Request<T> {
             return Err(self);
         }
         let raw = self.release();
-        // SAFETY: The request was ours, and after losing its bios it ends without ending them.
+        // SAFETY: The request was ours and is detachable, and the driver completes none in part.
         unsafe {
-            bindings::blk_steal_bios(bios.as_raw(), raw);
+            bios.take_from(raw);
             bindings::blk_mq_end_request(raw, 0);
         }
         Ok(())

@@ -217,7 +217,7 @@ impl Scheduler {
                 self.unparking.queue.store(index, Relaxed);
                 self.unparking.tenant.store(tenant.bits(), Relaxed);
                 if let Some(bio) = bio {
-                    bio.resubmit();
+                    bio.reissue();
                 }
                 has_submitted = true;
                 task::yield_if_due();
