@@ -5,7 +5,7 @@
 //! Each queue counts under its own lock, and only for as long as a reader has asked. Otherwise a
 //! completion tests one word, and no memory is taken before the first reader comes.
 
-use super::{held::Kernel, scheduler::Scheduler, slice::Slice};
+use super::{held::Kernel, iocost, scheduler::Scheduler, slice::Slice};
 use crate::{
     abstractions::{block::ReqOp, clock},
     qos::{
@@ -57,8 +57,12 @@ impl Meter {
             in_drive: now.saturating_sub(started),
         };
         let io = &slice.part.data().io;
+        let tenant = match iocost::is_merged(io.tenant) {
+            true => slice.part.data().submitter,
+            false => io.tenant,
+        };
         let sample = Sample {
-            tenant: io.tenant.without_cgroup(),
+            tenant: tenant.without_cgroup(),
             op: match slice.part.op() {
                 ReqOp::Read => Op::Read,
                 ReqOp::Write => Op::Write,

@@ -11,6 +11,7 @@ mod dispatch;
 pub(crate) mod errors;
 mod held;
 pub(crate) mod interrupt;
+mod iocost;
 pub(crate) mod meter;
 pub(crate) mod namespace;
 mod page_cache;

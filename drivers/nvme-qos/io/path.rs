@@ -9,6 +9,7 @@ use super::{
     classify::Classifier,
     dispatch::Dispatcher,
     errors::Errors,
+    iocost::Iocost,
     page_cache::PageCache,
     queue::Queue,
     queues::Queues,
@@ -43,6 +44,7 @@ pub(crate) struct IoPath {
     classifier: Classifier,
     scheduler: Arc<Scheduler>,
     page_cache: PageCache,
+    iocost: Iocost,
     errors: Errors,
     #[pin]
     timer: Timer<Self>,
@@ -115,6 +117,7 @@ impl IoPath {
             queues <- Queues::new(device, admin, info, nodes),
             classifier: Classifier::new(),
             page_cache: PageCache::new(scheduler.clone())?,
+            iocost: Iocost::new(),
             scheduler,
             errors: Errors::new(admin.watchdog().clone()),
             timer <- Timer::new(),
@@ -202,11 +205,19 @@ impl IoPath {
             let (mut io, mut holder) = (request.data().io, request.hardware_queue());
             let is_known = returning.is_some() || request.data().classified;
             if let Some(origin) = returning {
+                request.data_mut().submitter = origin.1;
                 (holder, io.tenant) = origin;
             } else if io.urgency == Urgency::Commit {
                 io.tenant = self.scheduler.core().tenant_of_commit(io.tenant);
+                request.data_mut().submitter = io.tenant;
             } else if !is_known {
                 self.page_cache.attribute(&request, &mut io);
+                // A cap's debts are those of a process.
+                let debts = self.scheduler.core().debts();
+                let stand_in = self.iocost.stand_in(&request, io.tenant);
+                if let Some(tenant) = stand_in.filter(|_| !debts.is_capped(io.tenant, io.op)) {
+                    request.data_mut().submitter = mem::replace(&mut io.tenant, tenant);
+                }
             }
             if !bypass.admits(io.tenant) {
                 self.scheduler.introduce(io.tenant, || request.cgroup());
@@ -336,9 +347,11 @@ impl IoPath {
         classes: KVVec<(u64, Class)>,
         serial: u32,
     ) -> Result {
+        let names_cgroups = Iocost::names_cgroups(&rules);
         let mut rules = Rules::new(rules, serial).map_err(|_| EINVAL)?;
         let _turn = self.rules_turn.lock();
         self.classifier.set_table(classes)?;
+        self.iocost.set_has_rules(names_cgroups);
         self.scheduler
             .core()
             .swap_rules(&self.dispatcher(), &mut rules);

@@ -35,6 +35,8 @@ const BUSY_DELAY_MS: u32 = 3;
 pub(crate) struct RequestData {
     /// Of a request that bypasses the scheduler, only the tenant need be set.
     pub(super) io: Io,
+    /// Whose it is, if its tenant is [merged](super::iocost).
+    pub(super) submitter: Tenant,
     /// The tenant is set already, by whoever knew the submitter. Without this there are neither
     /// `retries` nor a `passthrough`.
     pub(super) classified: bool,
