@@ -281,6 +281,11 @@ bool nvme_qos_helper_is_process_dying(pid_t id)
 	return !task || READ_ONCE(task->signal->flags) & SIGNAL_GROUP_EXIT;
 }
 
+bool nvme_qos_helper_printk_timed_ratelimit(unsigned long *last, unsigned int interval_ms)
+{
+	return printk_timed_ratelimit(last, interval_ms);
+}
+
 bool nvme_qos_helper_in_task(void)
 {
 	return in_task();

@@ -24,6 +24,7 @@ pub(crate) mod pci;
 pub(crate) mod pinned;
 pub(crate) mod power;
 pub(crate) mod preserved;
+pub(crate) mod rate_limit;
 pub(crate) mod rcu;
 pub(crate) mod sysfs;
 pub(crate) mod task;

@@ -11,6 +11,7 @@ use crate::{
     abstractions::{
         block::TagSet,
         clock,
+        rate_limit::RateLimit,
         task::NoIo,
         thread::{Job, Stop},
     },
@@ -45,29 +46,13 @@ pub(crate) struct Watchdog {
     pub(crate) tag_set: Arc<TagSet<IoPath>>,
 }
 
-/// Lets something happen at most once in a period.
-#[derive(Default)]
-struct RateLimit(Option<u32>);
-
-impl RateLimit {
-    fn is_due(&mut self, period_ms: u32) -> bool {
-        let now = clock::jiffies();
-        let is_due = self
-            .0
-            .is_none_or(|last| now.wrapping_sub(last) >= clock::ms_to_jiffies(period_ms));
-        if is_due {
-            self.0 = Some(now);
-        }
-        is_due
-    }
-}
-
 /// The state of a running watchdog.
 struct WatchdogRun<'a> {
     controller: &'a Controller,
     tag_set: &'a TagSet<IoPath>,
     storm_guard: &'a StormGuard,
-    ticks: RateLimit,
+    /// In jiffies.
+    last_tick: Option<u32>,
     stray_messages: RateLimit,
     interrupt_messages: RateLimit,
     error_messages: RateLimit,
@@ -199,9 +184,12 @@ impl WatchdogRun<'_> {
             self.report_stray(queue.take_stray());
         }
 
-        if !self.ticks.is_due(TICK_MS) {
+        let now = clock::jiffies();
+        let is_recent = |tick| now.wrapping_sub(tick) < clock::ms_to_jiffies(TICK_MS);
+        if self.last_tick.is_some_and(is_recent) {
             return Ok(());
         }
+        self.last_tick = Some(now);
         // Once a tick, so that a drive cannot keep this thread busy with events.
         if mem::take(&mut self.owes_event_request) {
             controller.admin().await_event();
@@ -240,7 +228,7 @@ impl Job for Watchdog {
             controller: self.lifecycle.controller(),
             storm_guard: &self.storm_guard,
             tag_set: &self.tag_set,
-            ticks: RateLimit::default(),
+            last_tick: None,
             stray_messages: RateLimit::default(),
             interrupt_messages: RateLimit::default(),
             error_messages: RateLimit::default(),
