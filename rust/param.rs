@@ -10,18 +10,16 @@ use super::{
     sysfs::{Access, MAX_TEXT},
     this_module,
 };
-use core::{
-    fmt::Write,
-    marker::PhantomData,
-    slice,
-    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
-};
+use core::{fmt::Write, marker::PhantomData, slice};
 use kernel::{
     error::from_result,
     module_param::{KernelParam, ModuleParam},
     prelude::*,
     str::{as_char_ptr_in_const_context, BStr, CString, Formatter},
-    sync::rcu,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        rcu,
+    },
 };
 
 /// Where a parameter keeps its value.
@@ -37,7 +35,7 @@ pub(crate) trait Value: Sync + 'static {
 
 /// A number of type `T` with a lower bound.
 pub(crate) struct Number<T> {
-    value: AtomicU32,
+    value: Atomic<u32>,
     least: u32,
     _type: PhantomData<fn() -> T>,
 }
@@ -49,7 +47,7 @@ impl<T: TryFrom<u32> + Default> Number<T> {
 
     pub(crate) const fn at_least(least: u32, default: u32) -> Self {
         Self {
-            value: AtomicU32::new(default),
+            value: Atomic::new(default),
             least,
             _type: PhantomData,
         }
@@ -77,11 +75,11 @@ impl<T: ModuleParam + Into<u32> + 'static> Value for Number<T> {
 }
 
 /// Yes or no.
-pub(crate) struct Switch(AtomicBool);
+pub(crate) struct Switch(Atomic<bool>);
 
 impl Switch {
     pub(crate) const fn new(default: bool) -> Self {
-        Self(AtomicBool::new(default))
+        Self(Atomic::new(default))
     }
 
     #[inline]

@@ -16,7 +16,7 @@ use core::{
 };
 use kernel::{
     prelude::*,
-    sync::atomic::{self as shared_with_c, Atomic},
+    sync::atomic::{Atomic, Relaxed},
 };
 
 /// What follows each `struct request` of our tag sets in memory.
@@ -192,8 +192,7 @@ impl<T: Driver> RequestRef<T> {
         // the count of busy disks without a lock too.
         unsafe {
             let tags = (*(*self.as_raw()).mq_hctx).tags;
-            let busy_disks = Atomic::<u32>::from_ptr(&raw mut (*tags).active_queues)
-                .load(shared_with_c::Relaxed);
+            let busy_disks = Atomic::<u32>::from_ptr(&raw mut (*tags).active_queues).load(Relaxed);
             (*tags).nr_tags / busy_disks.max(1)
         }
     }
@@ -284,7 +283,7 @@ impl<T: Driver> RequestRef<T> {
         let flags = unsafe { Atomic::<u32>::from_ptr(&raw mut (*self.as_raw()).rq_flags) };
         !self.queue_has_flag(bindings::QUEUE_FLAG_BIO_ISSUE_TIME)
             && field!(self, end_io).is_none()
-            && flags.load(shared_with_c::Relaxed) & bindings::RQF_SCHED_TAGS == 0
+            && flags.load(Relaxed) & bindings::RQF_SCHED_TAGS == 0
             && !field!(self, bio).is_null()
     }
 

@@ -13,11 +13,15 @@ use crate::{
     },
     qos::{self, parse_cgroup_rules, CgroupId, Class, Io, Owner, Tenant, Urgency},
 };
-use core::{
-    fmt::Write,
-    sync::atomic::{AtomicU8, Ordering::Relaxed},
+use core::fmt::Write;
+use kernel::{
+    prelude::*,
+    str::Formatter,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        rcu,
+    },
 };
-use kernel::{prelude::*, str::Formatter, sync::rcu};
 
 /// Cgroup ids with their classes, sorted by id.
 #[derive(Default)]
@@ -59,7 +63,7 @@ fn is_lowered(class: Class, context: Context) -> bool {
 
 /// The settings that classification reads, without a lock.
 pub(crate) struct Classifier {
-    urgent_levels: AtomicU8,
+    urgent_levels: Atomic<u32>,
     /// Those of the file `cgroups`, which go first, and those that came with the scheduler's.
     rules: RcuBox<Rules>,
     table: RcuBox<Rules>,
@@ -68,14 +72,14 @@ pub(crate) struct Classifier {
 impl Classifier {
     pub(super) fn new() -> Self {
         Self {
-            urgent_levels: AtomicU8::new(0),
+            urgent_levels: Atomic::new(0),
             rules: RcuBox::empty(),
             table: RcuBox::empty(),
         }
     }
 
     pub(super) fn set_urgent_levels(&self, levels: u8) {
-        self.urgent_levels.store(levels, Relaxed);
+        self.urgent_levels.store(levels.into(), Relaxed);
     }
 
     #[inline(always)]
@@ -102,7 +106,7 @@ impl Classifier {
 
     #[inline(always)]
     fn tenant(&self, priority: u16, context: Context, cgroup: Option<Cgroup<'_>>) -> Tenant {
-        let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed));
+        let (mut class, level) = qos::classify(priority, self.urgent_levels.load(Relaxed) as u8);
         if self.has_rules() {
             class = match self.class_by_rule(cgroup, context) {
                 Some(ruled) if ruled >= class || !is_lowered(class, context) => ruled,

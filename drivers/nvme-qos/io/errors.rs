@@ -12,8 +12,10 @@ use crate::{
     nvme::spec::status::{Fault, Status},
     parameters,
 };
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering::Relaxed};
-use kernel::sync::Arc;
+use kernel::sync::{
+    atomic::{Atomic, Relaxed},
+    Arc,
+};
 
 /// A failed request waits this much longer before each further try, so that its tries outlast a
 /// short disturbance and leave the watchdog time to judge the controller.
@@ -26,11 +28,11 @@ const MEDIUM: u32 = 1 << 17;
 const SPREADING: u32 = 1 << 18;
 
 /// What the controller is thought of. One request that keeps failing says nothing about it.
-const TRUSTED: u8 = 0;
+const TRUSTED: u32 = 0;
 /// Requests fail at several sectors, none succeeds, and the media is sound.
-const SUSPECT: u8 = 1;
+const SUSPECT: u32 = 1;
 /// One of them has used up its retries, and waits for a reset.
-const BLAMED: u8 = 2;
+const BLAMED: u32 = 2;
 
 fn failure(status: Status) -> Failure {
     match status.fault() {
@@ -60,22 +62,22 @@ pub(crate) struct ErrorReport {
 
 /// What the I/O path knows of a drive's errors.
 pub(crate) struct Errors {
-    read_only: AtomicBool,
+    read_only: Atomic<bool>,
     /// The errors that have not been looked into.
-    report: AtomicU32,
+    report: Atomic<u32>,
     /// Of the latest error that a reset may cure.
-    sector: AtomicU64,
-    suspicion: AtomicU8,
+    sector: Atomic<u64>,
+    suspicion: Atomic<u32>,
     watchdog: Arc<Wakeup>,
 }
 
 impl Errors {
     pub(super) fn new(watchdog: Arc<Wakeup>) -> Self {
         Self {
-            read_only: AtomicBool::new(false),
-            report: AtomicU32::new(0),
-            sector: AtomicU64::new(u64::MAX),
-            suspicion: AtomicU8::new(TRUSTED),
+            read_only: Atomic::new(false),
+            report: Atomic::new(0),
+            sector: Atomic::new(u64::MAX),
+            suspicion: Atomic::new(TRUSTED),
             watchdog,
         }
     }
@@ -87,7 +89,7 @@ impl Errors {
 
     /// Notes what the drive says of itself, and returns what it said before.
     pub(crate) fn set_read_only(&self, read_only: bool) -> bool {
-        self.read_only.swap(read_only, Relaxed)
+        self.read_only.xchg(read_only, Relaxed)
     }
 
     pub(crate) fn has_report(&self) -> bool {
@@ -95,7 +97,7 @@ impl Errors {
     }
 
     pub(crate) fn take_report(&self) -> Option<ErrorReport> {
-        let report = self.report.swap(0, Relaxed);
+        let report = self.report.xchg(0, Relaxed);
         (report != 0).then_some(ErrorReport {
             latest_code: report as u16,
             has_medium_error: report & MEDIUM != 0,
@@ -109,7 +111,7 @@ impl Errors {
 
     /// Has the next request that uses up its retries call for a reset.
     pub(crate) fn suspect_controller(&self) {
-        self.suspicion.fetch_max(SUSPECT, Relaxed);
+        let _ = self.suspicion.cmpxchg(TRUSTED, SUSPECT, Relaxed);
     }
 
     pub(crate) fn awaits_reset(&self) -> bool {
@@ -119,19 +121,20 @@ impl Errors {
     fn report(&self, status: Status, sector: u64) {
         let kind = match status.fault() {
             Fault::Medium => MEDIUM,
-            _ if may_cure(status) && self.sector.swap(sector, Relaxed) != sector => SPREADING,
+            _ if may_cure(status) && self.sector.xchg(sector, Relaxed) != sector => SPREADING,
             _ => 0,
         };
-        let _ = self.report.fetch_update(Relaxed, Relaxed, |old| {
-            Some((old & !u32::from(u16::MAX)) | REPORTED | kind | u32::from(status.code()))
-        });
+        let added = |old| (old & !u32::from(u16::MAX)) | REPORTED | kind | u32::from(status.code());
+        let mut old = self.report.load(Relaxed);
+        while let Err(changed) = self.report.cmpxchg(old, added(old), Relaxed) {
+            old = changed;
+        }
     }
 
     /// For a request that has used up its retries: calls for a reset if the controller is to blame,
     /// and says so.
     fn blame_controller(&self, status: Status) -> bool {
-        let blame = |suspicion| (suspicion != TRUSTED).then_some(BLAMED);
-        may_cure(status) && self.suspicion.fetch_update(Relaxed, Relaxed, blame).is_ok()
+        may_cure(status) && self.suspicion.cmpxchg(SUSPECT, BLAMED, Relaxed) != Err(TRUSTED)
     }
 
     /// Ends or retries `requests`, all of whose commands have ended.

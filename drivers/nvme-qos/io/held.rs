@@ -14,8 +14,16 @@ use crate::{
     },
     qos::{self, Class, ClassStats, Fifo, Io, Platform, Sequel, Tenant, FLOWS},
 };
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use kernel::{alloc::NumaNode, cpu::CpuId, new_spinlock_irq, prelude::*, sync::SpinLockIrq};
+use kernel::{
+    alloc::NumaNode,
+    cpu::CpuId,
+    new_spinlock_irq,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        SpinLockIrq,
+    },
+};
 
 /// A completion that its submitter does not poll for is reaped after the drive's own latency, but
 /// within these bounds: the timer must be rare on a fast drive, and prompt before the latency is
@@ -134,7 +142,7 @@ pub(super) struct Held {
     #[pin]
     state: SpinLockIrq<State>,
     /// Bios are due to come back. Written under the lock.
-    wants_unpark: AtomicBool,
+    wants_unpark: Atomic<bool>,
     index: usize,
     /// The first hardware queue that is polled.
     first_polled: usize,
@@ -156,7 +164,7 @@ impl Held {
                 polled: 0,
                 is_watched: false,
             }),
-            wants_unpark: AtomicBool::new(false),
+            wants_unpark: Atomic::new(false),
             index,
             first_polled,
         });

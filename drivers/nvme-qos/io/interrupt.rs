@@ -4,11 +4,13 @@
 
 use super::path::IoPath;
 use crate::{abstractions::clock, nvme::admin::Admin};
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::{
     irq::{self, IrqReturn},
     prelude::*,
-    sync::Arc,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc,
+    },
 };
 
 /// Far fewer than make the kernel disable a line for good, and for all who share it.
@@ -21,18 +23,18 @@ const STORM_MS: u32 = 100;
 pub(crate) struct StormGuard {
     admin: Arc<Admin>,
     /// Interrupts that brought nothing, since the jiffy in `since`.
-    in_vain: AtomicU32,
-    since: AtomicU32,
-    masked: AtomicBool,
+    in_vain: Atomic<u32>,
+    since: Atomic<u32>,
+    masked: Atomic<bool>,
 }
 
 impl StormGuard {
     pub(crate) fn new(admin: Arc<Admin>) -> Result<Arc<Self>> {
         let guard = Self {
             admin,
-            in_vain: AtomicU32::new(0),
-            since: AtomicU32::new(0),
-            masked: AtomicBool::new(false),
+            in_vain: Atomic::new(0),
+            since: Atomic::new(0),
+            masked: Atomic::new(false),
         };
         Ok(Arc::new(guard, GFP_KERNEL)?)
     }
@@ -43,7 +45,7 @@ impl StormGuard {
             return;
         }
         let now = clock::jiffies();
-        let took = now.wrapping_sub(self.since.swap(now, Relaxed));
+        let took = now.wrapping_sub(self.since.xchg(now, Relaxed));
         if took <= clock::ms_to_jiffies(STORM_MS)
             && self.admin.hardware().function().mask_line_if_asserted()
         {
@@ -54,7 +56,7 @@ impl StormGuard {
 
     /// Gives the line of a live controller another chance, if it was masked for a storm.
     pub(crate) fn unmask(&self) {
-        if self.masked.swap(false, Relaxed) {
+        if self.masked.xchg(false, Relaxed) {
             self.admin.hardware().function().mask_line(false);
         }
     }

@@ -4,25 +4,27 @@
 
 use super::volumes::Volumes;
 use crate::nvme::spec::namespace::Description;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::{Arc, Mutex},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, Mutex,
+    },
 };
 
 /// A namespace. What the I/O path reads changes only while the disk is frozen.
 #[pin_data]
 pub(crate) struct Namespace {
     id: u32,
-    block_shift: AtomicU32,
-    physical_block_size: AtomicU32,
+    block_shift: Atomic<u32>,
+    physical_block_size: Atomic<u32>,
     /// In blocks. It may change at any time.
-    write_unit: AtomicU32,
-    zeroes_may_unmap: AtomicBool,
+    write_unit: Atomic<u32>,
+    zeroes_may_unmap: Atomic<bool>,
     /// The drive no longer has what the disk stands for, so no command may be sent.
-    stale: AtomicBool,
-    failed_flushes: AtomicU32,
+    stale: Atomic<bool>,
+    failed_flushes: Atomic<u32>,
     volumes: Volumes,
     #[pin]
     description: Mutex<Description>,
@@ -32,12 +34,12 @@ impl Namespace {
     pub(crate) fn new(id: u32, description: Description) -> Result<Arc<Self>> {
         let init = try_pin_init!(Self {
             id,
-            block_shift: AtomicU32::new(0),
-            physical_block_size: AtomicU32::new(0),
-            write_unit: AtomicU32::new(1),
-            zeroes_may_unmap: AtomicBool::new(false),
-            stale: AtomicBool::new(true),
-            failed_flushes: AtomicU32::new(0),
+            block_shift: Atomic::new(0),
+            physical_block_size: Atomic::new(0),
+            write_unit: Atomic::new(1),
+            zeroes_may_unmap: Atomic::new(false),
+            stale: Atomic::new(true),
+            failed_flushes: Atomic::new(0),
             volumes: Volumes::new(),
             description <- new_mutex!(description),
         });
@@ -107,7 +109,7 @@ impl Namespace {
     }
 
     pub(super) fn count_failed_flush(&self) {
-        self.failed_flushes.fetch_add(1, Relaxed);
+        self.failed_flushes.add(1, Relaxed);
     }
 
     pub(crate) fn mark_stale(&self) {

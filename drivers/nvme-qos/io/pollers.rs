@@ -8,8 +8,14 @@
 
 use super::thread_pool::{ThreadPool, Waker};
 use crate::{abstractions::thread::Wakeup, nvme::spec::layout::Layout, qos::PollLoad};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use kernel::{new_spinlock, prelude::*, sync::SpinLock};
+use kernel::{
+    new_spinlock,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        SpinLock,
+    },
+};
 
 #[derive(Default)]
 struct Sizing {
@@ -25,7 +31,7 @@ impl Waker for Wakeup {
 
 #[pin_data]
 pub(crate) struct Pollers {
-    enabled: AtomicBool,
+    enabled: Atomic<bool>,
     /// Of the polled queues, or on a drive with none of the others. Resized under `sizing`.
     pool: ThreadPool,
     /// One for each thread, and so for each queue.
@@ -42,7 +48,7 @@ impl Pollers {
             polled => interrupting..interrupting + usize::from(polled),
         };
         try_pin_init!(Self {
-            enabled: AtomicBool::new(false),
+            enabled: Atomic::new(false),
             wakers: Wakeup::several(queues.len())?,
             pool: ThreadPool::new(queues),
             sizing <- new_spinlock!(Sizing::default()),

@@ -31,16 +31,16 @@ use crate::{
         Class, PerClass,
     },
 };
-use core::{
-    mem,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-};
+use core::mem;
 use kernel::{
     alloc::NumaNode,
     device::{Bound, Device},
     new_spinlock_irq,
     prelude::*,
-    sync::SpinLockIrq,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        SpinLockIrq,
+    },
 };
 
 /// Tags per hardware queue, whatever the drive's queues hold: requests wait in the driver.
@@ -261,9 +261,9 @@ pub(crate) struct Queue {
     state: SpinLockIrq<QueueState>,
     peek: CompletionPeek,
     /// A submitter has polled this queue since the scheduler's timer last looked.
-    was_polled: AtomicBool,
+    was_polled: Atomic<bool>,
     /// A polling thread is reaping it.
-    has_poller: AtomicBool,
+    has_poller: Atomic<bool>,
     place: Place,
 }
 
@@ -286,8 +286,8 @@ impl Queue {
                 created: None,
             }),
             peek: state.lock().set.peek(),
-            was_polled: AtomicBool::new(false),
-            has_poller: AtomicBool::new(false),
+            was_polled: Atomic::new(false),
+            has_poller: Atomic::new(false),
             place,
         })
     }
@@ -395,7 +395,7 @@ impl Queue {
     /// Runs `reap` unless another polling thread is at this queue.
     pub(super) fn as_sole_poller<R>(&self, reap: impl FnOnce() -> R) -> Option<R> {
         // The flag guards no data. It only keeps the threads from lining up at the lock.
-        if self.has_poller.load(Relaxed) || self.has_poller.swap(true, Relaxed) {
+        if self.has_poller.load(Relaxed) || self.has_poller.xchg(true, Relaxed) {
             return None;
         }
         let result = reap();

@@ -16,12 +16,14 @@ use crate::{
     nvme::info::Info,
     qos::{Bypass, CgroupId, Class, ClassStats, Planner, Settings, Tenant, TreeStats},
 };
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use kernel::{
     alloc::NumaNode,
     new_spinlock_irq,
     prelude::*,
-    sync::{rcu, Arc, SpinLockIrq},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        rcu, Arc, SpinLockIrq,
+    },
 };
 
 /// The most bios of one queue that come back before the next queue has its turn.
@@ -29,9 +31,9 @@ const UNPARK_BATCH: usize = 256;
 
 /// What the thread that submits parked bios tells itself, as they come through the block layer.
 struct Unparking {
-    thread: AtomicU32,
-    queue: AtomicUsize,
-    tenant: AtomicU64,
+    thread: Atomic<u32>,
+    queue: Atomic<usize>,
+    tenant: Atomic<u64>,
 }
 
 /// A controller's scheduler.
@@ -43,7 +45,7 @@ pub(crate) struct Scheduler {
     queues: KVec<Pin<KBox<Held>>>,
     unparking: Unparking,
     watchdog: Arc<Wakeup>,
-    was_crowded: AtomicBool,
+    was_crowded: Atomic<bool>,
     #[pin]
     planner: SpinLockIrq<Planner<Kernel>>,
     #[pin]
@@ -64,12 +66,12 @@ impl Scheduler {
             drive: info.number,
             queues,
             unparking: Unparking {
-                thread: AtomicU32::new(u32::MAX),
-                queue: AtomicUsize::new(0),
-                tenant: AtomicU64::new(0),
+                thread: Atomic::new(u32::MAX),
+                queue: Atomic::new(0),
+                tenant: Atomic::new(0),
             },
             watchdog,
-            was_crowded: AtomicBool::new(false),
+            was_crowded: Atomic::new(false),
             planner <- new_spinlock_irq!(core.new_planner().ok_or(ENOMEM)?),
             unparker <- Wakeup::new(),
         });
@@ -127,7 +129,7 @@ impl Scheduler {
     /// Says once that there are more cgroups than the scheduler has room for.
     #[cold]
     pub(super) fn note_crowded(&self) {
-        if !self.was_crowded.swap(true, Relaxed) {
+        if !self.was_crowded.xchg(true, Relaxed) {
             let drive = self.drive;
             pr_warn!(
                 "nvmeq{drive}: too many cgroups at once, so some share an ancestor's account\n"

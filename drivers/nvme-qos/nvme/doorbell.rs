@@ -10,11 +10,11 @@ use super::{
     spec::{command::Command, PAGE_SIZE},
 };
 use crate::abstractions::{coherent::Table, mmio::Registers, view::View};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::{
     device::{Bound, Device},
     prelude::*,
     sync::{
+        atomic::{Atomic, Relaxed},
         barrier::{dma_mb, mb, Full, Write},
         SetOnce,
     },
@@ -59,7 +59,7 @@ pub(crate) struct Doorbells {
     /// Doorbells are 2 to this power registers apart.
     stride_shift: u32,
     shadow: SetOnce<Shadow>,
-    shadow_in_use: AtomicBool,
+    shadow_in_use: Atomic<bool>,
 }
 
 impl Doorbells {
@@ -68,7 +68,7 @@ impl Doorbells {
             registers,
             stride_shift,
             shadow: SetOnce::new(),
-            shadow_in_use: AtomicBool::new(false),
+            shadow_in_use: Atomic::new(false),
         }
     }
 

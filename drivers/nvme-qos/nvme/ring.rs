@@ -10,11 +10,11 @@ use super::{
     },
 };
 use crate::abstractions::coherent::{Table, Word};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::{
     device::{Bound, Device},
     prelude::*,
     sync::{
+        atomic::{Atomic, Relaxed},
         barrier::{dma_mb, Read},
         Arc,
     },
@@ -184,7 +184,7 @@ impl CompletionRing {
     pub(super) fn peek(&self) -> CompletionPeek {
         CompletionPeek {
             memory: self.memory.clone(),
-            head: AtomicU32::new(self.mark().0),
+            head: Atomic::new(self.mark().0),
         }
     }
 
@@ -226,7 +226,7 @@ pub(crate) struct Mark(u32);
 /// Sees whether a completion waits, without the lock of its ring.
 pub(crate) struct CompletionPeek {
     memory: Arc<Table<u32, 4>>,
-    head: AtomicU32,
+    head: Atomic<u32>,
 }
 
 impl CompletionPeek {
