@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# For the tests of `nvme-qos daemon`.
+
+# shellcheck source=selftests/command_lib.sh
+. "$(dirname "$0")/command_lib.sh"
+
+CGROUPS=/sys/fs/cgroup
+TOP=$CGROUPS/test
+
+remove_cgroups() {
+	find "$TOP" -depth -type d -delete
+}
+
+# Makes $TOP, until the case ends.
+make_top() {
+	need_our_driver
+	echo +io >$CGROUPS/cgroup.subtree_control
+	mkdir "$TOP"
+	defer remove_cgroups
+}
+
+# It is killed when the case ends.
+start_daemon() {
+	nvme-qos daemon &
+	daemon=$!
+}
+
+has_rules() {
+	local count
+	read -r _ count _ <"$QOS/groups_now"
+	[ "$count" = "$1" ]
+}
+
+# await_rules COUNT [SECONDS]: by the driver's own count.
+await_rules() {
+	wait_for "${2:-20}" has_rules "$1" || fail "not $1 rules: $(<"$QOS/groups_now")"
+}
