@@ -39,12 +39,12 @@ spawn_readers() (
 	done
 )
 
-# start_readers DISK COUNT
+# start_readers DISK COUNT IONICE_CLASS IONICE_CLASS: half have each.
 start_readers() {
 	local reader
 	# Else those that run already would take the CPU from those that are starting.
 	throttle 0 100
-	{ spawn_readers "$1" $(($2 / 2)) 1 && spawn_readers "$1" $(($2 / 2)) 3; } >/tmp/readers
+	{ spawn_readers "$1" $(($2 / 2)) "$3" && spawn_readers "$1" $(($2 / 2)) "$4"; } >/tmp/readers
 	mapfile -t tenant_pids </tmp/readers
 	for reader in "${tenant_pids[@]}"; do
 		wait_for 60 test -b "/proc/$reader/fd/0"
@@ -92,7 +92,7 @@ under_workload() {
 	pause $SETTLE_SECONDS
 
 	if [[ $tenants == readers=* ]]; then
-		start_readers "$disk" "${tenants#*=}"
+		start_readers "$disk" "${tenants#*=}" 1 3
 		stop=stop_readers
 	elif [[ $tenants == direct=* ]]; then
 		start_direct "$disk" "${tenants#*=}"

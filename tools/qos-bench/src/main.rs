@@ -29,7 +29,7 @@ use store::Store;
 #[command(name = "tools/bench/run", bin_name = "tools/bench/run")]
 #[command(args_override_self = true, disable_help_subcommand = true)]
 struct Arguments {
-    /// Of isolation profiles programs cost symbols provision volumes emulator [default: all]
+    /// Of isolation cgroups profiles programs cost symbols provision volumes emulator [default: all]
     #[arg(long, value_name = "'PART...'")]
     parts: Option<String>,
     #[command(flatten)]
@@ -67,6 +67,14 @@ enum Step {
         row: String,
         job: usize,
         disk: PathBuf,
+    },
+    /// In a guest: keeps weighted cgroups, such as a:400/x:100, until its input ends.
+    #[command(hide = true)]
+    Cgroups {
+        contender: String,
+        disk: String,
+        idle: usize,
+        places: Vec<String>,
     },
     /// Measures rows in the simulator.
     #[command(hide = true)]
@@ -123,6 +131,12 @@ fn main() -> ExitCode {
             job,
             disk,
         }) => guest::tenant(&drive, &row, job, &disk),
+        Some(Step::Cgroups {
+            contender,
+            disk,
+            idle,
+            places,
+        }) => guest::hold_cgroups(&contender, &disk, idle, &places),
         Some(Step::Simulate {
             drive,
             contender,

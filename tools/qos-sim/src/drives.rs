@@ -34,6 +34,17 @@ pub const LARGE_TRANSFER: Drive = Drive {
     ..SLOW_MOTION
 };
 
+/// The same after long random writing. Small blocks give a window many collections.
+pub const WORN: Drive = Drive {
+    name: "worn",
+    settings: &[
+        "ftl.aged=true",
+        "flash.pages_per_block=64",
+        "flash.erase=20ms",
+    ],
+    ..SLOW_MOTION
+};
+
 /// Other drives in slow motion.
 pub const VARIANTS: [Drive; 3] = [
     Drive {
@@ -103,7 +114,7 @@ pub const PRESETS: [Drive; 3] = [
 impl Drive {
     /// Every drive.
     pub fn all() -> impl Iterator<Item = Self> {
-        let reference = [SLOW_MOTION, LARGE_TRANSFER].into_iter();
+        let reference = [SLOW_MOTION, LARGE_TRANSFER, WORN].into_iter();
         reference.chain(VARIANTS).chain(PRESETS)
     }
 

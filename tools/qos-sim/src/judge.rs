@@ -3,17 +3,39 @@
 //! Every row in one form, and the judge of what was measured in it, here or in a guest.
 
 use crate::{
-    drives::{Drive, DATACENTER, LARGE_TRANSFER, SLOW_MOTION},
+    burst::{self, Step},
+    cgroup_rows::{self, Cgroup},
+    drives::{Drive, DATACENTER, LARGE_TRANSFER, SLOW_MOTION, WORN},
     promise::{thinker, Kept, KEEP_ROWS, UNTUNED_ROWS},
     rows::{Bench, Shares, Tail, DATABASE, SHARE_ROWS, TAIL_ROWS, TOTAL_ROWS},
-    Class, Job, Knob, MICROSECOND,
+    Class, Job, Knob, Program, Sim, MICROSECOND,
 };
+use qos_core::qos::CgroupId;
+use std::collections::HashMap;
 
 /// The tags of a hardware queue. A deeper job would only wait for one.
 const DEEPEST: u32 = 1024;
 
 /// The part of the bytes without a scheduler that a [`Goal::Total`] asks for.
 pub const LEAST_TOTAL: f64 = 0.85;
+
+/// The largest error and the least busy drive that will do for [`Goal::Weights`].
+pub const WEIGHTS_BAR: (f64, f64) = (0.02, 0.90);
+
+/// The index that a [`Goal::Fair`] asks for. Shares that are all 7% off have about this.
+pub const LEAST_FAIRNESS: f64 = 0.995;
+
+/// The part of its speed alone that a [`Goal::Protected`] asks for.
+pub const LEAST_PROTECTED: f64 = 0.9;
+
+/// How a process outgrows its memory.
+#[derive(Clone, Copy, Debug)]
+pub enum Hog {
+    /// It allocates without end.
+    Leaks,
+    /// It keeps using more than it may have.
+    Thrashes,
+}
 
 /// What a row asks for.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +60,17 @@ pub enum Goal {
     Kept,
     /// The jobs together move nearly as much as with no scheduler.
     Total,
+    /// As [`Self::Shares`], to [`WEIGHTS_BAR`].
+    Weights,
+    /// Jain's index of the jobs' bytes over their dues is near 1.
+    Fair {
+        /// The least busy drive that will do.
+        busy: f64,
+    },
+    /// The first job starts after the others, and soon has its share.
+    Burst,
+    /// The first job swaps, and the second keeps nearly all its speed.
+    Protected(Hog),
 }
 
 /// A row of the benchmark.
@@ -47,9 +80,10 @@ pub struct Row {
     pub name: &'static str,
     /// What it asks for.
     pub goal: Goal,
-    policy: &'static str,
+    pub(crate) policy: &'static str,
     /// Each with the parts that are its due.
-    jobs: Vec<(Job, u32)>,
+    pub(crate) jobs: Vec<(Job, u32)>,
+    pub(crate) places: Vec<String>,
 }
 
 /// What was measured over one window.
@@ -62,6 +96,8 @@ pub struct Sample {
     pub busy: f64,
     /// The first job's 99th percentile in base latencies, if one was taken and a request ended.
     pub p99: Option<f64>,
+    /// The [`burst::response`] of a [`Goal::Burst`].
+    pub response: Option<f64>,
 }
 
 /// The figures that a row is judged by.
@@ -80,6 +116,29 @@ pub enum Outcome {
     Kept(Kept),
     /// Of a [`Goal::Total`]: all bytes, over those with no scheduler.
     Total(f64),
+    /// Of a [`Goal::Weights`].
+    Weights(Shares),
+    /// Of a [`Goal::Fair`].
+    Fair {
+        /// Jain's index.
+        index: f64,
+        /// Whether the drive was busy enough.
+        is_busy: bool,
+    },
+    /// Of a [`Goal::Burst`].
+    Burst {
+        /// In base latencies, if the share arrived.
+        response: Option<f64>,
+        /// Whether the drive was busy enough.
+        is_busy: bool,
+    },
+    /// Of a [`Goal::Protected`].
+    Protected {
+        /// The second job's part of its speed alone.
+        kept: f64,
+        /// The first one's part of the bytes.
+        hog: f64,
+    },
 }
 
 impl Outcome {
@@ -90,18 +149,27 @@ impl Outcome {
             Self::Tail { tail, bar } => tail.meets(bar),
             Self::Kept(kept) => kept.0.iter().all(|job| job.0.is_finite()) && kept.holds(),
             Self::Total(total) => total.is_finite() && *total >= LEAST_TOTAL,
+            Self::Weights(shares) => shares.meets(WEIGHTS_BAR),
+            Self::Fair { index, is_busy } => *is_busy && *index >= LEAST_FAIRNESS,
+            Self::Burst { response, is_busy } => {
+                *is_busy && response.is_some_and(|time| time <= burst::LONGEST)
+            }
+            Self::Protected { kept, hog } => {
+                kept.is_finite() && *kept >= LEAST_PROTECTED && *hog > 0.0
+            }
         }
     }
 }
 
 impl Row {
-    /// Every row.
+    /// Every row whose jobs are in the root cgroup.
     pub fn all() -> Vec<Self> {
         let row = |name, goal, jobs: &[(Job, u32)]| Self {
             name,
             goal,
             policy: "drr",
             jobs: jobs.to_vec(),
+            places: Vec::new(),
         };
         let mut all = Vec::new();
         all.extend(SHARE_ROWS.iter().map(|shares| Self {
@@ -130,9 +198,20 @@ impl Row {
         all
     }
 
+    /// Every row whose jobs are in weighted cgroups.
+    pub fn in_cgroups() -> Vec<Self> {
+        cgroup_rows::all()
+    }
+
+    /// The cgroup of each job, as [`Cgroup::along`] takes it. Empty if all are in the root.
+    pub fn places(&self) -> &[String] {
+        &self.places
+    }
+
     /// The row of that name.
     pub fn named(name: &str) -> Option<Self> {
-        Self::all().into_iter().find(|row| row.name == name)
+        let mut rows = Self::all().into_iter().chain(Self::in_cgroups());
+        rows.find(|row| row.name == name)
     }
 
     /// The drive on which the row shows what it is about.
@@ -140,6 +219,7 @@ impl Row {
         match (self.name, self.goal) {
             ("keeps/two-dd", _) => LARGE_TRANSFER,
             ("keeps/scanner-first", _) | (_, Goal::Total) => DATACENTER,
+            ("fair/2-gc" | "fair/16-gc", _) => WORN,
             _ => SLOW_MOTION,
         }
     }
@@ -149,14 +229,18 @@ impl Row {
         let mut jobs: Vec<Job> = self.jobs.iter().map(|&(job, _)| job).collect();
         match self.goal {
             // More dies need more requests to keep them busy.
-            Goal::Shares | Goal::Target { .. } => {
+            Goal::Shares
+            | Goal::Target { .. }
+            | Goal::Weights
+            | Goal::Fair { .. }
+            | Goal::Burst => {
                 let factor = drive.width().div_ceil(SLOW_MOTION.width());
                 for job in jobs.iter_mut().filter(|job| job.depth > 1) {
                     job.depth = (job.depth * factor).min(DEEPEST);
                 }
             }
             Goal::Untuned { .. } => jobs[0] = thinker(base_ns),
-            Goal::Kept | Goal::Total => {}
+            Goal::Kept | Goal::Total | Goal::Protected(_) => {}
         }
         jobs
     }
@@ -187,8 +271,26 @@ impl Row {
         match self.goal {
             Goal::Kept => jobs.map(|job| vec![job]).collect(),
             Goal::Total => vec![jobs.collect()],
+            Goal::Protected(_) => vec![vec![1]],
             _ => Vec::new(),
         }
+    }
+
+    /// Makes the row's cgroups, and returns the jobs in them.
+    fn programs(&self, sim: &mut Sim, drive: &Drive) -> Vec<Program> {
+        let jobs = self.jobs(drive, drive.base_ns).into_iter();
+        let mut programs: Vec<Program> = jobs.map(Program::from).collect();
+        let mut made = HashMap::<String, CgroupId>::new();
+        for (program, place) in programs.iter_mut().zip(&self.places) {
+            for Cgroup { path, weight } in Cgroup::along(place).expect("a valid place") {
+                program.cgroup = *made.entry(path).or_insert_with(|| {
+                    let cgroup = sim.add_cgroup(program.cgroup);
+                    sim.set_rule(cgroup, |rule| rule.weight = weight);
+                    cgroup
+                });
+            }
+        }
+        programs
     }
 
     /// Runs the row in the simulator.
@@ -201,15 +303,31 @@ impl Row {
             sim.set(Knob::LatencyTarget(Class::High), target);
         }
         // The background is there first.
-        let mut jobs = self.jobs(drive, drive.base_ns);
-        jobs.reverse();
-        let (mut ids, report) = bench.measure(&mut sim, &jobs);
+        let programs = self.programs(&mut sim, drive);
+        let is_burst = matches!(self.goal, Goal::Burst);
+        let early = programs[usize::from(is_burst)..].iter().rev().copied();
+        let mut ids = bench.ramp(&mut sim, early);
         ids.reverse();
+        let mut steps = Vec::new();
+        if is_burst {
+            ids.insert(0, sim.start_program(programs[0]));
+            let step = |number| {
+                let report = sim.run(burst::STEP * drive.base_ns);
+                Step {
+                    end: (number * burst::STEP) as f64,
+                    own: report.bps(ids[0]),
+                    all: ids.iter().map(|&id| report.bps(id)).sum(),
+                }
+            };
+            steps.extend((1..=bench.duration / drive.base_ns / burst::STEP).map(step));
+        }
+        let report = sim.run(bench.duration);
         let p99 = Tail::of(&report, ids[0], drive.base_ns as f64).p99;
         Sample {
             rates: ids.iter().map(|&id| report.bps(id)).collect(),
             busy: report.busy,
             p99: p99.is_finite().then_some(p99),
+            response: burst::response(&steps, self.dues()[0]),
         }
     }
 
@@ -228,8 +346,33 @@ impl Row {
 
     /// Judges `sample`. `baseline` has each job's rate in the [`Self::baseline_runs`].
     pub fn judge(&self, sample: &Sample, baseline: &[f64]) -> Outcome {
+        let shares = Shares::of(&sample.rates, &self.dues(), sample.busy);
         match self.goal {
-            Goal::Shares => Outcome::Shares(Shares::of(&sample.rates, &self.dues(), sample.busy)),
+            Goal::Shares => Outcome::Shares(shares),
+            Goal::Weights => Outcome::Weights(shares),
+            Goal::Fair { busy } => {
+                let dues = self.dues();
+                let parts = || {
+                    shares
+                        .shares
+                        .iter()
+                        .zip(&dues)
+                        .map(|(share, due)| share / due)
+                };
+                let squares: f64 = parts().map(|part| part * part).sum();
+                Outcome::Fair {
+                    index: parts().sum::<f64>().powi(2) / (dues.len() as f64 * squares),
+                    is_busy: sample.busy >= busy,
+                }
+            }
+            Goal::Burst => Outcome::Burst {
+                response: sample.response,
+                is_busy: sample.busy >= WEIGHTS_BAR.1,
+            },
+            Goal::Protected(_) => Outcome::Protected {
+                kept: sample.rates[1] / baseline.iter().sum::<f64>(),
+                hog: shares.shares[0],
+            },
             Goal::Target { bar, .. } | Goal::Untuned { bar } => {
                 let tail = Tail::new(sample.p99.unwrap_or(f64::INFINITY), sample.busy);
                 Outcome::Tail { tail, bar }
@@ -253,7 +396,51 @@ mod tests {
     fn holds(row: &str, rates: &[f64], busy: f64, p99: Option<f64>, baseline: &[f64]) -> bool {
         let rates = rates.to_vec();
         let row = Row::named(row).unwrap();
-        row.judge(&Sample { rates, busy, p99 }, baseline).holds()
+        let sample = Sample {
+            rates,
+            busy,
+            p99,
+            response: None,
+        };
+        row.judge(&sample, baseline).holds()
+    }
+
+    #[test]
+    fn weights_have_a_stricter_bar_than_classes() {
+        let shares = |rates: [f64; 2], busy| holds("cgroup/weights", &rates, busy, None, &[]);
+        assert!(shares([80.3, 19.7], 0.9));
+        assert!(!shares([80.5, 19.5], 1.0));
+        assert!(!shares([80.0, 20.0], 0.89));
+    }
+
+    #[test]
+    fn fairness_is_relative_to_the_weights() {
+        assert!(holds("fair/2-gc", &[75.0, 25.0], 0.5, None, &[]));
+        assert!(!holds("fair/2-gc", &[50.0, 50.0], 1.0, None, &[]));
+        assert!(holds("fair/2", &[53.0, 47.0], 0.9, None, &[]));
+        assert!(!holds("fair/2", &[54.0, 46.0], 0.9, None, &[]));
+        assert!(!holds("fair/2", &[50.0, 50.0], 0.89, None, &[]));
+        assert!(!holds("fair/2", &[0.0, 0.0], 1.0, None, &[]));
+    }
+
+    #[test]
+    fn a_hog_that_never_swaps_proves_nothing() {
+        let kept = |rates: [f64; 2], alone| holds("hog/leak", &rates, 0.0, None, alone);
+        assert!(kept([1.0, 90.0], &[100.0]));
+        assert!(!kept([1.0, 89.0], &[100.0]));
+        assert!(!kept([0.0, 100.0], &[100.0]));
+        assert!(!kept([1.0, 100.0], &[]));
+    }
+
+    #[test]
+    fn a_simulated_row_has_its_cgroups() {
+        let bench = Bench::new(SLOW_MOTION.profile().into(), Host::default(), 1);
+        for name in ["cgroup/nested", "burst/deep"] {
+            let row = Row::named(name).unwrap();
+            let sample = row.simulate(&bench, &SLOW_MOTION);
+            assert!(row.judge(&sample, &[]).holds(), "{name}: {sample:?}");
+        }
+        assert!(!holds("burst/deep", &[80.0, 20.0], 1.0, None, &[]));
     }
 
     #[test]

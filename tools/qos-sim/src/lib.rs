@@ -17,6 +17,8 @@
 //! ```
 #![forbid(unsafe_code)]
 
+pub mod burst;
+pub mod cgroup_rows;
 mod device;
 mod driver;
 pub mod drives;

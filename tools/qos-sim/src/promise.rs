@@ -12,10 +12,10 @@ const MEDIUM: Job = Job::reader(Class::Medium);
 const LOW: Job = Job::reader(Class::Low);
 
 /// A program with one read in flight.
-const READER: Job = MEDIUM.depth(1);
+pub(crate) const READER: Job = MEDIUM.depth(1);
 
 /// Writeback, as a copy causes it.
-const COPY: Job = Job {
+pub(crate) const COPY: Job = Job {
     buffered: true,
     ..WRITER.kib(1024)
 };
@@ -30,7 +30,7 @@ pub(crate) const fn thinker(unloaded: u64) -> Job {
     }
 }
 
-const fn scan(job: Job) -> Job {
+pub(crate) const fn scan(job: Job) -> Job {
     job.kib(128).depth(16).sequential()
 }
 

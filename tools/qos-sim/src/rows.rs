@@ -3,7 +3,8 @@
 //! The rows of `make bench`, for any drive.
 
 use crate::{
-    device::Timing, Class, Device, Host, Job, JobId, Knob, Op, Report, Sim, MICROSECOND, SECOND,
+    device::Timing, Class, Device, Host, Job, JobId, Knob, Op, Program, Report, Sim, MICROSECOND,
+    SECOND,
 };
 
 const HIGH: Job = Job::reader(Class::High);
@@ -245,13 +246,23 @@ impl Bench {
 
     /// Starts `jobs` a moment apart, as fio does, and measures them after the ramp.
     pub fn measure(&self, sim: &mut Sim, jobs: &[Job]) -> (Vec<JobId>, Report) {
-        let start = |&job| {
-            sim.run(self.duration / 1000);
-            sim.start(job)
-        };
-        let ids = jobs.iter().map(start).collect();
-        sim.run(self.duration / 3);
+        let ids = self.ramp(sim, jobs.iter().map(|&job| job.into()));
         (ids, sim.run(self.duration))
+    }
+
+    /// Starts `programs` a moment apart, and lets them settle.
+    pub(crate) fn ramp(
+        &self,
+        sim: &mut Sim,
+        programs: impl Iterator<Item = Program>,
+    ) -> Vec<JobId> {
+        let start = |program| {
+            sim.run(self.duration / 1000);
+            sim.start_program(program)
+        };
+        let ids = programs.map(start).collect();
+        sim.run(self.duration / 3);
+        ids
     }
 
     /// Runs jobs, each with the parts of the bytes that are its due, under `policy`.

@@ -37,6 +37,10 @@ impl DriveStats {
         (bytes(self) - bytes(before)) as f64 * 1e9 / (self.time_ns - before.time_ns) as f64
     }
 
+    pub fn nanoseconds_since(&self, before: &Self) -> u64 {
+        self.time_ns - before.time_ns
+    }
+
     pub fn busy_since(&self, before: &Self) -> f64 {
         let time = self.dies * (self.time_ns - before.time_ns);
         (self.die_busy_ns - before.die_busy_ns) as f64 / time as f64

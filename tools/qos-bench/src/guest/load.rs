@@ -67,7 +67,7 @@ impl Requests {
 /// Returns the latencies of the requests that ended in the window, or were under way at its end.
 fn one_at_a_time(disk: &File, buffer: &mut [u8], mut requests: Requests) -> Result<Vec<f64>> {
     let mut latencies = Vec::new();
-    while !STOPPED.load(Relaxed) {
+    while !is_stopped() {
         let (offset, bytes) = requests.next();
         let (buffer, start) = (&mut buffer[..bytes as usize], Instant::now());
         match requests.job.op {
@@ -90,7 +90,7 @@ fn many_at_a_time(disk: &File, buffer: &'static mut [u8], mut requests: Requests
     let (mut ring, mut in_flight) = (IoUring::new(depth)?, 0);
     let address = buffer.as_mut_ptr();
     loop {
-        while in_flight < depth && !STOPPED.load(Relaxed) {
+        while in_flight < depth && !is_stopped() {
             let (offset, bytes) = requests.next();
             assert!(bytes as usize <= buffer.len());
             let entry = match requests.job.op {
@@ -123,6 +123,29 @@ fn many_at_a_time(disk: &File, buffer: &'static mut [u8], mut requests: Requests
     }
 }
 
+/// Says that the process is ready, and returns when it is to start.
+pub fn await_start() -> Result<()> {
+    println!();
+    io::stdin().read_exact(&mut [0])?;
+    thread::spawn(|| {
+        while io::stdin().read_exact(&mut [0]).is_ok() {
+            IN_WINDOW.store(true, Relaxed);
+        }
+        STOPPED.store(true, Relaxed);
+    });
+    Ok(())
+}
+
+pub fn is_stopped() -> bool {
+    STOPPED.load(Relaxed)
+}
+
+pub fn report(latencies: Vec<f64>) -> Result<()> {
+    let p99 = percentile(latencies, 99.0).map(|ns| ns as u64);
+    println!("{}", serde_json::to_string(&p99)?);
+    Ok(())
+}
+
 /// Does `job` within `range` of `disk`.
 pub fn run(job: &Job, disk: &Path, range: Range<u64>) -> Result<()> {
     let file = File::options()
@@ -136,21 +159,12 @@ pub fn run(job: &Job, disk: &Path, range: Range<u64>) -> Result<()> {
     let buffer = &mut memory[unaligned..];
     let requests = Requests::new(job, range, process::id().into());
 
-    println!();
-    io::stdin().read_exact(&mut [0])?;
-    thread::spawn(|| {
-        while io::stdin().read_exact(&mut [0]).is_ok() {
-            IN_WINDOW.store(true, Relaxed);
-        }
-        STOPPED.store(true, Relaxed);
-    });
+    await_start()?;
     let latencies = match job.depth == 1 || job.buffered {
         true => one_at_a_time(&file, buffer, requests)?,
         false => many_at_a_time(&file, buffer, requests).map(|()| Vec::new())?,
     };
-    let p99 = percentile(latencies, 99.0).map(|ns| ns as u64);
-    println!("{}", serde_json::to_string(&p99)?);
-    Ok(())
+    report(latencies)
 }
 
 #[cfg(test)]

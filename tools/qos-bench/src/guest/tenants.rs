@@ -2,12 +2,13 @@
 
 //! Starts and stops the processes of a row. [`super::load`] is their side.
 
-use super::{write, Trial};
+use super::{cgroups, write, Trial};
 use anyhow::{ensure, Context, Result};
-use qos_sim::Class;
+use qos_sim::{judge::Goal, Class};
 use std::{
     env, fs,
     io::{Read, Write},
+    ops::Range,
     path::Path,
     process::{Child, Command, Stdio},
 };
@@ -18,6 +19,8 @@ pub enum Priority {
     Ionice,
     /// Each job has a cgroup, with its weight in this file.
     Cgroup(&'static str),
+    /// By `ionice`, in the cgroups that the row names.
+    Placed,
 }
 
 /// The class for `ionice`, and the weight in our default proportions. Medium has no priority.
@@ -33,14 +36,15 @@ fn spawn(trial: &Trial, number: usize, disk: &str, priority: Priority) -> Result
     let job = &trial.jobs[number];
     let (class, weight) = ionice_and_weight(job.class);
     let mut command = Command::new("ionice");
-    command.args([
-        "-c",
-        if priority == Priority::Ionice {
-            class
-        } else {
-            "0"
-        },
-    ]);
+    command.arg("-c").arg(match priority {
+        Priority::Ionice | Priority::Placed => class,
+        Priority::Cgroup(_) => "0",
+    });
+    if priority == Priority::Placed {
+        // Before it starts, since memory stays charged to the cgroup in which it was taken.
+        command.args(["sh", "-c", r#"echo $$ >"$0/cgroup.procs" && exec "$@""#]);
+        command.arg(cgroups::directory(&trial.row.places()[number])?);
+    }
     if let Some(cpu) = job.cpu {
         command.args(["taskset", "-c", &cpu.to_string()]);
     }
@@ -65,7 +69,7 @@ fn spawn(trial: &Trial, number: usize, disk: &str, priority: Priority) -> Result
 pub struct Tenants(Vec<Child>);
 
 impl Tenants {
-    /// Starts the jobs with these numbers, all at one moment.
+    /// Starts the jobs with these numbers, all at one moment. A burst waits for the window.
     pub fn start(trial: &Trial, jobs: &[usize], disk: &str, priority: Priority) -> Result<Self> {
         let mut tenants = Self(Vec::new());
         for &job in jobs {
@@ -79,22 +83,22 @@ impl Tenants {
                 .read_exact(&mut [0])
                 .context("a tenant did not start")?;
         }
-        tenants.advance(usize::MAX)?;
+        tenants.advance(usize::from(matches!(trial.row.goal, Goal::Burst))..tenants.0.len())?;
         Ok(tenants)
     }
 
-    /// Tells the first `count` to go on to their next phase, the background first.
-    fn advance(&mut self, count: usize) -> Result<()> {
-        for child in self.0.iter_mut().take(count).rev() {
+    /// Tells these processes to go on to their next phase, the background first.
+    fn advance(&mut self, processes: Range<usize>) -> Result<()> {
+        for child in self.0[processes].iter_mut().rev() {
             let input = child.stdin.as_mut().context("no pipe")?;
             input.write_all(b"\n").context("a tenant has ended")?;
         }
         Ok(())
     }
 
-    /// The first process takes its latencies from now on.
+    /// The first process takes its latencies from now on, or starts if it is a burst.
     pub fn begin_window(&mut self) -> Result<()> {
-        self.advance(1)
+        self.advance(0..1)
     }
 
     /// Returns the first process's 99th percentile in nanoseconds, if it has one.

@@ -4,17 +4,18 @@
 
 use super::{isolation_picture, Part};
 use crate::{
-    case::{dilated, Case, BASELINE, CONTENDERS, OURS},
+    case::{dilated, guest_ns, Case, BASELINE, CONTENDERS, OURS},
     guest::{Measured, MOST_CPU},
     page::{bold_if, line, literal, ratio, Page},
     store::{find, Record},
 };
 use anyhow::Result;
 use qos_sim::{
+    burst,
     drives::Drive,
-    judge::{Goal, Outcome, Row, LEAST_TOTAL},
+    judge::{Goal, Hog, Outcome, Row, LEAST_FAIRNESS, LEAST_PROTECTED, LEAST_TOTAL, WEIGHTS_BAR},
     rows::{Shares, Tail},
-    Class, Job, Op,
+    Class, Job, Op, MILLISECOND,
 };
 
 /// Explains the mark that [`Judged::figures`] may have.
@@ -26,7 +27,14 @@ pub struct Judged<'a> {
     pub case: &'a Case,
     pub row: Row,
     pub outcome: Outcome,
+    busy: f64,
     is_cpu_bound: bool,
+}
+
+/// So many base latencies of the row's drive, on the guest's clock.
+fn milliseconds(row: &Row, latencies: f64) -> f64 {
+    let drive = row.drive();
+    latencies * guest_ns(&drive, drive.base_ns) as f64 / MILLISECOND as f64
 }
 
 fn tail_text(tail: &Tail) -> String {
@@ -51,6 +59,7 @@ impl<'a> Judged<'a> {
             case,
             outcome: row.judge(&measured.sample, &baseline.sample.rates),
             row,
+            busy: measured.sample.busy,
             is_cpu_bound: measured.cpu.max(baseline.cpu) > MOST_CPU,
         })
     }
@@ -61,12 +70,28 @@ impl<'a> Judged<'a> {
     }
 
     fn figures(&self, decimals: usize) -> String {
+        let with_busy = |text: String| format!("{text}, {:.0}%", self.busy * 100.0);
         let text = match &self.outcome {
-            Outcome::Shares(Shares { shares, busy, .. }) => {
-                format!("{}, {:.0}%", ratio(shares.clone(), decimals), busy * 100.0)
+            Outcome::Shares(Shares { shares, .. }) => with_busy(ratio(shares.clone(), decimals)),
+            // The bar is finer than a whole percent.
+            Outcome::Weights(Shares { shares, .. }) => with_busy(ratio(shares.clone(), 1)),
+            Outcome::Fair { index, .. } => with_busy(format!("{index:.3}")),
+            Outcome::Burst { response, .. } => with_busy(match response {
+                Some(time) => format!("{:.1} ms", milliseconds(&self.row, *time)),
+                None => "never".into(),
+            }),
+            Outcome::Protected { kept, hog } => {
+                format!("{:.0}%, {:.1}%", kept * 100.0, hog * 100.0)
             }
             Outcome::Tail { tail, .. } => tail_text(tail),
-            Outcome::Kept(kept) => ratio(kept.0.iter().map(|job| job.0), 0),
+            Outcome::Kept(kept) => {
+                let text = ratio(kept.0.iter().map(|job| job.0), 0);
+                if self.row.places().is_empty() {
+                    text
+                } else {
+                    with_busy(text)
+                }
+            }
             Outcome::Total(total) => format!("{:.0}%", total * 100.0),
         };
         text + if self.is_cpu_bound { " †" } else { "" }
@@ -102,6 +127,7 @@ pub fn cases(
         let takes_part = |(row, _): &&(Row, Drive)| match contender {
             BASELINE => !row.baseline_runs().is_empty(),
             OURS => true,
+            _ if !row.places().is_empty() => true,
             // These two are the kernel's best means of holding a tail to a target.
             "bfq-weight" | "iocost-free" => matches!(row.goal, Goal::Target { .. }),
             // Only ours has a policy to switch.
@@ -153,14 +179,40 @@ fn describe_job(job: &Job) -> String {
     words.map(|word| word.1).collect::<Vec<_>>().join(" ")
 }
 
+/// Each job, in its cgroup if it has one. Of many, the first two and the last stand for all.
+fn describe_jobs(row: &Row) -> Vec<String> {
+    let mut jobs: Vec<_> = row.jobs(&row.drive(), 1).iter().map(describe_job).collect();
+    match row.goal {
+        Goal::Protected(Hog::Leaks) => jobs[0] = "a hog that leaks".into(),
+        Goal::Protected(Hog::Thrashes) => jobs[0] = "a hog that thrashes".into(),
+        _ => {}
+    }
+    for (job, place) in jobs.iter_mut().zip(row.places()) {
+        *job += &format!(" in {}", literal(place));
+    }
+    if jobs.len() > 4 {
+        jobs.splice(2..jobs.len() - 1, ["and so on".into()]);
+    }
+    jobs
+}
+
 /// What a row asks for, and what it does.
 fn describe_row(row: &Row) -> Vec<String> {
     let drive = row.drive();
     let bar_text = |bar: &Tail| format!("{}×, {:.0}%", bar.p99, bar.busy * 100.0);
-    let mut about: Vec<_> = row.jobs(&drive, 1).iter().map(describe_job).collect();
+    let mut about = describe_jobs(row);
     about.extend(row.policy().map(|name| literal(&format!("policy={name}"))));
     let asks = match row.goal {
         Goal::Shares | Goal::Kept => ratio(row.dues(), 0),
+        Goal::Weights => ratio(row.dues(), 1),
+        Goal::Fair { busy: 0.0 } => LEAST_FAIRNESS.to_string(),
+        Goal::Fair { busy } => format!("{LEAST_FAIRNESS}, {:.0}%", busy * 100.0),
+        Goal::Burst => format!(
+            "{:.0} ms, {:.0}%",
+            milliseconds(row, burst::LONGEST),
+            WEIGHTS_BAR.1 * 100.0
+        ),
+        Goal::Protected(_) => format!("{:.0}%", LEAST_PROTECTED * 100.0),
         Goal::Total => format!("{:.0}%", LEAST_TOTAL * 100.0),
         Goal::Untuned { bar } => bar_text(&bar),
         Goal::Target {
@@ -179,10 +231,15 @@ fn describe_row(row: &Row) -> Vec<String> {
     vec![literal(row.name), asks, about.join("; ")]
 }
 
-/// The rows with one kind of goal, and their figures by contender.
+/// The rows with one kind of goal.
 fn section(page: &mut Page, judged: &[Judged], asks: &str, is_here: fn(&Goal) -> bool) {
     let mut rows = Row::all();
     rows.retain(|row| is_here(&row.goal));
+    tables(page, judged, asks, &rows);
+}
+
+/// What `rows` do, and their figures by contender.
+pub fn tables(page: &mut Page, judged: &[Judged], asks: &str, rows: &[Row]) {
     page.table(&["Row", asks, "Tenants"], rows.iter().map(describe_row));
     let names: Vec<_> = rows.iter().map(|row| row.name).collect();
     page.grid(&names, &CONTENDERS, |row, contender| {
@@ -298,9 +355,18 @@ mod tests {
         let sample = Sample {
             rates: rates.into(),
             busy: 0.9,
-            p99: None,
+            ..Sample::default()
         };
-        Record::made_up(row, contender, "slow-motion", Measured { sample, cpu })
+        Record::made_up(
+            row,
+            contender,
+            "slow-motion",
+            Measured {
+                sample,
+                cpu,
+                instructions: None,
+            },
+        )
     }
 
     fn records() -> [Record<Measured>; 6] {

@@ -2,6 +2,7 @@
 
 //! The parts of the benchmark, one page each.
 
+mod cgroups;
 mod cost;
 mod emulator;
 pub mod isolation;
@@ -72,8 +73,9 @@ const fn entry<P: Part>() -> (&'static str, Run) {
     (P::NAME, Runner::run::<P>)
 }
 
-const PARTS: [(&str, Run); 8] = [
+const PARTS: [(&str, Run); 9] = [
     entry::<isolation::Isolation>(),
+    entry::<cgroups::Cgroups>(),
     entry::<profiles::Profiles>(),
     entry::<programs::Programs>(),
     entry::<cost::Cost>(),

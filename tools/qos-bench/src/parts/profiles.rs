@@ -31,7 +31,7 @@ pub fn simulate(drive: &str, contender: &str, rows: &[String]) -> Result<()> {
             BASELINE => Measured::of_rates(row.simulate_baseline(&bench, &drive), 0.0),
             _ => Measured {
                 sample: row.simulate(&bench, &drive),
-                cpu: 0.0,
+                ..Measured::default()
             },
         };
         println!("{}", serde_json::to_string(&measured)?);
