@@ -132,7 +132,8 @@ impl Part for Programs {
     fn page(page: &mut Page, records: &[Record<Figures>]) {
         page.text(&format!(
             "Two programs from Debian's packages share the drive of :doc:`bench-isolation`, with \
-             nothing set but ``ionice``. A figure is each one's percentage of the speed that it \
+             nothing set but ``ionice``; in ``select-dump`` the server's cgroup has a class \
+             (:doc:`cgroups`). A figure is each one's percentage of the speed that it \
              has alone under the same scheduler. Bold meets the bar: each keeps 85% of its due, \
              and the percentages add up to 95. {CPU_NOTE}"
         ));
