@@ -218,6 +218,14 @@ impl<T: Driver> RequestRef<T> {
         unsafe { (*bio).bi_ioprio }
     }
 
+    /// Whether a limit of `io.max` applies to it, and so may have held it.
+    #[inline]
+    pub(crate) fn is_under_io_max(&self) -> bool {
+        let bio = field!(self, bio);
+        // SAFETY: The bios of a request are valid until it ends.
+        !bio.is_null() && unsafe { (*bio).bi_flags } & (1 << bindings::BIO_BPS_THROTTLED) != 0
+    }
+
     /// The cgroup that the I/O is charged to.
     pub(crate) fn cgroup(&self) -> Option<Cgroup<'_>> {
         // SAFETY: `bio_blkcg_css` takes a valid bio or null.

@@ -173,6 +173,10 @@ impl Classifier {
                 (_, true) => Urgency::Prompt,
                 (_, false) => Urgency::Normal,
             },
+            // What `io.max` has held is submitted by a thread of the kernel, but so is writeback.
+            was_capped: is_kernels
+                && request.is_under_io_max()
+                && (op == qos::Op::Read || request.is_sync()),
             start: (request.sector() << SECTOR_SHIFT) as u32,
             granule,
             arrived: 0,

@@ -119,6 +119,7 @@ impl<F: Fifo> Flow<F> {
     pub(super) fn push(&mut self, now: u64, request: F::Request, limits: Limits) {
         let io = F::io(&request);
         self.usage.has_written |= io.op == Op::Write && !io.urgency.is_prompt();
+        self.usage.capped |= io.was_capped;
         let index = match io.urgency {
             Urgency::Prompt | Urgency::Commit => PROMPT,
             Urgency::Prepaid => PREPAID,

@@ -52,6 +52,8 @@ pub struct Io {
     pub op: Op,
     /// Who else waits.
     pub urgency: Urgency,
+    /// A cap outside the scheduler has held it, and takes the place of its tenant's promise.
+    pub was_capped: bool,
     /// The low bits of its position on the drive, in bytes.
     pub start: u32,
     /// The length of its range.

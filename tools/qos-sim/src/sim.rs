@@ -308,6 +308,7 @@ impl Sim {
                 },
                 start: offset as u32,
                 granule: if op == Op::Flush { 0 } else { PAGE as u32 },
+                was_capped: false,
                 arrived: 0,
             },
             offset,

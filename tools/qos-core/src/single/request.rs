@@ -114,6 +114,7 @@ pub(super) fn convert(io: Io) -> qos::Io {
         start: 0,
         bytes: io.bytes,
         granule: io.granule,
+        was_capped: false,
         arrived: io.arrived,
     }
 }
