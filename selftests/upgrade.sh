@@ -5,8 +5,8 @@
 #
 # machines: pools
 # timeout: 900
-# shellcheck source=selftests/pool_lib.sh
-. "$(dirname "$0")/pool_lib.sh"
+# shellcheck source=selftests/export_lib.sh
+. "$(dirname "$0")/export_lib.sh"
 
 JOURNAL=/run/nvme-qos/journal
 KO=$SCRATCH/nvme_qos.ko
@@ -138,4 +138,5 @@ check "a volume is made" prepares
 check "20 upgrades, five of them killed, lose no data and no setting" under_load upgrades_twenty_times
 check "the old module returns if the new one fails" under_load survives_bad_modules
 check "a busy volume moves to the in-tree driver and back" under_load moves_between_drivers
+check "a write through an export is durable without a flush" keeps_unflushed_writes db
 check "the pool is destroyed" destroys_the_pool

@@ -9,6 +9,7 @@
 pub mod assembly;
 pub mod copy;
 pub mod erasure;
+pub mod export;
 pub mod extents;
 pub mod label;
 pub mod lvm;

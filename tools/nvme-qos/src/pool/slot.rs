@@ -3,6 +3,7 @@
 //! A member's place in its pool: a mapped device that stays while its disk goes and comes.
 
 use super::{
+    export,
     label::{Label, RESERVED},
     medium,
     replacement::Replacement,
@@ -164,7 +165,14 @@ pub fn volumes(host: &Host, slots: &[Slot]) -> Vec<Device> {
 
 /// Fails if a volume on `slots` is mounted or open.
 pub fn check_unused(host: &Host, slots: &[Slot]) -> Result<()> {
-    volumes(host, slots).iter().try_for_each(check_closed)
+    let volumes = volumes(host, slots);
+    volumes.iter().try_for_each(|it| check_free(host, it))
+}
+
+/// As [`check_closed`], but names an export that has it open.
+pub fn check_free(host: &Host, volume: &Device) -> Result<()> {
+    export::check_none(host, volume)?;
+    check_closed(volume)
 }
 
 /// Fails if the volume is mounted or open.

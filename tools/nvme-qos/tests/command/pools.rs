@@ -211,3 +211,31 @@ fn an_upgrade_needs_the_right_module_and_a_way_back() {
     machine.refuses("upgrade new.ko --old new.ko", "another build");
     assert!(!machine.path("run/nvme-qos/journal").exists());
 }
+
+#[test]
+fn an_export_that_cannot_start_says_why_and_leaves_nothing() {
+    let machine = machine_with_pool(false);
+    machine.refuses("volume export tank/db", "package qemu-utils");
+    machine.add_program(
+        "qemu-storage-daemon",
+        "echo qemu-storage-daemon version 10.0.2",
+    );
+    for (line, cause) in [
+        ("export tank/none", "has no volume 'none'"),
+        ("export tank/logs", "drive of tank/logs is missing"),
+        ("export tank/db", "run `nvme-qos pool start tank`"),
+        ("export tank/db --owner nobody-at-all", "there is no user"),
+        ("unexport tank/db", "is not exported"),
+        ("exports tank/db", "is not exported"),
+    ] {
+        machine.refuses(&format!("volume {line}"), cause);
+    }
+    for wrong in [
+        "--queues 0",
+        "--socket a\nb",
+        &format!("--socket /{}", "x".repeat(107)),
+    ] {
+        assert_eq!(machine.run(&format!("volume export tank/db {wrong}")).0, 2);
+    }
+    assert_eq!(machine.json("volume exports"), serde_json::json!([]));
+}

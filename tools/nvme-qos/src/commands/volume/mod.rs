@@ -2,6 +2,8 @@
 
 //! `nvme-qos volume`.
 
+mod export;
+
 use super::{
     consent::{Consent, Loss},
     Answer, Context,
@@ -95,6 +97,22 @@ pub enum Command {
         name: Name,
         #[command(flatten)]
         consent: Consent,
+    },
+    /// Offer a volume to a virtual machine as vhost-user-blk, and print what QEMU and libvirt need
+    Export(export::Args),
+    /// Show the exports
+    Exports {
+        /// Only this one, with its lines for QEMU and libvirt
+        #[arg(value_name = "POOL/VOLUME", value_parser = Name::parse)]
+        name: Option<Name>,
+    },
+    /// End a volume's export
+    Unexport {
+        #[arg(value_name = "POOL/VOLUME", value_parser = Name::parse)]
+        name: Name,
+        /// Even under a guest, whose requests then wait until the volume is exported again
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -299,7 +317,9 @@ fn remove(context: &Context, name: &Name, consent: &Consent) -> Result<Answer> {
         let device = volume
             .minor
             .and_then(|minor| Device::at(host, &format!("dm-{minor}")));
-        device.iter().try_for_each(slot::check_closed)?;
+        device
+            .iter()
+            .try_for_each(|it| slot::check_free(host, it))?;
         let describe = |device: &Device| contents::of_device(host, &device.kernel_name, &path);
         let loss = Loss {
             summary: format!("{path}, of {}", units::show_size(volume.bytes as f64)),
@@ -322,5 +342,8 @@ pub fn run(context: &Context, command: Command) -> Result<Answer> {
         Command::List { pool } => list(context, pool),
         Command::Set { name, class } => set(context, &name, class),
         Command::Remove { name, consent } => remove(context, &name, &consent),
+        Command::Export(args) => export::start(context, args),
+        Command::Exports { name } => export::list(context, name),
+        Command::Unexport { name, force } => export::stop(context, &name, force),
     }
 }
