@@ -7,10 +7,12 @@ use crate::{
     drive::{Disk, Drive},
     host::{self, Host},
     output,
+    pool::slot::Slot,
     provision::{
         calibration::{trace, DEPTHS},
         engine::{Engine, MAX_SIZE},
         profile::{Curve, Op, Profile},
+        scratch::{self, Scratch},
     },
     tuning,
     units::{self, show_bandwidth, show_count, show_size, show_time},
@@ -29,7 +31,7 @@ const MOST_FOREIGN: f64 = 0.05;
 The drive may be mounted, but must be quiet. Blocks that were never written are read without
 touching the flash, so an empty drive seems faster than it will be.
 
-Only with --write do promises of latency hold against floods of writes too.")]
+Add --scratch to plan for writes, and for promises of latency that hold against floods of writes.")]
 pub struct Args {
     /// The drive, under either driver; needed unless just one is under nvme_qos
     drive: Option<String>,
@@ -39,10 +41,22 @@ pub struct Args {
     /// For how long to measure each size at each depth
     #[arg(long, default_value = "1s", value_parser = crate::watch::interval)]
     time: Duration,
-    /// Measure writes too. THIS DESTROYS THE DATA ON THE DRIVE
+    /// Measure writes too, and keep the data: in a temporary volume of the drive's pool, or a
+    /// temporary file on the drive, or in DIRECTORY
+    #[arg(
+        long,
+        value_name = "DIRECTORY",
+        require_equals = true,
+        conflicts_with = "write"
+    )]
+    scratch: Option<Option<PathBuf>>,
+    /// The size of that [default: 4GiB, or half of what is free]
+    #[arg(long, value_name = "SIZE", requires = "scratch", value_parser = scratch_size)]
+    scratch_size: Option<u64>,
+    /// Measure writes all over the drive instead. THIS DESTROYS THE DATA ON THE DRIVE
     #[arg(long, requires = "drive")]
     write: bool,
-    /// Do not ask before writing
+    /// Do not ask before destroying the data
     #[arg(long, requires = "write")]
     yes: bool,
     /// Save the profile here, instead of where the other commands look for it
@@ -54,6 +68,12 @@ pub(super) fn size(text: &str) -> Result<u32> {
     let size = u32::try_from(units::size(text)?).ok();
     size.filter(|size| (512..=MAX_SIZE).contains(size))
         .context("it takes 512 bytes to 4MiB")
+}
+
+fn scratch_size(text: &str) -> Result<u64> {
+    let bytes = units::size(text)?;
+    ensure!(bytes >= scratch::LEAST_BYTES, "it takes at least 16MiB");
+    Ok(bytes)
 }
 
 fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
@@ -77,10 +97,17 @@ fn open(host: &Host, drive: &Drive, args: &Args) -> Result<Engine> {
     );
     if drive.is_ours() {
         let settings = tuning::read(drive)?;
-        ensure!(
-            settings.max_bps[Class::Medium] == 0 && settings.max_iops[Class::Medium] == 0,
-            "a cap would be measured; run `nvme-qos set {name} medium.max_bandwidth=off medium.max_iops=off` first"
-        );
+        // A scratch file may lie on a volume of any class.
+        let may_use_volume =
+            args.scratch.is_some() && Slot::all(host).iter().any(|it| it.is_on(&drive.address));
+        let is_used = |class: &Class| *class == Class::Medium || may_use_volume;
+        for class in Class::ALL.into_iter().filter(is_used) {
+            ensure!(
+                settings.max_bps[class] == 0 && settings.max_iops[class] == 0,
+                "a cap would be measured; run `nvme-qos set {name} {0}.max_bandwidth=off {0}.max_iops=off` first",
+                class.name()
+            );
+        }
     }
     if args.write {
         ensure!(
@@ -125,22 +152,16 @@ fn measure(
     host: &Host,
     drive: &Drive,
     engine: &mut Engine,
+    op: Op,
     args: &Args,
     bar: &ProgressBar,
 ) -> Result<Vec<Curve>> {
-    let ops = if args.write {
-        &[Op::Read, Op::Write][..]
-    } else {
-        &[Op::Read]
-    };
-    bar.set_length((ops.len() * args.sizes.len() * DEPTHS.len()) as u64);
     let mut curves = Vec::new();
-    for (&op, &size) in ops
-        .iter()
-        .flat_map(|op| args.sizes.iter().map(move |size| (op, size)))
-    {
+    for &size in &args.sizes {
+        let end = bar.position() + DEPTHS.len() as u64;
         let before = (traffic(host, drive), engine.bytes);
         curves.push(trace(op, size, |depth| {
+            Scratch::check_wanted()?;
             bar.set_message(format!(
                 "{} {}s, {depth} at a time",
                 show_size(size.into()),
@@ -150,7 +171,7 @@ fn measure(
                 .measure(op, size, depth, args.time)
                 .inspect(|_| bar.inc(1))
         })?);
-        bar.set_position((curves.len() * DEPTHS.len()) as u64);
+        bar.set_position(end);
         let foreign =
             1.0 - (engine.bytes - before.1) as f64 / (traffic(host, drive) - before.0).max(1.0);
         ensure!(
@@ -159,6 +180,37 @@ fn measure(
             foreign * 100.0,
             drive.name
         );
+        ensure!(
+            foreign >= -MOST_FOREIGN || op == Op::Read || args.write,
+            "the writes to the scratch space did not all reach {}; name another with --scratch=DIRECTORY",
+            drive.name
+        );
+    }
+    Ok(curves)
+}
+
+/// Reads come first, while no writes keep the drive busy.
+fn measure_all(host: &Host, drive: &Drive, args: &Args, bar: &ProgressBar) -> Result<Vec<Curve>> {
+    let mut engine = open(host, drive, args)?;
+    let find =
+        |place: &Option<PathBuf>| Scratch::find(host, drive, place.as_deref(), args.scratch_size);
+    let scratch = args.scratch.as_ref().map(find).transpose()?;
+    if let Some(Scratch { bytes, place, .. }) = &scratch {
+        output::note(format!(
+            "writes go to {place}, of {}",
+            show_size(*bytes as f64)
+        ));
+    }
+    let ops = 1 + usize::from(args.write || scratch.is_some());
+    bar.set_length((ops * args.sizes.len() * DEPTHS.len()) as u64);
+    let mut curves = measure(host, drive, &mut engine, Op::Read, args, bar)?;
+    if let Some(scratch) = &scratch {
+        bar.set_message("filling the scratch space");
+        scratch.prepare()?;
+        let mut engine = Engine::new(scratch.file.try_clone()?, scratch.bytes)?;
+        curves.extend(measure(host, drive, &mut engine, Op::Write, args, bar)?);
+    } else if args.write {
+        curves.extend(measure(host, drive, &mut engine, Op::Write, args, bar)?);
     }
     Ok(curves)
 }
@@ -182,11 +234,9 @@ pub fn run(context: &Context, mut args: Args) -> Result<Answer> {
         Some(name) => Drive::find(host, name)?,
         None => Drive::select_one(host, None)?,
     };
-    let mut engine = open(host, &drive, &args)?;
-
     let style = ProgressStyle::with_template("{bar:30} {percent:>3}%  {msg}")?;
     let bar = ProgressBar::new(1).with_style(style);
-    let curves = measure(host, &drive, &mut engine, &args, &bar);
+    let curves = measure_all(host, &drive, &args, &bar);
     bar.finish_and_clear();
     let profile = Profile {
         identity: drive.identity.clone(),
@@ -209,5 +259,8 @@ pub fn run(context: &Context, mut args: Args) -> Result<Answer> {
             profile.curves.iter().map(row),
         );
         output::say(format!("Saved as {}", path.display()));
+        if !profile.has(Op::Write) {
+            output::say("To plan for writes too, add --scratch, which keeps the data.");
+        }
     })
 }

@@ -102,7 +102,7 @@ impl Caution {
         if problem.ignores_writes() {
             output::warn(
                 "the profile has no writes, so this holds against floods of reads only; \
-                 see `nvme-qos calibrate --help`",
+                 `nvme-qos calibrate --scratch` measures them, and keeps the data",
             );
         }
         problem

@@ -7,6 +7,7 @@ use super::{
     label::RESERVED,
     medium,
     replacement::Replacement,
+    scratch,
     slot::{Place, Slot},
 };
 use crate::{
@@ -110,6 +111,8 @@ pub struct Volume {
     pub id: String,
     /// It may hold what an earlier volume held.
     pub is_unerased: bool,
+    /// `calibrate` has made it.
+    pub is_scratch: bool,
 }
 
 pub struct Pool {
@@ -167,6 +170,7 @@ impl Pool {
             self.volumes.push(Volume {
                 id: format!("LVM-{id}"),
                 is_unerased: tags.clone().any(|tag| tag == erasure::TAG),
+                is_scratch: tags.clone().any(|tag| tag == scratch::TAG),
                 name: name.clone(),
                 bytes: number("lv_size")?,
                 class: tags.find_map(|tag| setting::class(tag.strip_prefix(TAG)?).ok()),

@@ -16,6 +16,7 @@ pub mod lvm;
 pub mod medium;
 pub mod progress;
 pub mod replacement;
+pub mod scratch;
 pub mod slot;
 pub mod unfinished;
 

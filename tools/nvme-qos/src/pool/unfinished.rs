@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `pool create`, `pool add` and the `volume` commands leave when they are cut short.
+//! What `pool create`, `pool add`, `calibrate` and the `volume` commands leave when cut short.
 
 use super::{
     erasure,
     lvm::{self, Pool},
+    scratch,
     slot::{self, Slot},
 };
 use crate::host::Host;
@@ -40,6 +41,12 @@ pub fn advice(host: &Host, pool: &Pool) -> Vec<String> {
         if erasure::is_abandoned(host, pool, volume) {
             lines.push(format!(
                 "{name}/{} is not erased yet, and stays down; run `nvme-qos pool start {name}`",
+                volume.name
+            ));
+        }
+        if scratch::is_abandoned(host, volume) {
+            lines.push(format!(
+                "{name}/{} is left from `calibrate`; `nvme-qos pool start {name}` removes it",
                 volume.name
             ));
         }

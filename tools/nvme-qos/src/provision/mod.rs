@@ -10,4 +10,5 @@ pub mod load;
 pub mod model;
 pub mod profile;
 mod ramp;
+pub(crate) mod scratch;
 pub mod solver;

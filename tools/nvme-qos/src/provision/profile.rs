@@ -218,7 +218,7 @@ impl Profile {
             .filter(|curve| curve.size > size)
             .min_by_key(|curve| curve.size);
         let (smaller, larger) = smaller.or(larger).zip(larger.or(smaller)).context(
-            "the profile has no writes; `nvme-qos calibrate --write` measures them, on a drive whose data can go",
+            "the profile has no writes; `nvme-qos calibrate --scratch` measures them, and keeps the data",
         )?;
         let part = match larger.size - smaller.size {
             0 => 0.0,

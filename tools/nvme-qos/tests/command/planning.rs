@@ -154,7 +154,7 @@ fn bad_input_names_its_cause() {
         ("predict nvmeq1 high", "run `nvme-qos calibrate nvmeq1`"),
         ("predict nvmeq0 hihg", "not a class"),
         ("predict nvmeq0 high:depth=0", "depth takes 1 to"),
-        ("predict nvmeq0 high:op=write", "calibrate --write"),
+        ("predict nvmeq0 high:op=write", "calibrate --scratch"),
         ("solve nvmeq0 high:min=5000", "needs a unit"),
         (
             "solve nvmeq0 high:min=2MB/s,rate=1MB/s",

@@ -13,6 +13,7 @@ use crate::{
         self, assembly,
         label::{self, Label},
         progress::Progress,
+        scratch,
         slot::{self, Place, Slot},
         unfinished,
     },
@@ -92,7 +93,7 @@ pub fn start(context: &Context, args: Args) -> Result<Answer> {
     }
     let mut started = Vec::new();
     for name in &pools {
-        match assembly::activate(host, name) {
+        match assembly::activate(host, name).and_then(|pool| scratch::sweep(host, pool)) {
             Ok(pool) => started.push(pool),
             Err(error) => failures.push(error),
         }
