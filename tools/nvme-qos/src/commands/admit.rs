@@ -4,7 +4,8 @@
 
 use super::{
     planning::{
-        promises, record_promises, show_verdicts, Caution, Situation, Subject, TENANT_HELP,
+        promises, record_promises, show_sections, show_verdicts, Caution, Situation, Subject,
+        TENANT_HELP,
     },
     Answer, Context,
 };
@@ -17,7 +18,8 @@ use anyhow::{ensure, Context as _, Result};
 #[derive(clap::Args)]
 #[command(override_usage = "nvme-qos admit [OPTIONS] [DRIVE] TENANT...", after_help = format!(
     "{TENANT_HELP}\n\nIt is judged under the settings in force, beside the tenants that `solve --apply` and\n\
-     `admit --record` have put on record.\n\nExample:\n  nvme-qos admit medium:min=50MB/s,size=64k"
+     `admit --record` have put on record, and the floors of /etc/nvme-qos.toml.\n\n\
+     Examples:\n  nvme-qos admit medium:min=50MB/s,size=64k\n  nvme-qos admit high:unit=db.service,min=5000IOPS"
 ))]
 pub struct Args {
     #[command(flatten)]
@@ -40,19 +42,19 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         profile,
         settings,
         loads: newcomers,
+        reservations,
     } = args.subject.situation(host)?;
     let mut loads = drive
         .as_ref()
         .map_or(Ok(Vec::new()), |drive| promises(host, drive))?;
-    loads.extend(
-        args.beside
-            .iter()
-            .map(|word| word.parse())
-            .collect::<Result<Vec<Load>>>()?,
-    );
-    loads.extend(newcomers);
+    let beside = args.beside.iter().map(|word| word.parse());
+    let given = [beside.collect::<Result<Vec<Load>>>()?, newcomers].concat();
+    // A cgroup or a volume that is on record is described anew.
+    let named: Vec<_> = given.iter().filter_map(Load::selector).collect();
+    loads.retain(|load| load.selector().is_none_or(|it| !named.contains(&it)));
+    loads.extend(given);
 
-    let problem = args.caution.problem(&profile, &loads);
+    let (problem, mut sections) = args.caution.problem(&profile, &reservations, &loads)?;
     let plan = problem.judge(settings)?;
     ensure!(
         !plan.verdicts.is_empty(),
@@ -61,7 +63,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let fits = plan.is_kept();
     let is_solvable = match fits {
         true => Some(true),
-        false if loads.len() > MOST_TENANTS => None,
+        false if problem.is_too_large() => None,
         false => Some(problem.solve(settings)?.is_kept()),
     };
     if fits && args.record {
@@ -74,7 +76,8 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         )?;
     }
 
-    let report = serde_json::json!({"fits": fits, "fits_with_other_settings": is_solvable, "promises": plan.verdicts});
+    sections.retain(|_| fits);
+    let report = serde_json::json!({"fits": fits, "fits_with_other_settings": is_solvable, "promises": plan.verdicts, "groups": sections});
     context.report(&report, |_| {
         show_verdicts(&plan.verdicts);
         say("");
@@ -103,6 +106,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
                 say(format!("  nvme-qos solve --apply {}", words.join(" ")));
             }
         }
+        show_sections(&sections);
     })?;
     Ok(fits.into())
 }

@@ -4,6 +4,7 @@
 
 use super::split_drive;
 use crate::{
+    config::{self, Config},
     drive::Drive,
     host::{self, Host},
     limits, output,
@@ -11,6 +12,7 @@ use crate::{
         load::Load,
         model::Limit,
         profile::Profile,
+        reservation::Reservations,
         solver::{Measure, Problem, Verdict},
     },
     units::{self, show_time, Rate},
@@ -28,7 +30,9 @@ A TENANT is CLASS[:KEY=VALUE,...], with these keys:
   rate     the most that it asks for, such as 50MB/s or 2000IOPS (no limit)
   min      a promise of throughput, in the same units
   latency  a promise for the 99th percentile, such as 2ms. Without depth or rate, the
-           tenant is taken to ask for its min, or else for one request at a time";
+           tenant is taken to ask for its min, or else for one request at a time
+  unit, slice, path or volume
+           its cgroup or volume, as in a [[group]]. Its min then becomes a floor";
 
 /// Where something about `drive` is kept.
 pub fn saved(host: &Host, drive: &Drive, kind: &str) -> PathBuf {
@@ -96,16 +100,45 @@ fn headroom(text: &str) -> Result<f64> {
 }
 
 impl Caution {
-    /// Warns of what the answer will not cover.
-    pub fn problem(&self, profile: &Profile, loads: &[Load]) -> Problem {
-        let problem = Problem::new(profile, loads, self.headroom);
+    /// Comes with the lines that the configuration lacks for the tenants' floors. Warns of what the
+    /// answer will not cover.
+    pub fn problem(
+        &self,
+        profile: &Profile,
+        reservations: &Reservations,
+        loads: &[Load],
+    ) -> Result<(Problem, Vec<String>)> {
+        let mut loads = loads.to_vec();
+        let given = reservations.apply(profile, &mut loads)?;
+        let mut problem = Problem::new(profile, &loads, self.headroom);
+        for (load, floor) in reservations.others(&loads) {
+            problem.reserve(load, floor)?;
+        }
+        let mut sections = Vec::new();
+        for (load, floor) in loads.iter().zip(problem.secure(&given)?) {
+            sections.extend(reservations.section(load, floor)?);
+        }
         if problem.ignores_writes() {
             output::warn(
                 "the profile has no writes, so this holds against floods of reads only; \
                  `nvme-qos calibrate --scratch` measures them, and keeps the data",
             );
         }
-        problem
+        Ok((problem, sections))
+    }
+}
+
+/// Prints the `[[group]]` tables without which an answer does not hold.
+pub fn show_sections(sections: &[String]) {
+    if !sections.is_empty() {
+        output::say(format!(
+            "For the floors, add this to the end of {} and run `nvme-qos apply`:",
+            config::PATH
+        ));
+    }
+    for section in sections {
+        output::say("");
+        section.lines().for_each(output::say);
     }
 }
 
@@ -115,6 +148,16 @@ pub struct Situation {
     pub profile: Profile,
     pub settings: Settings,
     pub loads: Vec<Load>,
+    pub reservations: Reservations,
+}
+
+fn reservations(host: &Host, drive: &Drive) -> Result<Reservations> {
+    let path = host.path(config::PATH);
+    let groups = match path.exists() {
+        true => Config::load(&path)?.groups,
+        false => Vec::new(),
+    };
+    Ok(Reservations::new(host, drive, groups))
 }
 
 fn load_profile(path: &Path) -> Result<Profile> {
@@ -142,6 +185,7 @@ impl Subject {
                 profile: load_profile(file)?,
                 settings: Settings::default(),
                 loads,
+                reservations: Reservations::default(),
             });
         }
         let drive = Drive::select_one(host, name)?;
@@ -154,6 +198,7 @@ impl Subject {
         Ok(Situation {
             profile: load_profile(self.profile.as_ref().unwrap_or(&own))?,
             settings: limits::settings(host, &drive)?,
+            reservations: reservations(host, &drive)?,
             drive: Some(drive),
             loads,
         })

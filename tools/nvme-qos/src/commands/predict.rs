@@ -8,11 +8,12 @@ use super::{
 };
 use crate::{
     output,
-    provision::model::{due_shares, iops_alone, predict, Outcome},
+    provision::model::{forecast, iops_alone, Beyond, Outcome},
     setting::{self, Assignment},
     units::{show_bandwidth, show_count, show_percent, show_time},
 };
 use anyhow::Result;
+use qos_core::Policy;
 use serde::Serialize;
 
 #[derive(clap::Args)]
@@ -68,16 +69,17 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let Situation {
         profile,
         settings,
-        loads,
+        mut loads,
+        reservations,
         ..
     } = args.subject.situation(&context.host)?;
     let settings = setting::changed(settings, &assignments);
-    let outcomes = predict(&profile, &settings, &loads)?;
-    let dues = due_shares(&settings, &loads);
+    let floors = reservations.apply(&profile, &mut loads)?;
+    let (outcomes, dues) = forecast(&profile, &settings, &loads, &floors, Beyond::ByWeight)?;
     let mut predictions = Vec::new();
     for (index, (load, outcome)) in loads.into_iter().zip(outcomes).enumerate() {
         predictions.push(Prediction {
-            due_share: dues.as_ref().map(|dues| dues[index]),
+            due_share: (settings.policy != Policy::None).then_some(dues[index]),
             kept_speed: (outcome.iops / iops_alone(&profile, &load)?).min(1.0),
             tenant: load.text,
             class: load.class.name(),

@@ -3,7 +3,9 @@
 //! `nvme-qos solve`.
 
 use super::{
-    planning::{record_promises, show_verdicts, Caution, Situation, Subject, TENANT_HELP},
+    planning::{
+        record_promises, show_sections, show_verdicts, Caution, Situation, Subject, TENANT_HELP,
+    },
     Answer, Context,
 };
 use crate::{
@@ -40,7 +42,10 @@ fn describe(settings: &Settings) -> String {
         .filter(|(new, default)| new != default)
         .map(|(new, _)| new)
         .collect();
-    pairs.join(" ")
+    match pairs.is_empty() {
+        true => "the default settings".into(),
+        false => pairs.join(" "),
+    }
 }
 
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
@@ -51,6 +56,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         profile,
         settings,
         loads,
+        reservations,
     } = args.subject.situation(host)?;
     ensure!(
         loads
@@ -62,7 +68,9 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         .apply
         .then(|| drive.context("with --profile, --apply needs the name of a drive"))
         .transpose()?;
-    let plan = args.caution.problem(&profile, &loads).solve(settings)?;
+    let (problem, mut sections) = args.caution.problem(&profile, &reservations, &loads)?;
+    let plan = problem.solve(settings)?;
+    sections.retain(|_| plan.is_kept());
     let target = target.filter(|_| plan.is_kept());
     if let Some(drive) = &target {
         let changes = tuning::plan(drive, |_| plan.settings)?;
@@ -76,6 +84,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         "applied": target.is_some(),
         "settings": setting::to_json(&plan.settings),
         "promises": plan.verdicts,
+        "groups": sections,
     });
     context.report(&report, |_| {
         show_verdicts(&plan.verdicts);
@@ -88,6 +97,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
             Some(_) => "That is now in force. To keep it across boots, put `nvme-qos export` into /etc/nvme-qos.toml.",
             None => "Add --apply to put that in force.",
         });
+        show_sections(&sections);
     })?;
     Ok(plan.is_kept().into())
 }

@@ -4,6 +4,7 @@
 
 use super::profile::Op;
 use crate::{
+    groups::selector::{self, Selector},
     setting,
     units::{self, Rate},
 };
@@ -66,6 +67,24 @@ impl Load {
         word.contains('=') || setting::class(word.split(':').next().unwrap_or(word)).is_ok()
     }
 
+    /// The key that names its cgroup or volume, and that name.
+    pub(crate) fn group(&self) -> Option<(&'static str, &str)> {
+        let pairs = self.text.split_once(':')?.1.split(',');
+        pairs
+            .filter_map(|pair| pair.split_once('='))
+            .find_map(|(key, name)| {
+                let key = selector::KEYS
+                    .into_iter()
+                    .find(|it| *it == normalise(key))?;
+                Some((key, name.trim()))
+            })
+    }
+
+    pub(crate) fn selector(&self) -> Option<Selector> {
+        let (key, name) = self.group()?;
+        Selector::new(key, name).ok()
+    }
+
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
         let within = |number: u64, range: RangeInclusive<u32>, limits: &str| {
             let number = u32::try_from(number)
@@ -90,7 +109,22 @@ impl Load {
             "rate" => self.rate = rate()?,
             "min" => self.min = rate()?,
             "latency" => self.latency = Some(units::time(value)?),
-            _ => bail!("there is no key '{key}'; there are min, latency, size, depth, rate and op"),
+            _ if selector::KEYS.contains(&key) => {
+                let is_odd = |c: char| "*?['\"".contains(c) || c.is_control();
+                ensure!(
+                    !value.trim().is_empty() && !value.contains(is_odd),
+                    "{key} takes one name, without a pattern or quotes"
+                );
+                Selector::new(key, value.trim())?;
+                ensure!(
+                    self.group().is_some_and(|(first, _)| first == key),
+                    "a tenant is one unit, slice, path or volume"
+                );
+            }
+            _ => bail!(
+                "there is no key '{key}'; there are min, latency, size, depth, rate and op, \
+                 and unit, slice, path or volume"
+            ),
         }
         let is_sane = |latency: Duration| !latency.is_zero() && latency.as_secs() <= 60;
         ensure!(self.latency.is_none_or(is_sane), "latency takes 1us to 60s");

@@ -6,9 +6,11 @@
 pub mod calibration;
 pub(crate) mod currency;
 pub(crate) mod engine;
+pub mod floor;
 pub mod load;
 pub mod model;
 pub mod profile;
 mod ramp;
+pub(crate) mod reservation;
 pub(crate) mod scratch;
 pub mod solver;

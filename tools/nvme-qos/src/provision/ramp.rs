@@ -17,22 +17,30 @@ struct Corner {
 pub struct Ramp(Vec<Corner>);
 
 impl Ramp {
-    /// From the limit and the positive weight of each term.
+    /// From the limit and the weight of each term. A negative one takes back the start of another.
     pub fn new(mut terms: Vec<(f64, f64)>) -> Self {
         // Numbers that are not negative sort as their bits do.
         terms.sort_unstable_by_key(|(limit, _)| limit.to_bits());
+        Self::from_sorted(terms)
+    }
+
+    /// That one, and one of the same limits with a weight of 1 or -1 each.
+    pub fn with_signs(mut terms: Vec<(f64, f64)>) -> (Self, Self) {
+        terms.sort_unstable_by_key(|(limit, _)| limit.to_bits());
+        let signs = terms
+            .iter()
+            .map(|(limit, weight)| (*limit, weight.signum()));
+        let signs = Self::from_sorted(signs.collect());
+        (Self::from_sorted(terms), signs)
+    }
+
+    fn from_sorted(mut terms: Vec<(f64, f64)>) -> Self {
         let mut slope = 0.0;
         for (_, weight) in terms.iter_mut().rev() {
             slope += *weight;
             *weight = slope;
         }
         Self::from_slopes(terms.into_iter())
-    }
-
-    /// The same limits, each with a weight of 1.
-    pub fn unweighted(&self) -> Self {
-        let corners = self.0.iter().zip((1..=self.0.len()).rev());
-        Self::from_slopes(corners.map(|(corner, growing)| (corner.limit, growing as f64)))
     }
 
     fn from_slopes(slopes: impl Iterator<Item = (f64, f64)>) -> Self {
@@ -77,7 +85,7 @@ mod tests {
     #[test]
     fn it_agrees_with_adding_up_the_terms() {
         let terms = [(8.0, 0.5), (1.0, 2.0), (4.0, 1.0), (4.0, 3.0)];
-        let ramp = Ramp::new(terms.to_vec());
+        let (ramp, signs) = Ramp::with_signs(terms.to_vec());
         for level in [0.0, 0.5, 1.0, 3.0, 4.0, 7.5, 8.0, f64::INFINITY] {
             let parts = terms.map(|(limit, weight)| (level.min(limit), weight));
             let sum: f64 = parts.iter().map(|(part, weight)| part * weight).sum();
@@ -85,7 +93,7 @@ mod tests {
             let highest = if level < 8.0 { level } else { f64::INFINITY };
             assert_eq!(ramp.level_for(sum), highest);
             let count: f64 = parts.iter().map(|(part, _)| part).sum();
-            assert_eq!(ramp.unweighted().at(level), count);
+            assert_eq!(signs.at(level), count);
         }
     }
 }

@@ -3,10 +3,12 @@
 //! Judges promises, and searches for settings that keep them.
 
 use super::{
+    floor::{self, Floor},
     load::Load,
-    model::{predict, Limit, Outcome},
+    model::{forecast, iops_alone, Beyond, Limit, Outcome},
     profile::{Op, Profile},
 };
+use crate::units::Rate;
 use anyhow::{ensure, Result};
 use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
 use serde::Serialize;
@@ -23,6 +25,9 @@ pub const MOST_TENANTS: usize = 500;
 
 /// The widest window that is tried, in KiB.
 const WIDEST: u32 = 1 << 16;
+
+/// The part of its due share of its speed alone that the scheduler promises to anybody.
+const KEPT_SPEED: f64 = 0.85;
 
 /// What is promised.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -66,21 +71,25 @@ impl Verdict {
     }
 }
 
-fn verdicts(load: &Load, outcome: &Outcome) -> impl Iterator<Item = Verdict> {
-    use crate::units::Rate;
-    let min = load.min.map(|min| match min {
-        Rate::Bps(bps) => (Measure::MinBps, bps, outcome.bps),
-        Rate::Iops(iops) => (Measure::MinIops, iops, outcome.iops),
+fn verdicts(
+    load: &Load,
+    min: Option<Rate>,
+    [slowest, latest]: [Outcome; 2],
+) -> impl Iterator<Item = Verdict> {
+    let min = min.map(|min| match min {
+        Rate::Bps(bps) => (Measure::MinBps, bps, slowest.bps, slowest.limit),
+        Rate::Iops(iops) => (Measure::MinIops, iops, slowest.iops, slowest.limit),
     });
     let latency = load.latency.map(|latency| {
         (
             Measure::MaxP99Us,
             latency.as_micros() as f64,
-            outcome.p99_us,
+            latest.p99_us,
+            latest.limit,
         )
     });
-    let verdict = |(measure, promised, predicted)| {
-        let (tenant, class, limit) = (load.text.clone(), load.class, outcome.limit);
+    let verdict = |(measure, promised, predicted, limit)| {
+        let (tenant, class) = (load.text.clone(), load.class);
         let verdict = Verdict {
             tenant,
             class,
@@ -105,6 +114,10 @@ fn verdicts(load: &Load, outcome: &Outcome) -> impl Iterator<Item = Verdict> {
 pub struct Problem {
     profile: Profile,
     loads: Vec<Load>,
+    /// One for each load.
+    floors: Vec<Floor>,
+    /// The loads after so many stand for floors that are promised already.
+    tenants: usize,
     headroom: f64,
 }
 
@@ -149,13 +162,67 @@ impl Problem {
         Self {
             profile: profile.less(headroom),
             loads: loads.to_vec(),
+            floors: vec![Floor::default(); loads.len()],
+            tenants: loads.len(),
             headroom,
         }
     }
 
+    /// Keeps room for a `floor` that is promised already, to one whose requests are as in `load`.
+    pub fn reserve(&mut self, load: Load, floor: Floor) -> Result<()> {
+        let cost = self.profile.response(load.op, load.size)?.cost;
+        let most = floor.requests(load.size).max(floor.share / cost);
+        self.loads.push(Load {
+            rate: Some(Rate::Iops(most)),
+            ..load
+        });
+        self.floors.push(floor);
+        Ok(())
+    }
+
+    /// Gives each tenant that names a cgroup or a volume a floor for its `min`, beside the one that
+    /// it has in `given`. Returns the floors of all tenants.
+    pub fn secure(&mut self, given: &[Floor]) -> Result<Vec<Floor>> {
+        let tenants = self.loads.iter().zip(&mut self.floors).take(self.tenants);
+        for (index, (load, floor)) in tenants.enumerate() {
+            *floor = given.get(index).copied().unwrap_or_default();
+            if let Some(min) = load.min.filter(|_| load.group().is_some()) {
+                floor.raise(min, load.size);
+            }
+        }
+        if self.floors.iter().take(self.tenants).any(Floor::exists) {
+            self.secure_shallow()?;
+        }
+        Ok(self.floors[..self.tenants].to_vec())
+    }
+
+    /// One with too few requests to use a share keeps that share of its own speed, and needs more.
+    fn secure_shallow(&mut self) -> Result<()> {
+        let outcomes = self.under_flood(&Settings::default(), Op::Read, Beyond::Nothing)?;
+        for ((load, floor), outcome) in self.loads.iter().zip(&mut self.floors).zip(outcomes) {
+            let least = load.min.map_or(0.0, |min| min.requests(load.size));
+            if floor.exists() && outcome.limit == Limit::Depth && outcome.iops * KEPT_SPEED < least
+            {
+                let eager = Load {
+                    rate: None,
+                    ..load.clone()
+                };
+                let share = least / iops_alone(&self.profile, &eager)? / KEPT_SPEED;
+                floor.share = floor.share.max((share * 100.0).ceil().min(100.0) / 100.0);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether there are too many tenants and floors to search for settings.
+    pub fn is_too_large(&self) -> bool {
+        self.loads.len() > MOST_TENANTS
+    }
+
     /// The weighted classes that have no tenant, and so are taken to flood the drive.
     fn flooding(&self) -> impl Iterator<Item = Class> + '_ {
-        let is_empty = |class: &Class| self.loads.iter().all(|load| load.class != *class);
+        let tenants = &self.loads[..self.tenants];
+        let is_empty = |class: &Class| tenants.iter().all(|load| load.class != *class);
         WEIGHTED.into_iter().filter(is_empty)
     }
 
@@ -166,28 +233,74 @@ impl Problem {
             && self.loads.iter().any(|load| load.latency.is_some())
     }
 
-    fn under_flood(&self, settings: &Settings, op: Op) -> Result<Vec<Verdict>> {
-        let floods = self.flooding().map(|class| Load::flood(class, op));
+    /// A floor must hold against a flood even where every class has its tenants.
+    fn under_flood(&self, settings: &Settings, op: Op, beyond: Beyond) -> Result<Vec<Outcome>> {
+        let mut classes: Vec<_> = self.flooding().collect();
+        if classes.is_empty() && beyond == Beyond::Nothing {
+            classes.push(Class::Low);
+        }
+        let floods = classes.into_iter().map(|class| Load::flood(class, op));
         let loads: Vec<_> = self.loads.iter().cloned().chain(floods).collect();
-        let outcomes = predict(&self.profile, settings, &loads)?;
-        let judged = loads.iter().zip(&outcomes);
-        Ok(judged
-            .flat_map(|(load, outcome)| verdicts(load, outcome))
-            .collect())
+        Ok(forecast(&self.profile, settings, &loads, &self.floors, beyond)?.0)
+    }
+
+    /// What each load gets in the floods that are worst for its throughput, and for its tail.
+    fn at_worst(&self, settings: &Settings, beyond: Beyond) -> Result<Vec<[Outcome; 2]>> {
+        let outcomes = self.under_flood(settings, Op::Read, beyond)?;
+        let mut worst: Vec<_> = outcomes.into_iter().map(|it| [it; 2]).collect();
+        let has_flood = self.flooding().next().is_some() || beyond == Beyond::Nothing;
+        if self.profile.has(Op::Write) && has_flood {
+            let others = self.under_flood(settings, Op::Write, beyond)?;
+            for ([slowest, latest], other) in worst.iter_mut().zip(others) {
+                if other.iops < slowest.iops {
+                    *slowest = other;
+                }
+                if other.p99_us > latest.p99_us {
+                    *latest = other;
+                }
+            }
+        }
+        Ok(worst)
     }
 
     /// What becomes of each promise under `settings`, in the flood that is worse for it.
     pub fn judge(&self, settings: Settings) -> Result<Plan> {
-        let mut verdicts = self.under_flood(&settings, Op::Read)?;
-        if self.profile.has(Op::Write) && self.flooding().next().is_some() {
-            let others = self.under_flood(&settings, Op::Write)?;
-            for (verdict, other) in verdicts.iter_mut().zip(others) {
-                if other.strain() > verdict.strain() {
-                    *verdict = other;
+        let mut worst = self.at_worst(&settings, Beyond::ByWeight)?;
+        let (mut costs, mut taken) = (Vec::new(), 0.0);
+        for (load, floor) in self.loads.iter().zip(&self.floors) {
+            let cost = self.profile.response(load.op, load.size)?.cost;
+            taken += floor.part(load.size, cost);
+            costs.push(cost);
+        }
+        // The weights of cgroups are not known here, so a floor has to do without them.
+        if taken != 0.0 {
+            let bare = self.at_worst(&settings, Beyond::Nothing)?;
+            for ((worst, bare), floor) in worst.iter_mut().zip(bare).zip(&self.floors) {
+                if floor.exists() && bare[0].iops < worst[0].iops {
+                    worst[0] = bare[0];
                 }
             }
         }
-        Ok(Plan { settings, verdicts })
+
+        let mut all = Vec::new();
+        for (index, (load, floor)) in self.loads.iter().zip(&self.floors).enumerate() {
+            let [mut slowest, latest] = worst[index];
+            // A floor of the configuration's is a promise too, as far as its tenant asks for it.
+            let asked = load.rate.map_or(f64::INFINITY, |it| it.requests(load.size));
+            let mut min = load
+                .min
+                .or(floor.rate.filter(|it| it.requests(load.size) <= asked));
+            if min.is_none() && floor.share != 0.0 {
+                min = Some(Rate::Iops(floor.share / costs[index]));
+                slowest.iops = floor.share / costs[index] * floor::in_force(taken);
+                slowest.limit = Limit::Share;
+            }
+            all.extend(verdicts(load, min, [slowest, latest]));
+        }
+        Ok(Plan {
+            settings,
+            verdicts: all,
+        })
     }
 
     /// From the default weights, raises those of classes that fall short for lack of a share.
@@ -229,7 +342,7 @@ impl Problem {
     /// Settings that keep the promises or else come closest. Caps stay as they are in `current`.
     pub fn solve(&self, current: Settings) -> Result<Plan> {
         ensure!(
-            self.loads.len() <= MOST_TENANTS,
+            !self.is_too_large(),
             "settings can be found for up to {MOST_TENANTS} tenants, and these are {}; \
              `predict` and `admit` take any number",
             self.loads.len()

@@ -230,3 +230,104 @@ fn a_profile_may_be_utf16_but_not_of_any_size() {
     machine.write(PROFILE, text + &" ".repeat(1 << 20));
     machine.refuses("predict nvmeq0 high", "over 1 MiB");
 }
+
+const CONFIG: &str = "etc/nvme-qos.toml";
+
+#[test]
+fn a_named_tenant_gets_a_floor_and_the_lines_for_it() {
+    let machine = calibrated();
+    assert_eq!(machine.run("admit nvmeq0 low:min=600iops").0, 3);
+    let line = "admit nvmeq0 low:unit=db,min=600iops";
+    let section = "[[group]]\nunit = \"db\"\nserial = \"FIRST\"\nclass = \"low\"\nmin_iops = 600\n";
+    assert!(machine.ok(line).ends_with(section), "{}", machine.ok(line));
+    let solved = machine.json("solve nvmeq0 low:volume=tank/vm,min=2MB/s");
+    assert_eq!(
+        solved["settings"],
+        machine.json("solve nvmeq0 high:min=1iops")["settings"]
+    );
+    assert_eq!(
+        solved["groups"][0],
+        "[[group]]\nvolume = \"tank/vm\"\nserial = \"FIRST\"\nmin_bandwidth = \"2MB/s\"\n"
+    );
+
+    // With those lines nothing is lacking, and the floor is not counted twice.
+    machine.write(CONFIG, section);
+    assert_eq!(machine.json(line)["groups"], json!([]));
+    let predicted = machine.json("predict nvmeq0 low:unit=db.service high");
+    assert_eq!(figures(&predicted, "iops"), [609.0, 391.0]);
+    machine.ok(&format!("{line} --record"));
+    machine.ok("admit nvmeq0 low:unit=db.service,min=700iops");
+}
+
+#[test]
+fn the_floors_of_the_configuration_are_promised_already() {
+    let machine = calibrated();
+    let status = |min: u32| {
+        machine
+            .run(&format!("admit nvmeq0 low:unit=new,min={min}iops"))
+            .0
+    };
+    // 900 IOPS are counted on, of which floors may take 15/16.
+    assert_eq!([status(820), status(850)], [0, 3]);
+    for floor in [
+        "min_iops = 450",
+        "min_bandwidth = '1800KiB/s'",
+        "min_iops = '50%'",
+    ] {
+        machine.write(CONFIG, format!("[[group]]\nunit = 'web@*'\n{floor}\n"));
+        assert_eq!([status(370), status(410)], [0, 3], "{floor}");
+    }
+    let (code, output, _) = machine.run("solve nvmeq0 high:min=500iops");
+    assert!(
+        code == 3 && output.contains("unit web@* (line 1)"),
+        "{output}"
+    );
+
+    // Each cgroup that a pattern means has the floor.
+    machine.write(CONFIG, "[[group]]\nunit = 'web@*'\nmin_iops = 300\n");
+    machine.add_cgroup("system.slice/web@1.service");
+    assert_eq!(status(500), 0);
+    machine.add_cgroup("system.slice/web@2.service");
+    assert_eq!([status(200), status(500)], [0, 3]);
+
+    machine.write(
+        CONFIG,
+        "[[group]]\nunit = 'db'\nserial = '1E5'\nmin_iops = 800\n",
+    );
+    assert_eq!(status(800), 0);
+    machine.write(CONFIG, "[[group]]\nunit = 'new'\nmax_read_iops = 100\n");
+    assert_eq!([status(100), status(110)], [0, 3]);
+}
+
+#[test]
+fn a_tenant_names_one_group_of_its_own() {
+    let machine = calibrated();
+    for (tenants, cause) in [
+        ("low:unit=web@*,min=1iops", "without a pattern"),
+        ("low:unit=,min=1iops", "takes one name"),
+        ("low:unit=a,volume=t/v,min=1iops", "is one unit"),
+        ("low:volume=v,min=1iops", "is not POOL/VOLUME"),
+        (
+            "low:unit=a,min=1iops high:unit=a.service",
+            "describe it once",
+        ),
+    ] {
+        machine.refuses(&format!("admit nvmeq0 {tenants}"), cause);
+    }
+}
+
+#[test]
+fn scratch_space_is_never_taken_from_another_drive() {
+    let machine = Machine::new();
+    machine.write("sys/block/nvmeq0n1/queue/logical_block_size", "4096\n");
+    machine.refuses("calibrate nvmeq0 --scratch", "is in no pool");
+    machine.refuses("calibrate nvmeq0 --scratch=dev", "on nvmeq0 alone");
+    machine.refuses("calibrate nvmeq0 --scratch=missing", "not a directory");
+    for wrong in [
+        "--scratch --write",
+        "--scratch-size 1G",
+        "--scratch --scratch-size 1M",
+    ] {
+        assert_eq!(machine.run(&format!("calibrate nvmeq0 {wrong}")).0, 2);
+    }
+}

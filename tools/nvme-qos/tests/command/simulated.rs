@@ -4,12 +4,16 @@
 
 use nvme_qos::provision::{
     calibration::trace,
+    floor::Floor,
     load::Load,
-    model::{predict, Limit},
+    model::{predict, predict_with_floors, Limit},
     profile::{Op, Point, Profile},
     solver::Problem,
 };
-use qos_core::{Class, Knob, Policy, Settings};
+use qos_core::{
+    qos::{CgroupId, WHOLE_DRIVE},
+    Class, Knob, Policy, Settings,
+};
 use qos_sim::{Device, Host, Job, JobId, Report, Sim, MICROSECOND, SECOND};
 
 /// Drives, each with the time that it takes to read 4 KiB.
@@ -62,6 +66,17 @@ fn calibrate(device: &Device, read_ns: u64, ops: &[Op]) -> Profile {
 }
 
 fn simulate(device: &Device, settings: &Settings, loads: &[Load]) -> (Vec<JobId>, Report) {
+    simulate_with(device, settings, loads, &[], 100)
+}
+
+/// Beside floors each load has a cgroup, and those with a floor have that `weight`.
+fn simulate_with(
+    device: &Device,
+    settings: &Settings,
+    loads: &[Load],
+    floors: &[Floor],
+    weight: u32,
+) -> (Vec<JobId>, Report) {
     let mut sim = Sim::new(device.clone(), Host::default(), 2);
     let per_class = Class::ALL.into_iter().flat_map(|class| {
         [
@@ -75,7 +90,20 @@ fn simulate(device: &Device, settings: &Settings, loads: &[Load]) -> (Vec<JobId>
         settings.show(knob, &mut text).unwrap();
         sim.set(knob, text.split(['[', ']']).nth(1).unwrap_or(&text));
     }
-    let jobs = loads.iter().map(|load| sim.start(job(load))).collect();
+    let start = |(index, load): (usize, &Load)| {
+        if floors.is_empty() {
+            return sim.start(job(load));
+        }
+        let floor = floors.get(index).copied().unwrap_or_default();
+        let cgroup = sim.add_cgroup(CgroupId::ROOT);
+        sim.set_rule(cgroup, |rule| {
+            rule.weight = if floor.exists() { weight } else { 100 };
+            rule.min_share = (floor.share * f64::from(WHOLE_DRIVE)) as u32;
+            rule.min_bps = (floor.requests(load.size) * f64::from(load.size)).ceil() as u64;
+        });
+        sim.start_program(job(load).within(cgroup))
+    };
+    let jobs = loads.iter().enumerate().map(start).collect();
     sim.run(10 * SECOND);
     (jobs, sim.run(20 * SECOND))
 }
@@ -87,6 +115,8 @@ const SHALLOW: f64 = 0.25;
 const FEW_SLICES: f64 = 0.30;
 const BESIDE_LIGHT: f64 = 0.06;
 const LIGHT_LATENCY: f64 = 0.30;
+const REST_OF_CLASS: f64 = 0.10;
+const FLOOR_BESIDE_WRITES: f64 = 0.03;
 
 #[test]
 fn throughput_is_predicted() {
@@ -264,4 +294,108 @@ fn what_the_solver_accepts_is_kept_under_floods() {
 #[test]
 fn with_writes_in_the_profile_latency_is_kept_under_floods_of_writes_too() {
     keeps_promises(&[Op::Read, Op::Write], 4);
+}
+
+/// `text` with each `@N` replaced by the bytes a second that N% of the drive are at that size.
+fn with_mins(profile: &Profile, text: &str) -> Vec<Load> {
+    let load = |word: &str| {
+        let Some((plain, percent)) = word.split_once('@') else {
+            return word.parse().unwrap();
+        };
+        let Load { op, size, .. } = plain.parse().unwrap();
+        let iops =
+            percent.parse::<f64>().unwrap() / 100.0 / profile.response(op, size).unwrap().cost;
+        let word = format!("{plain},min={:.0}B/s", iops * f64::from(size));
+        word.parse().unwrap()
+    };
+    text.split(' ').map(load).collect()
+}
+
+#[test]
+fn what_floors_give_and_take_is_predicted() {
+    let mut misses = 0;
+    for (index, (device, read_ns)) in drives().into_iter().enumerate() {
+        let profile = calibrate(&device, read_ns, &[Op::Read]);
+        for (allowed, share, text) in [
+            (BACKLOGGED, 0.0, "low:depth=512@60 high:depth=512"),
+            (BACKLOGGED, 0.0, "high:depth=512@10 low:depth=512"),
+            (
+                BACKLOGGED,
+                0.5,
+                "low:size=32k medium:size=32k high:size=32k",
+            ),
+            (
+                REST_OF_CLASS,
+                0.0,
+                "high:size=32k@60 high:size=32k low:size=32k",
+            ),
+            (MIXED_SIZES, 0.0, "low:size=256k@50 high:depth=512"),
+            (
+                MIXED_SIZES,
+                0.0,
+                "low:size=32k@90 medium:size=32k@45 high:size=32k",
+            ),
+        ] {
+            let (settings, loads) = (Settings::default(), with_mins(&profile, text));
+            let floor = |load: &Load| Floor {
+                share: 0.0,
+                rate: load.min,
+            };
+            let mut floors: Vec<_> = loads.iter().map(floor).collect();
+            floors[0].share = share;
+            let (jobs, report) = simulate_with(&device, &settings, &loads, &floors, 100);
+            let outcomes = predict_with_floors(&profile, &settings, &loads, &floors).unwrap();
+            for (job, outcome) in jobs.into_iter().zip(outcomes) {
+                let error = outcome.iops / report.iops(job) - 1.0;
+                misses += u32::from(error.abs() > allowed);
+                println!("drive {index}, {text}: {job:?} is off by {error:+.3} of {allowed}");
+            }
+        }
+    }
+    assert_eq!(misses, 0);
+}
+
+#[test]
+fn floors_that_are_admitted_hold_at_the_least_weight() {
+    let mut misses = 0;
+    for (index, (device, read_ns)) in drives().into_iter().enumerate() {
+        let profile = calibrate(&device, read_ns, &[Op::Read, Op::Write]);
+        let one_at_a_time = 100.0 / profile.curves[0].parallelism();
+        for (fits, text) in [
+            (true, "low:unit=a,depth=512@70".into()),
+            (
+                true,
+                "low:unit=a,depth=512@30 medium:unit=b,size=32k@30".into(),
+            ),
+            (true, "low:unit=a,op=write,size=32k@40".into()),
+            (true, format!("low:unit=a,depth=1@{}", one_at_a_time / 2.0)),
+            (false, format!("low:unit=a,depth=1@{one_at_a_time}")),
+            (
+                false,
+                "low:unit=a,depth=512@50 medium:unit=b,depth=512@50".into(),
+            ),
+        ] {
+            let (settings, promised) = (Settings::default(), with_mins(&profile, &text));
+            let mut problem = Problem::new(&profile, &promised, 0.1);
+            let floors = problem.secure(&[]).unwrap();
+            let plan = problem.judge(settings).unwrap();
+            misses += u32::from(plan.is_kept() != fits);
+            println!("drive {index}, {text}: {floors:?} {:?}", plan.verdicts);
+            for (allowed, flood) in [
+                (0.0, "high:depth=512 low:depth=512"),
+                (FLOOR_BESIDE_WRITES, "high:op=write low:size=256k"),
+            ] {
+                let all = [promised.clone(), loads(flood)].concat();
+                let (jobs, report) = simulate_with(&device, &settings, &all, &floors, 1);
+                let kept = promised
+                    .iter()
+                    .zip(jobs)
+                    .map(|(load, job)| report.iops(job) / load.min.unwrap().requests(load.size));
+                let least = kept.fold(f64::INFINITY, f64::min);
+                misses += u32::from((least >= 1.0 - allowed) != fits);
+                println!("  beside {flood}: {least:.3} of the promise");
+            }
+        }
+    }
+    assert_eq!(misses, 0);
 }

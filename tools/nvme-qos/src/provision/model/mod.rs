@@ -8,15 +8,18 @@
 //! shallow tenant short of its promise, the others pause for a part of the time.
 
 mod pauses;
+mod shares;
 mod target;
 mod window;
 
 use super::{
     currency::{self, PAGE},
+    floor::Floor,
     load::Load,
     profile::{Op, Profile, Response},
     ramp::Ramp,
 };
+use crate::units::Rate;
 use anyhow::{ensure, Result};
 use qos_core::{Class, Enforcement, PerClass, Policy, Settings};
 use serde::Serialize;
@@ -82,6 +85,11 @@ struct Tenant<'a> {
     slowness: f64,
     /// How many of these requests make one of the load that was asked about.
     slices: f64,
+    floor: Floor,
+    /// It gets more than its floor where the weights give it more.
+    has_weight: bool,
+    /// The part of the drive that the two give to it.
+    due: f64,
 }
 
 /// A tenant while the drive holds some amount of work. Rates are requests a second.
@@ -129,40 +137,11 @@ fn largest_held<'a>(flows: impl Iterator<Item = (&'a Flow<'a>, Limit)>) -> f64 {
         .fold(0.0, f64::max)
 }
 
-/// How the tenants of one class fill the drive as their level rises: the charge a second that
-/// each may have.
-struct Filling {
-    /// The charge a second that they take together.
-    charge: Ramp,
-    /// The work that they then have in the drive.
-    work: Ramp,
-}
-
-impl Filling {
-    fn new(demands: &[Flow], class: Class) -> Self {
-        let members = demands.iter().filter(|flow| flow.class() == class);
-        let wants = members.map(|flow| {
-            let charge = flow.tenant.charge;
-            (
-                flow.rate * charge,
-                flow.latency * flow.tenant.response.cost / charge,
-            )
-        });
-        let work = Ramp::new(wants.collect());
-        Self {
-            charge: work.unweighted(),
-            work,
-        }
-    }
-}
-
 #[derive(Clone)]
 struct Model<'a> {
     settings: &'a Settings,
     tenants: Vec<Tenant<'a>>,
     weights: PerClass<f64>,
-    /// The part of the drive that the weights give to one tenant of each class.
-    dues: PerClass<f64>,
     /// A class that has any has a latency target.
     has_target: bool,
     /// The greatest slowness of any tenant.
@@ -244,25 +223,6 @@ impl Model<'_> {
         }
     }
 
-    /// Cuts `flows` down to their shares of `work`.
-    fn share(&self, flows: &mut [Flow], work: f64) {
-        let fillings = PerClass(Class::ALL.map(|class| Filling::new(flows, class)));
-        // A weight of 1 is worth a charge of `unit` a second.
-        let level = |class, unit: f64| {
-            let Filling { charge, .. } = &fillings[class];
-            charge.level_for(self.weights[class] * unit)
-        };
-        let work_at = |unit| -> f64 {
-            let of_class = |&class| fillings[class].work.at(level(class, unit));
-            Class::ALL.iter().map(of_class).sum()
-        };
-        let unit = largest(|unit| work_at(unit) <= work);
-        let levels = PerClass(Class::ALL.map(|class| level(class, unit)));
-        for flow in flows {
-            flow.restrict(levels[flow.class()] / flow.tenant.charge, Limit::Share);
-        }
-    }
-
     /// The flows with at most `work` in the drive, and whether they would put more there.
     fn flows(&self, work: f64) -> (Vec<Flow>, bool) {
         let mut demands = self.demands(work);
@@ -276,11 +236,6 @@ impl Model<'_> {
             self.share(&mut demands, work);
         }
         (demands, is_full)
-    }
-
-    /// The part of the drive that the weights give to `tenant`.
-    fn due(&self, tenant: &Tenant) -> f64 {
-        self.dues[tenant.load.class]
     }
 
     /// What each gets while nobody pauses.
@@ -359,6 +314,35 @@ fn alone(load: &Load, response: &Response) -> f64 {
 
 /// What each of `loads` gets from the drive of `profile` under `settings`.
 pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result<Vec<Outcome>> {
+    predict_with_floors(profile, settings, loads, &[])
+}
+
+/// The same, where the first of `loads` have `floors`.
+pub fn predict_with_floors(
+    profile: &Profile,
+    settings: &Settings,
+    loads: &[Load],
+    floors: &[Floor],
+) -> Result<Vec<Outcome>> {
+    forecast(profile, settings, loads, floors, Beyond::ByWeight).map(|(outcomes, _)| outcomes)
+}
+
+/// What a tenant gets beyond its floor.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Beyond {
+    ByWeight,
+    /// As if all other cgroups had far more weight.
+    Nothing,
+}
+
+/// What each of `loads` gets, and the part of the drive that is due to each.
+pub(crate) fn forecast(
+    profile: &Profile,
+    settings: &Settings,
+    loads: &[Load],
+    floors: &[Floor],
+    beyond: Beyond,
+) -> Result<(Vec<Outcome>, Vec<f64>)> {
     ensure!(
         settings.enforcement == Enforcement::Software,
         "what a drive's own arbitration does cannot be predicted; set enforcement=software"
@@ -382,7 +366,8 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
             }
         })
         .collect();
-    let tenant = |(load, whole): (_, &Load)| {
+    let dues = dues(settings, loads);
+    let tenant = |(index, (load, whole)): (usize, (_, &Load))| {
         let &Load { op, size, .. } = load;
         let slices = f64::from(whole.size) / f64::from(size);
         let response = profile.response(op, size)?;
@@ -391,7 +376,12 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
             (Op::Write, Some(percent)) => f64::from(percent) / 100.0,
             _ => slowness,
         };
+        let mut floor = floors.get(index).copied().unwrap_or_default();
+        floor.rate = (floor.rate).map(|rate| Rate::Iops(rate.requests(whole.size) * slices));
         Ok(Tenant {
+            floor,
+            has_weight: !floor.exists() || beyond == Beyond::ByWeight,
+            due: dues[whole.class],
             load,
             response,
             charge: currency::of_request(settings.policy, whole.size.into(), factor) / slices,
@@ -399,18 +389,19 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
             slices,
         })
     };
-    let tenants = sliced
+    let mut tenants = sliced
         .iter()
         .zip(loads)
+        .enumerate()
         .map(tenant)
         .collect::<Result<Vec<_>>>()?;
+    shares::secure_dues(&mut tenants);
     let busy_size = sliced.iter().filter(is_busy).map(|load| load.size).min();
     let model = Model {
         stripe,
         busy_size: busy_size.unwrap_or(0).into(),
         steps: 0,
         has_target,
-        dues: dues(settings, loads),
         settings,
         slowest: tenants.iter().map(|each| each.slowness).fold(0.0, f64::max),
         tenants,
@@ -422,5 +413,5 @@ pub fn predict(profile: &Profile, settings: &Settings, loads: &[Load]) -> Result
     for (outcome, tenant) in outcomes.iter_mut().zip(&model.tenants) {
         outcome.iops /= tenant.slices;
     }
-    Ok(outcomes)
+    Ok((outcomes, model.tenants.iter().map(|it| it.due).collect()))
 }

@@ -11,7 +11,7 @@ const MARGIN: f64 = 1.0 / 32.0;
 /// A narrow window leaves the others at least this part of their promise.
 const BARE_PROMISE: f64 = 7.0 / 8.0;
 
-impl Model<'_> {
+impl<'a> Model<'a> {
     /// The same drive with only the tenants that `pick` chooses by their places.
     fn only(&self, pick: impl Fn(usize) -> bool) -> Self {
         let tenants = self
@@ -19,8 +19,13 @@ impl Model<'_> {
             .iter()
             .enumerate()
             .filter(|&(index, _)| pick(index));
+        // Nobody is left to outweigh them.
+        let freed = |(_, tenant): (usize, &Tenant<'a>)| Tenant {
+            has_weight: true,
+            ..tenant.clone()
+        };
         Self {
-            tenants: tenants.map(|(_, tenant)| tenant.clone()).collect(),
+            tenants: tenants.map(freed).collect(),
             ..self.clone()
         }
     }
@@ -32,7 +37,7 @@ impl Model<'_> {
         if has_target {
             0.0
         } else {
-            self.due(tenant) * alone(load, response)
+            tenant.due * alone(load, response)
         }
     }
 
@@ -90,7 +95,7 @@ impl Model<'_> {
         };
         let total: f64 = charges().sum();
         let lags: Vec<bool> = (charges().zip(&outcomes).zip(&self.tenants))
-            .map(|((charge, it), tenant)| !it.limit.holds() && charge < total * self.due(tenant))
+            .map(|((charge, it), tenant)| !it.limit.holds() && charge < total * tenant.due)
             .collect();
         let mut in_pause = self.only(|index| lags[index]).outcomes().into_iter();
         let paused_iops: Vec<f64> = lags

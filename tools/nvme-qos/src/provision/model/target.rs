@@ -33,7 +33,7 @@ impl Model<'_> {
         let held = || flows.iter().filter(|flow| flow.limit == Limit::Share);
         let is_short = |flow: &Flow| {
             let tenant = flow.tenant;
-            flow.rate < self.due(tenant) * alone(tenant.load, &tenant.response)
+            flow.rate < tenant.due * alone(tenant.load, &tenant.response)
         };
         let load: f64 = held().map(|flow| flow.in_drive() * flow.size()).sum();
         held().next().is_some() && (load < 2.0 * PAGE || held().any(is_short))

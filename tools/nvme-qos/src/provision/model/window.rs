@@ -123,7 +123,7 @@ impl Model<'_> {
         };
         let uncapped = flows.iter().filter(|flow| flow.limit != Limit::Cap);
         let fillable = uncapped
-            .map(|flow| 0.75 * outstanding(flow) * flow.size() / self.due(flow.tenant))
+            .map(|flow| 0.75 * outstanding(flow) * flow.size() / flow.tenant.due)
             .fold(f64::INFINITY, f64::min);
         load <= wide.min(fillable.max(least))
     }
