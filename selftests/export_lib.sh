@@ -43,6 +43,7 @@ keeps_unflushed_writes() {
 	local status=0
 	need_our_driver
 	export_volume "$1"
+	sync "/dev/tank/$1"
 	# It would flush as it ends.
 	guest_io "$1" -c 'write -P 90 1M 64k' -c 'sigraise 9' || status=$?
 	expect "the client's status" "$status" = 137
