@@ -7,24 +7,10 @@
 # shellcheck source=selftests/daemon_lib.sh
 . "$(dirname "$0")/daemon_lib.sh"
 
-CONFIG=/etc/nvme-qos.toml
-
-# within CGROUP COMMAND...
-within() (
-	echo $BASHPID >"$TOP/$1/cgroup.procs"
-	"${@:2}"
-)
-
 # reads_as CLASS COMMAND...
 reads_as() {
 	watch "${@:2}"
 	expect "$1's reads" "${grown[$1.reads]}" = 1
-}
-
-configure() {
-	defer nvme-qos apply /dev/null
-	defer rm $CONFIG
-	printf '%s\n' "$@" >$CONFIG
 }
 
 mirrors_weights() {

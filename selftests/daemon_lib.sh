@@ -8,6 +8,7 @@
 
 CGROUPS=/sys/fs/cgroup
 TOP=$CGROUPS/test
+CONFIG=/etc/nvme-qos.toml
 
 remove_cgroups() {
 	find "$TOP" -depth -type d -delete
@@ -36,4 +37,16 @@ has_rules() {
 # await_rules COUNT [SECONDS]: by the driver's own count.
 await_rules() {
 	wait_for "${2:-20}" has_rules "$1" || fail "not $1 rules: $(<"$QOS/groups_now")"
+}
+
+# within CGROUP COMMAND...
+within() (
+	echo $BASHPID >"$TOP/$1/cgroup.procs"
+	"${@:2}"
+)
+
+configure() {
+	defer nvme-qos apply /dev/null
+	defer rm $CONFIG
+	printf '%s\n' "$@" >$CONFIG
 }
