@@ -19,9 +19,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Cgroups without a watch take no more than one part in so many of a CPU.
-const RESCAN_SHARE: u32 = 10;
+/// Work that grows with the tree is spaced out, to take one part in so many of a CPU.
+const CPU_SHARE: u32 = 10;
 const RETRY: Duration = Duration::from_millis(500);
+/// Tables are spaced out no further, since a weight is to follow within a second.
+const LONGEST_REST: Duration = Duration::from_millis(400);
 
 /// Differs once a file has changed. None while it is missing.
 type Stamp = Option<(u64, u64, i64, i64)>;
@@ -56,6 +58,7 @@ pub struct Mirror<'a> {
     controllers: Vec<(PathBuf, Option<u64>)>,
     /// When the drives are next to get their rules.
     due: Option<Instant>,
+    next_table: Instant,
     next_rescan: Instant,
     has_named_cgroups: bool,
     /// Each is reported once, for as long as it lasts.
@@ -76,6 +79,7 @@ impl<'a> Mirror<'a> {
             records: None,
             controllers: Vec::new(),
             due: None,
+            next_table: Instant::now(),
             next_rescan: Instant::now(),
             has_named_cgroups: false,
             problems: BTreeSet::new(),
@@ -132,7 +136,7 @@ impl<'a> Mirror<'a> {
             return;
         }
         self.tree.rescan_unwatched();
-        self.next_rescan = start + (start.elapsed() * RESCAN_SHARE).max(RETRY);
+        self.next_rescan = start + (start.elapsed() * CPU_SHARE).max(RETRY);
         if self.tree.unwatched() != 0 && !std::mem::replace(&mut self.has_lacked_watches, true) {
             self.news.push(News::Warning(
                 "inotify cannot watch every cgroup, so weights may take longer to follow; raise \
@@ -195,13 +199,15 @@ impl<'a> Mirror<'a> {
         }
         if self.tree.take_change() {
             self.has_named_cgroups = !self.tree.groups().is_empty();
-            self.due = Some(Instant::now());
+            self.due = Some(self.due.unwrap_or(self.next_table).min(self.next_table));
         }
         // Until the file has been read, a table would lack its groups.
         if self.loaded.is_none() || self.due.take_if(|due| *due <= Instant::now()).is_none() {
             return Ok(());
         }
+        let start = Instant::now();
         let problems = self.send().context("cannot make the rules")?;
+        self.next_table = Instant::now() + (start.elapsed() * CPU_SHARE).min(LONGEST_REST);
         self.report(problems);
         Ok(())
     }

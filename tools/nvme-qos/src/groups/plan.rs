@@ -90,11 +90,24 @@ pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Cla
     // Each with its rank, should there be too many.
     let mut rules = Vec::new();
     for node in tree.nodes() {
+        let (id, class) = (rule_id(node.id), classes.get(&node.id).copied());
+        let weight = node.weights.on(&disks);
+        // Nearly all have at most a weight, and there may be very many.
+        if node.groups.is_empty() && class.is_none() {
+            if let Some(weight) = weight.filter(|&weight| weight != DEFAULT_WEIGHT) {
+                let rule = GroupRule {
+                    id,
+                    weight,
+                    ..GroupRule::default()
+                };
+                rules.push(((true, node.depth), rule));
+            }
+            continue;
+        }
         let mut terms = merge(drive, node.groups.iter().map(|&place| &groups[place]));
-        terms.class = classes.get(&node.id).copied().or(terms.class);
-        let rank = (terms == Terms::default(), node.depth());
-        terms.weight = terms.weight.or_else(|| node.weights.on(&disks));
-        let id = rule_id(node.id);
+        terms.class = class.or(terms.class);
+        let rank = (terms == Terms::default(), node.depth);
+        terms.weight = terms.weight.or(weight);
         rules.extend(rule(&terms, capacity).map(|rule| (rank, GroupRule { id, ..rule })));
     }
     let (numbers, mut by_volume) = (volumes(host, groups), HashMap::<_, Vec<_>>::new());
@@ -119,7 +132,7 @@ pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Cla
         rules.truncate(MOST_RULES as usize);
     }
     let mut rules: Vec<_> = rules.into_iter().map(|(_, rule)| rule).collect();
-    rules.sort_by_key(|rule| (rule.is_volume, rule.id));
+    rules.sort_by_cached_key(|rule| (rule.is_volume, rule.id));
     // Two ids may agree in the bits that a rule has.
     rules.dedup_by_key(|rule| (rule.is_volume, rule.id));
     Plan {

@@ -7,9 +7,9 @@ use crate::{
     host::{self, Host},
 };
 use anyhow::{bail, Context, Result};
-use fnv::FnvHasher;
 use nvme_abi::{GroupRule, RuleTable, SET_RULES};
 use qos_core::Class;
+use rustc_hash::FxHasher;
 use serde::Serialize;
 use std::{
     fs::{self, File},
@@ -65,7 +65,7 @@ pub struct Table(pub Vec<GroupRule>);
 impl Table {
     /// It follows from the rules, so that whoever has made the same ones need not send them.
     pub fn serial(&self) -> u32 {
-        let mut hasher = FnvHasher::default();
+        let mut hasher = FxHasher::default();
         self.0.iter().for_each(|rule| rule.hash(&mut hasher));
         let hash = hasher.finish();
         match self.0.is_empty() {
@@ -109,9 +109,13 @@ impl Table {
 
     /// Leaves the record as it is.
     pub fn send(&self, host: &Host, drive: &Drive) -> Result<()> {
-        if self.is_on(drive) {
-            return Ok(());
+        match self.is_on(drive) {
+            true => Ok(()),
+            false => self.send_anew(host, drive),
         }
+    }
+
+    fn send_anew(&self, host: &Host, drive: &Drive) -> Result<()> {
         let name = &drive.name;
         if Now::of(drive).is_none() {
             bail!("the driver of {name} takes no rules for groups; `nvme-qos upgrade` replaces it");
@@ -132,8 +136,9 @@ impl Table {
 
     /// Puts it in force, and on record.
     pub fn put(&self, host: &Host, drive: &Drive) -> Result<()> {
-        self.send(host, drive)?;
-        if Self::on_record(host, drive) == *self {
+        if !self.is_on(drive) {
+            self.send_anew(host, drive)?;
+        } else if Self::on_record(host, drive) == *self {
             return Ok(());
         }
         let rules = self.0.as_slice();

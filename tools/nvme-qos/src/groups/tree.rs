@@ -50,6 +50,7 @@ fn matching(groups: &[Group], key: &[u8]) -> Vec<usize> {
 pub struct Node {
     key: Key,
     pub id: u64,
+    pub depth: usize,
     pub weights: Weights,
     /// The places of the groups that name it.
     pub groups: Vec<usize>,
@@ -67,10 +68,6 @@ impl Node {
 
     pub fn path(&self) -> PathBuf {
         OsStr::from_bytes(path(&self.key)).into()
-    }
-
-    pub fn depth(&self) -> usize {
-        self.key.iter().filter(|&&byte| byte == b'/').count() - 1
     }
 
     fn has_rule(&self) -> bool {
@@ -199,6 +196,7 @@ impl Tree {
             Node {
                 key: key.clone(),
                 id,
+                depth: key.iter().filter(|&&byte| byte == b'/').count() - 1,
                 weights: Weights::default(),
                 groups,
                 has_io: false,
