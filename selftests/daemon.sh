@@ -81,16 +81,26 @@ assigns_beyond_the_file() {
 outlasts_an_upgrade() {
 	local before
 	make_top
-	configure '[[group]]' 'path = "/test"' 'class = "low"' 'max_read_iops = 1000'
+	configure '[[group]]' 'path = "/test"' 'class = "low"' \
+		'[[group]]' 'volume = "tank/my-db"' 'max_read_iops = 1000'
 	nvme-qos apply
+	await_rules 1 0
+	nvme-qos pool create tank "$DISK" --yes
+	defer nvme-qos pool destroy tank --yes
+	nvme-qos volume create tank/my-db --size 8M --class high --no-erase
+	await_rules 2 0
+	DEV=/dev/tank/my-db write_random "$SCRATCH/data" 1
+
 	before=$(cut -d ' ' -f 1,2 "$QOS/groups_now")
 	nvme-qos upgrade "$VM_KO" --old "$VM_KO"
 	use_drive 0
 	expect "the rules" "$(cut -d ' ' -f 1,2 "$QOS/groups_now")" = "$before"
+	reports '.[0].groups.in_force[1] | .volume == "tank-my--db" and .max_read_iops == 1000' status "$DISK"
+	DEV=/dev/tank/my-db expect_data "$SCRATCH/data"
 	reads_as low within . read_block
 }
 
 check "the daemon mirrors weights, also after a new bind, and they outlast it" mirrors_weights
 check "a cgroup gets its group's class, and its processes go below that" gives_a_later_cgroup_its_group
 check "assign goes on once the file of classes is full" assigns_beyond_the_file
-check "groups outlast an upgrade with no daemon" outlasts_an_upgrade
+check "with no daemon, a new volume gets its group, and groups outlast an upgrade" outlasts_an_upgrade

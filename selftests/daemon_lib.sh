@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
+# shellcheck disable=SC2034  # The variables are for the tests.
 #
 # For the tests of `nvme-qos daemon`.
 
