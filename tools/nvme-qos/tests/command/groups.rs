@@ -197,7 +197,7 @@ fn a_named_cgroup_gets_its_controllers_or_a_warning() {
 #[test]
 fn assign_goes_on_once_the_file_is_full() {
     with_driver(|machine, driver| {
-        let full: String = (1000..1454).map(|id| format!("{id} low\n")).collect();
+        let full = Vec::from_iter((1000..1454).map(|id| format!("{id} low\n"))).concat();
         machine.write("nvmeq1/qos/cgroups", &full);
         let id = machine.add_cgroup("a");
         machine.ok("assign -c urgent --cgroup a");
