@@ -53,12 +53,9 @@ impl Cgroup {
 
     /// The one that a process is in.
     pub fn of_process(host: &Host, pid: u32) -> Result<Self> {
-        let groups = host::read(host.path(format!("/proc/{pid}/cgroup")))?;
-        let path = groups.lines().find_map(|line| line.strip_prefix("0::"));
-        Self::open(
-            host,
-            path.with_context(|| format!("process {pid} is in no cgroup of version 2"))?,
-        )
+        let path = crate::process::cgroup(host, pid)
+            .with_context(|| format!("process {pid} is in no cgroup of version 2"))?;
+        Self::open(host, &path)
     }
 
     /// The one above, unless this is the root.

@@ -20,6 +20,7 @@ mod live;
 mod mapper;
 mod output;
 mod pool;
+mod process;
 pub mod provision;
 mod rules;
 mod setting;

@@ -5,12 +5,14 @@
 use crate::{
     drive::Drive,
     host::{self, entries, name_of, Host},
+    process,
 };
 use anyhow::{bail, Context, Result};
+use procfs::process::MountInfo;
 use std::{
     fs::{self, File, OpenOptions},
     os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 /// What uses block devices now.
@@ -50,14 +52,13 @@ impl<'a> Usage<'a> {
 
     fn add_mounts(&mut self) {
         let mounts = host::read(self.host.path("/proc/self/mountinfo")).unwrap_or_default();
-        for line in mounts.lines() {
-            let fields: Vec<_> = line.split(' ').collect();
-            if let [_, _, number, _, place, .., source, _] = fields[..] {
-                let usage = format!("mounted on {}", place.replace("\\040", " "));
-                self.uses.push((number.into(), usage.clone()));
-                // Btrfs shows a number of its own.
-                self.add_node(source, usage);
-            }
+        // Line by line, so that an odd one hides no other.
+        for mount in mounts.lines().flat_map(MountInfo::from_line) {
+            let place = mount.mount_point.to_string_lossy();
+            let usage = format!("mounted on {}", place.replace("\\040", " "));
+            self.uses.push((mount.majmin, usage.clone()));
+            // Btrfs shows a number of its own.
+            self.add_node(&mount.mount_source.unwrap_or_default(), usage);
         }
         // A mount names only one member.
         for filesystem in entries(self.host.path("/sys/fs/btrfs")) {
@@ -87,18 +88,13 @@ impl<'a> Usage<'a> {
 
     /// A virtual machine or a database may have a disk open without claiming it.
     fn add_processes(&mut self) {
-        for process in entries(self.host.path("/proc")) {
-            let Ok(id) = name_of(&process).parse::<u32>() else {
-                continue;
-            };
+        for id in process::all(self.host) {
             // Any other file may be on a server that does not answer.
-            let is_node =
-                |link: &PathBuf| fs::read_link(link).is_ok_and(|to| to.starts_with("/dev"));
-            for link in entries(process.join("fd")).into_iter().filter(is_node) {
+            for (_, link) in process::open_nodes(self.host, id) {
                 let Some(number) = number_of(&link) else {
                     continue;
                 };
-                let name = host::read(process.join("comm")).unwrap_or_default();
+                let name = process::name(self.host, id).unwrap_or_default();
                 // udev only looks, and copes with a disk that goes.
                 if name != "(udev-worker)" && id != std::process::id() {
                     self.uses
@@ -129,19 +125,13 @@ impl<'a> Usage<'a> {
 /// The processes that have a character device of our driver open, each as a clause.
 pub fn of_our_controllers(host: &Host) -> Vec<String> {
     let mut found = Vec::new();
-    for process in entries(host.path("/proc")) {
-        for link in entries(process.join("fd")) {
-            let node = fs::read_link(&link)
-                .unwrap_or_default()
-                .display()
-                .to_string();
+    for id in process::all(host) {
+        for (node, link) in process::open_nodes(host, id) {
+            let node = node.display().to_string();
             let is_ours = node.starts_with("/dev/nvmeq") || node.starts_with("/dev/ngq");
             if is_ours && number_of(&link).is_none() {
-                let name = host::read(process.join("comm")).unwrap_or_default();
-                found.push(format!(
-                    "{node} is open in {name} (pid {})",
-                    name_of(&process)
-                ));
+                let name = process::name(host, id).unwrap_or_default();
+                found.push(format!("{node} is open in {name} (pid {id})"));
             }
         }
     }

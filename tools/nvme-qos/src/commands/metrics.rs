@@ -24,10 +24,11 @@ pub struct Args {
 
 pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let mut watchers = Watcher::start(&context.host, args.drive.as_deref(), args.interval)?;
-    std::thread::sleep(args.interval);
+    Watcher::wait(&context.host, &mut watchers, args.interval)?;
     let figures = Watcher::sample(&context.host, &mut watchers)?;
+    let text = prometheus::text(&figures)?;
     match args.output {
-        Some(file) => host::replace(&file, &prometheus::text(&figures)).map(|()| Answer::Yes),
-        None => context.report(&figures, |figures| print!("{}", prometheus::text(figures))),
+        Some(file) => host::replace(&file, &text).map(|()| Answer::Yes),
+        None => context.report(&figures, |_| print!("{text}")),
     }
 }

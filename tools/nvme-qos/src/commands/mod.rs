@@ -26,6 +26,7 @@ mod top;
 mod udev;
 mod upgrade;
 mod volume;
+mod why;
 
 use crate::{host::Host, output, tuning::Change};
 use anyhow::Result;
@@ -86,6 +87,8 @@ enum Command {
     Daemon,
     /// Watch who is using a drive, and who is being held back
     Top(top::Args),
+    /// Tell how much a process, a unit or a cgroup is slowed, and by whom
+    Why(why::Args),
     /// Print the figures of `top` as Prometheus text
     Metrics(metrics::Args),
     /// Look for mistakes in the configuration, and show what `apply` would change
@@ -200,6 +203,7 @@ fn dispatch(context: &Context, command: Command) -> Result<Answer> {
         Command::Assign(args) => assign::run(context, args),
         Command::Daemon => daemon::run(context),
         Command::Top(args) => top::run(context, args),
+        Command::Why(args) => why::run(context, args),
         Command::Metrics(args) => metrics::run(context, args),
         Command::Check(args) => apply::check(context, args),
         Command::Apply(args) => apply::apply(context, args),

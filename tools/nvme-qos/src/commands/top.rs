@@ -35,7 +35,8 @@ const PATIENCE: Duration = Duration::from_millis(250);
 DUE is the part of the drive that the weights give if everyone active wants more, and GOT
 what was achieved. KEPT is a tenant's estimated rate over its rate alone, and is promised
 to be 85% of DUE or more. WAITED and IN DRIVE are means; P50 and P99 are of the two together.
-HELD BY is a cap, the latency target of any active class, or the share being used up.")]
+HELD BY is a cap, the latency target of any active class, or the share being used up.
+Where cgroups are in use, tenants are below theirs, and a cgroup's line covers all below it.")]
 pub struct Args {
     /// Only this drive
     drive: Option<String>,
@@ -57,7 +58,7 @@ fn print(figures: &Figures) {
         .lines()
         .into_iter()
         .map(|(_, label, service)| line(label, service.cells()));
-    output::table(line("CLASS, TENANT", Service::HEADINGS), rows);
+    output::table(line(figures.heading(), Service::HEADINGS), rows);
     output::say("");
 }
 
@@ -81,6 +82,7 @@ fn interact(
             screen.push(Watcher::sample(host, watchers)?);
             is_stale = true;
         }
+        Watcher::tick(host, watchers, interval)?;
         if is_stale {
             terminal.draw(|frame| screen.draw(frame))?;
         }
@@ -114,7 +116,7 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
         return result.map(|()| Answer::Yes);
     }
     for _ in 0..args.count.map_or(1, u32::from) {
-        std::thread::sleep(args.interval);
+        Watcher::wait(host, &mut watchers, args.interval)?;
         context.report(&Watcher::sample(host, &mut watchers)?, |drives| {
             drives.iter().for_each(print)
         })?;

@@ -1,18 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each class and tenant is due, what it gets, and why it waits.
+//! What each class, cgroup and tenant is due, what it gets, and why it waits.
 
-use super::meter::{Interval, Totals};
+use super::{
+    blame::{self, Culprit},
+    ledger::Standing,
+    members::{is_within, lineage, Member, Who, ROOT, SHORT_LIVED},
+    meter::{Interval, Totals},
+    sample::{Sample, State},
+};
 use crate::{
     drive::Identity,
+    groups::table::Now,
     output::or_dash,
     provision::currency,
     setting,
     tuning::Counters,
     units::{show_bandwidth, show_count, show_percent, show_size, show_time},
 };
-use qos_core::{Class, Knob, Owner, PerClass, Policy, Settings, Tenant};
+use qos_core::{Class, Knob, PerClass, Policy, Tenant};
 use serde::Serialize;
+use std::{collections::BTreeSet, path::Path};
 
 /// With fewer of its requests held than this, nobody is said to be held back.
 const NOTICEABLE: f64 = 0.05;
@@ -20,31 +28,15 @@ const NOTICEABLE: f64 = 0.05;
 /// A class that comes this close to its cap is held by it.
 const NEAR_CAP: f64 = 0.9;
 
-/// What sysfs says of a drive.
-pub struct State {
-    pub drive: String,
-    pub identity: Identity,
-    pub settings: Settings,
-    pub window_bytes: u64,
-    /// In reads.
-    pub write_cost: f64,
-    pub counters: PerClass<Counters>,
-}
+/// So many of those who slow a cgroup are named.
+const CULPRITS: usize = 3;
 
-/// A tenant, for people.
-#[derive(Clone, Debug, Serialize)]
-pub struct Who {
-    pub name: String,
-    pub pid: Option<u32>,
-    pub cgroup: Option<String>,
-}
-
-/// The figures of a class or a tenant. Shares are of the whole drive, from 0 to 1.
+/// The figures of a class, a cgroup or a tenant. Shares are of the whole drive, from 0 to 1.
 #[derive(Clone, Debug, Serialize)]
 pub struct Service {
     pub due_share: Option<f64>,
     pub share: f64,
-    /// Of a tenant: its rate over the rate that it has alone.
+    /// Of a tenant or a cgroup: its rate over the rate that it has alone.
     pub kept_speed: Option<f64>,
     pub iops: f64,
     pub read_bps: f64,
@@ -95,6 +87,7 @@ impl Service {
 pub struct TenantFigures {
     #[serde(flatten)]
     pub who: Who,
+    pub class: &'static str,
     pub level: u8,
     #[serde(flatten)]
     pub service: Service,
@@ -110,6 +103,20 @@ pub struct ClassFigures {
     pub tenants: Vec<TenantFigures>,
 }
 
+/// A cgroup with all below it. The root has only its own processes, and the volumes.
+#[derive(Clone, Debug, Serialize)]
+pub struct CgroupFigures {
+    pub cgroup: String,
+    /// The highest of anybody in it.
+    #[serde(skip)]
+    class: Class,
+    #[serde(flatten)]
+    pub service: Service,
+    pub slowed_by: Vec<Culprit>,
+    /// Those that are charged to it and to none below it, the largest share first.
+    pub tenants: Vec<TenantFigures>,
+}
+
 /// One drive over one interval.
 #[derive(Clone, Debug, Serialize)]
 pub struct Figures {
@@ -120,31 +127,28 @@ pub struct Figures {
     pub policy: String,
     pub window_bytes: u64,
     pub classes: [ClassFigures; 4],
+    /// Each before those below it. There are none while all I/O is charged to the root.
+    pub cgroups: Vec<CgroupFigures>,
+    pub groups: Option<Now>,
 }
 
 /// The sums that figures are parts of.
 struct Judge<'a> {
+    sample: &'a Sample,
     state: &'a State,
     interval: &'a Interval,
+    /// Dues follow from rules that only the driver knows, and not from classes and levels alone.
+    is_nested: bool,
+}
+
+/// Equals keep their places from one screen to the next.
+fn sort(tenants: &mut [TenantFigures]) {
+    tenants.sort_by_key(|it| (-(it.service.share * 20.0).round() as i64, it.who.pid));
 }
 
 impl Judge<'_> {
     fn is_active(&self, class: Class) -> bool {
         self.interval.classes[class].requests > 0.0 || self.state.counters[class].held > 0
-    }
-
-    /// In what the policy shares out.
-    fn cost(&self, totals: &Totals) -> f64 {
-        let bytes = totals.read_bytes + totals.written_bytes;
-        let written = totals.written_bytes / bytes.max(1.0);
-        let factor = 1.0 + written * (self.state.write_cost - 1.0);
-        let requests = totals.requests.max(1.0);
-        let each = currency::of_request(self.state.settings.policy, bytes / requests, factor);
-        if totals.requests + bytes > 0.0 {
-            each * requests
-        } else {
-            0.0
-        }
     }
 
     /// What the class gets if every active one wants more.
@@ -175,13 +179,6 @@ impl Judge<'_> {
     }
 
     fn service(&self, class: Class, totals: &Totals, due_share: Option<f64>) -> Service {
-        let all: f64 = self
-            .interval
-            .classes
-            .0
-            .iter()
-            .map(|totals| self.cost(totals))
-            .sum();
         let is_held = totals
             .mean(totals.held)
             .map_or(self.state.counters[class].held > 0, |part| {
@@ -189,7 +186,7 @@ impl Judge<'_> {
             });
         Service {
             due_share,
-            share: self.cost(totals) / all.max(1.0),
+            share: self.sample.share(totals),
             kept_speed: totals.kept_speed,
             iops: totals.requests / self.interval.seconds,
             read_bps: totals.read_bytes / self.interval.seconds,
@@ -202,37 +199,58 @@ impl Judge<'_> {
         }
     }
 
-    /// One that is alone and not held bypasses the scheduler, which then estimates nothing.
-    fn tenant_service(&self, class: Class, totals: &Totals, due_share: Option<f64>) -> Service {
-        let mut service = self.service(class, totals, due_share);
-        if self.interval.tenants.len() == 1 && service.held_by.is_none() {
+    /// Of a tenant or a cgroup. `due` serves where the scheduler has not seen it.
+    fn members_service(
+        &self,
+        class: Class,
+        totals: &Totals,
+        standing: &Standing,
+        is_alone: bool,
+        due: Option<f64>,
+    ) -> Service {
+        let due = standing.due.filter(|_| self.is_nested).or(due);
+        let mut service = self.service(class, totals, due);
+        if standing.capped > 0.5 {
+            service.held_by = Some("cap");
+        }
+        // One that is alone and not held bypasses the scheduler, which then estimates nothing.
+        if is_alone && service.held_by.is_none() {
             service.kept_speed = Some(1.0);
         }
         service
     }
 
-    fn class(&self, class: Class, identify: impl Fn(Owner) -> Who) -> ClassFigures {
-        let members = self
-            .interval
-            .tenants
-            .iter()
-            .filter(|(tenant, _)| tenant.class() == class);
+    /// Each of the meter's tenants, with the member that it is.
+    fn tenants(&self) -> Vec<(&Member, TenantFigures)> {
+        let all = &self.interval.tenants;
         let weight = |tenant: &Tenant| f64::from(8 - tenant.level());
-        let all: f64 = members.clone().map(|(tenant, _)| weight(tenant)).sum();
-        let due = self.due(class);
-        let figures = members.map(|(tenant, totals)| TenantFigures {
-            who: identify(tenant.owner()),
-            level: tenant.level(),
-            service: self.tenant_service(class, totals, due.map(|due| due * weight(tenant) / all)),
-        });
-        let mut tenants: Vec<_> = figures.collect();
-        // Equals keep their places from one screen to the next.
-        tenants.sort_by_key(|tenant| {
-            (
-                -(tenant.service.share * 20.0).round() as i64,
-                tenant.who.pid,
-            )
-        });
+        let mut weights = PerClass([0.0; 4]);
+        all.iter()
+            .for_each(|(it, _)| weights[it.class()] += weight(it));
+        let figures = |((tenant, totals), &place): (&(Tenant, Totals), &usize)| {
+            let (class, member) = (tenant.class(), &self.sample.members[place]);
+            let due = self
+                .due(class)
+                .map(|due| due * weight(tenant) / weights[class]);
+            let standing = self.sample.ledger.standing(|other| other == place);
+            let figures = TenantFigures {
+                who: member.who.clone(),
+                class: class.name(),
+                level: tenant.level(),
+                service: self.members_service(class, totals, &standing, all.len() == 1, due),
+            };
+            (member, figures)
+        };
+        all.iter().zip(&self.sample.metered).map(figures).collect()
+    }
+
+    fn class(&self, class: Class, tenants: &[(&Member, TenantFigures)]) -> ClassFigures {
+        let is_own = |member: &Member| member.tenant.class() == class;
+        let own = tenants.iter().filter(|(member, _)| is_own(member));
+        let mut tenants: Vec<_> = own.map(|(_, figures)| figures.clone()).collect();
+        sort(&mut tenants);
+        let due = self.is_nested.then(|| self.sample.standing(is_own).due);
+        let due = due.flatten().or(self.due(class));
         ClassFigures {
             class: class.name(),
             service: self.service(class, &self.interval.classes[class], due),
@@ -240,21 +258,78 @@ impl Judge<'_> {
             tenants,
         }
     }
+
+    fn cgroup(&self, path: &str, tenants: &[(&Member, TenantFigures)]) -> Option<CgroupFigures> {
+        let sample = self.sample;
+        let is_own = |member: &Member| is_within(&member.account, path);
+        let own = sample.members.iter().filter(|member| is_own(member));
+        let class = own.clone().map(|member| member.tenant.class()).min()?;
+        let is_alone = own.count() == sample.members.len();
+        let standing = sample.standing(is_own);
+        let totals = Totals {
+            kept_speed: standing.kept_speed,
+            ..sample.totals(is_own)
+        };
+        let due = self.due(class).filter(|_| is_alone).map(|_| 1.0);
+
+        let direct = tenants.iter().filter(|(member, _)| member.account == path);
+        let mut tenants: Vec<_> = direct.map(|(_, figures)| figures.clone()).collect();
+        sort(&mut tenants);
+        let rest = sample.unmetered(|member| member.account == path);
+        tenants.extend((rest.requests > 0.0).then(|| TenantFigures {
+            who: Who {
+                name: SHORT_LIVED.into(),
+                pid: None,
+                cgroup: Some(path.into()),
+            },
+            class: class.name(),
+            level: qos_core::DEFAULT_LEVEL,
+            service: self.service(class, &rest, None),
+        }));
+        let mut slowed_by = blame::culprits(sample, &standing, None);
+        slowed_by.truncate(CULPRITS);
+        Some(CgroupFigures {
+            cgroup: path.into(),
+            class,
+            service: self.members_service(class, &totals, &standing, is_alone, due),
+            slowed_by,
+            tenants,
+        })
+    }
+
+    fn cgroups(&self, tenants: &[(&Member, TenantFigures)]) -> Vec<CgroupFigures> {
+        if !self.sample.has_cgroups() {
+            return Vec::new();
+        }
+        let accounts = self.sample.members.iter().map(|it| lineage(&it.account));
+        // Paths sort by their parts, which puts a cgroup's children right after it.
+        let paths: BTreeSet<_> = accounts.flatten().chain([ROOT]).map(Path::new).collect();
+        let figures = |path: &Path| self.cgroup(path.to_str()?, tenants);
+        paths.into_iter().filter_map(figures).collect()
+    }
 }
 
 impl Figures {
-    pub(super) fn new(state: State, interval: &Interval, identify: impl Fn(Owner) -> Who) -> Self {
+    pub(super) fn new(sample: &Sample) -> Self {
+        let Sample {
+            state, interval, ..
+        } = sample;
         let judge = Judge {
-            state: &state,
+            sample,
+            state,
             interval,
+            is_nested: sample.has_cgroups() || sample.members.iter().any(Member::is_volume),
         };
+        let tenants = judge.tenants();
         Self {
-            classes: Class::ALL.map(|class| judge.class(class, &identify)),
+            classes: Class::ALL.map(|class| judge.class(class, &tenants)),
+            cgroups: judge.cgroups(&tenants),
+            groups: state.tree,
             seconds: interval.seconds,
             policy: setting::raw(&state.settings, Knob::Policy),
             window_bytes: state.window_bytes,
-            drive: state.drive,
-            identity: state.identity,
+            drive: state.drive.clone(),
+            identity: state.identity.clone(),
         }
     }
 
@@ -277,16 +352,44 @@ impl Figures {
         )
     }
 
-    /// Each class and below it its tenants, with the class's index and a label.
+    /// That of the labels of [`Self::lines`].
+    pub fn heading(&self) -> &'static str {
+        match self.cgroups.is_empty() {
+            true => "CLASS, TENANT",
+            false => "CLASS, CGROUP",
+        }
+    }
+
+    /// The classes, the cgroups and below either the tenants, with a class's index and a label.
     pub fn lines(&self) -> Vec<(usize, String, &Service)> {
+        let last_part = |path: &str| path.rsplit('/').next().unwrap_or_default().to_owned();
+        let label = |who: &Who, below: &str| {
+            let group = who.cgroup.as_deref().filter(|&path| path != below);
+            let pid = who.pid.map(|pid| format!("[{pid}]")).unwrap_or_default();
+            format!("  {}{pid} {}", who.name, last_part(group.unwrap_or("")))
+        };
         let mut lines = Vec::new();
         for (index, class) in self.classes.iter().enumerate() {
             lines.push((index, class.class.to_owned(), &class.service));
-            for TenantFigures { who, service, .. } in &class.tenants {
-                let group = who.cgroup.as_deref().unwrap_or_default();
-                let group = group.rsplit('/').next().unwrap_or_default();
-                let pid = who.pid.map(|pid| format!("[{pid}]")).unwrap_or_default();
-                lines.push((index, format!("  {}{pid} {group}", who.name), service));
+            for tenant in class.tenants.iter().filter(|_| self.cgroups.is_empty()) {
+                lines.push((index, label(&tenant.who, ROOT), &tenant.service));
+            }
+        }
+        for group in &self.cgroups {
+            let path = &group.cgroup;
+            let indent = "  ".repeat(lineage(path).skip(1).count());
+            let name = match indent.is_empty() {
+                true => path.clone(),
+                false => format!("{indent}{}", last_part(path)),
+            };
+            lines.push((group.class.index(), name, &group.service));
+            for tenant in &group.tenants {
+                let class = self.classes.iter().position(|it| it.class == tenant.class);
+                let mut name = format!("{indent}{}", label(&tenant.who, path).trim_end());
+                if tenant.class != Class::Medium.name() {
+                    name += &format!(" ({})", tenant.class);
+                }
+                lines.push((class.unwrap_or_default(), name, &tenant.service));
             }
         }
         lines
@@ -295,10 +398,13 @@ impl Figures {
 
 #[cfg(test)]
 pub mod tests {
-    use super::{super::meter::Snapshot, *};
+    use super::{
+        super::{ledger::Ledger, meter::Snapshot},
+        *,
+    };
     use qos_core::{
-        meter::{record, Progress, Row, Sample, Timing, METER_ROWS},
-        Op,
+        meter::{record, Progress, Row, Timing, METER_ROWS},
+        Op, Owner, Settings,
     };
 
     /// One second on two queues: a shallow reader in the high class, and two held in the low.
@@ -327,7 +433,7 @@ pub mod tests {
         };
         let run = |queues: &mut [[Row; METER_ROWS]], class, level, pid, count: u64, waited| {
             for index in 0..count {
-                let sample = Sample {
+                let sample = qos_core::meter::Sample {
                     tenant: Tenant::new(class, level, Owner::Process(pid)),
                     op: Op::Read,
                     bytes: 4096,
@@ -361,21 +467,32 @@ pub mod tests {
         );
         let state = State {
             drive: "nvmeq0".into(),
-            identity: Identity::default(),
             settings,
             window_bytes: 65536,
             write_cost: 1.0,
-            counters: PerClass::default(),
+            ..State::default()
         };
-        let identify = |owner| match owner {
-            Owner::Process(pid) => Who {
+        let identify = |tenant: Tenant| Member {
+            tenant,
+            who: Who {
                 name: name.into(),
-                pid: Some(pid),
+                pid: match tenant.owner() {
+                    Owner::Process(pid) => Some(pid),
+                    Owner::Cgroup(_) | Owner::Volume(_) => unreachable!(),
+                },
                 cgroup: None,
             },
-            Owner::Cgroup(_) | Owner::Volume(_) => unreachable!(),
+            parent: None,
+            account: ROOT.into(),
         };
-        Figures::new(state, &Interval::between(&before, &after, 1.0), identify)
+        let interval = Interval::between(&before, &after, 1.0);
+        Figures::new(&Sample::new(
+            state,
+            interval,
+            Ledger::default(),
+            vec![],
+            identify,
+        ))
     }
 
     #[test]

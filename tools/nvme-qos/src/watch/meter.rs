@@ -7,7 +7,9 @@ use crate::{
     host::{checked, Host},
 };
 use anyhow::{Context, Result};
-use nvme_abi::{MeterQuery, ProgressQuery, ProgressRecord, READ_METER, READ_PROGRESS};
+use nvme_abi::{
+    GroupRecord, MeterQuery, ProgressQuery, ProgressRecord, READ_GROUPS, READ_METER, READ_PROGRESS,
+};
 use qos_core::{
     meter::{bucket_range, Progress, Row, BUCKETS, METER_ROWS},
     Class, PerClass, Tenant,
@@ -59,6 +61,19 @@ impl Totals {
             .zip(new.latencies.iter().zip(old.latencies))
         {
             *sum += f64::from(new.wrapping_sub(old));
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.requests += other.requests;
+        self.read_bytes += other.read_bytes;
+        self.written_bytes += other.written_bytes;
+        self.held += other.held;
+        self.wait_ns += other.wait_ns;
+        self.drive_ns += other.drive_ns;
+        self.latencies.resize(BUCKETS, 0.0);
+        for (sum, count) in self.latencies.iter_mut().zip(&other.latencies) {
+            *sum += count;
         }
     }
 
@@ -134,12 +149,13 @@ impl Interval {
 }
 
 /// Repeats `ioctl` until all records fit, of which there were `count` before.
-fn read_records<const WORDS: usize>(
+fn read_records<T: Copy>(
     mut count: usize,
-    ioctl: impl Fn(&mut [[u64; WORDS]]) -> libc::c_int,
-) -> io::Result<Vec<[u64; WORDS]>> {
+    empty: T,
+    ioctl: impl Fn(&mut [T]) -> libc::c_int,
+) -> io::Result<Vec<T>> {
     loop {
-        let mut records = vec![[0; WORDS]; count + METER_ROWS];
+        let mut records = vec![empty; count + METER_ROWS];
         count = checked(ioctl(&mut records).into())? as usize;
         if count <= records.len() {
             records.truncate(count);
@@ -168,9 +184,37 @@ impl Meter {
         meter.read().map(|_| meter)
     }
 
+    /// The scheduler's counts, of which an older driver has none.
+    ///
+    /// # Safety
+    ///
+    /// `ioctl` takes a [`ProgressQuery`] and writes records of type `T`.
+    unsafe fn read_counts<T: Copy + Default>(&self, ioctl: nvme_abi::Number) -> io::Result<Vec<T>> {
+        let records = read_records(self.latest.1.progress.len(), T::default(), |records| {
+            let query = ProgressQuery {
+                address: records.as_mut_ptr() as u64,
+                room: records.len() as u32,
+                zero: 0,
+            };
+            // SAFETY: The driver writes at most `room` records, for which there is room.
+            unsafe { libc::ioctl(self.file.as_raw_fd(), ioctl, &query) }
+        });
+        match records {
+            Err(error) if error.raw_os_error() == Some(libc::ENOTTY) => Ok(Vec::new()),
+            result => result,
+        }
+    }
+
+    /// What each of the scheduler's groups has done so far.
+    pub fn groups(&self) -> Result<Vec<GroupRecord>> {
+        // SAFETY: Those are its records.
+        let records = unsafe { self.read_counts(READ_GROUPS) };
+        records.with_context(|| format!("cannot read the figures of {}", self.name))
+    }
+
     fn snapshot(&self) -> io::Result<Snapshot> {
         let (file, latest) = (self.file.as_raw_fd(), &self.latest.1);
-        let rows = read_records::<{ 1 + Row::WORDS }>(latest.rows.len(), |records| {
+        let rows = read_records(latest.rows.len(), [0; 1 + Row::WORDS], |records| {
             let query = MeterQuery {
                 address: records.as_mut_ptr() as u64,
                 room: records.len() as u32,
@@ -179,20 +223,8 @@ impl Meter {
             // SAFETY: The driver writes at most `room` records, for which there is room.
             unsafe { libc::ioctl(file, READ_METER, &query) }
         })?;
-        let progress = read_records(latest.progress.len(), |records: &mut [ProgressRecord]| {
-            let query = ProgressQuery {
-                address: records.as_mut_ptr() as u64,
-                room: records.len() as u32,
-                zero: 0,
-            };
-            // SAFETY: As above.
-            unsafe { libc::ioctl(file, READ_PROGRESS, &query) }
-        });
-        let progress = match progress {
-            // An older driver has no estimate.
-            Err(error) if error.raw_os_error() == Some(libc::ENOTTY) => Vec::new(),
-            result => result?,
-        };
+        // SAFETY: Those are its records.
+        let progress = unsafe { self.read_counts::<ProgressRecord>(READ_PROGRESS)? };
         let by_place =
             |[place, words @ ..]: [u64; 1 + Row::WORDS]| (place, Row::from_words(&words));
         let by_tenant = |[tenant, since, active_ns, alone_ns]: ProgressRecord| {

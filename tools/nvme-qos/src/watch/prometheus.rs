@@ -2,8 +2,21 @@
 
 //! The figures in Prometheus's text format.
 
-use super::figures::{ClassFigures, Figures, Service};
-use std::fmt::Write;
+use super::{
+    blame::Culprit,
+    figures::{CgroupFigures, ClassFigures, Figures, Service},
+};
+use crate::groups::table::Now;
+use prometheus_client::{
+    collector::Collector,
+    encoding::{prometheus_text, DescriptorEncoder, NoLabelSet},
+    metrics::MetricType,
+    registry::Registry,
+};
+use std::{collections::BTreeMap, fmt};
+
+/// So many cgroups of a drive are exported, since each costs Prometheus up to 14 series.
+pub const MOST_CGROUPS: usize = 64;
 
 /// A name, what it means, and how to get it.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -49,7 +62,7 @@ const SERVICE: [Metric<Service>; 10] = [
     }),
 ];
 
-const TENANT: [Metric<Service>; 1] = [(
+const KEPT: [Metric<Service>; 1] = [(
     "kept_speed_ratio",
     "Estimated rate over the rate with the drive to itself.",
     |of| of.kept_speed,
@@ -82,76 +95,147 @@ const CLASS: [Metric<ClassFigures>; 6] = [
     ),
 ];
 
-const DRIVE: [Metric<Figures>; 1] = [(
-    "window_bytes",
-    "What may be in the drive while tenants compete.",
-    |of| Some(of.window_bytes as f64),
+const DRIVE: [Metric<Figures>; 2] = [
+    (
+        "window_bytes",
+        "What may be in the drive while tenants compete.",
+        |of| Some(of.window_bytes as f64),
+    ),
+    (
+        "cgroups_omitted",
+        "Active cgroups that are left out, to bound the number of series.",
+        |of| Some(of.cgroups.len().saturating_sub(MOST_CGROUPS) as f64),
+    ),
+];
+
+const TREE: [Metric<Now>; 5] = [
+    ("rules", "Cgroups and volumes that have settings.", |of| {
+        Some(of.rules as f64)
+    }),
+    ("in_use", "Cgroups and volumes with recent I/O.", |of| {
+        Some(of.in_use as f64)
+    }),
+    (
+        "shared_account_periods_total",
+        "Periods in which a cgroup shared an ancestor's account, for lack of room.",
+        |of| Some(of.shared_account_periods as f64),
+    ),
+    (
+        "floors_ratio",
+        "Part of the floors that is in force.",
+        |of| Some(of.floors_percent as f64 / 100.0),
+    ),
+    (
+        "impossible_targets",
+        "Latency targets of cgroups and volumes that cannot be met.",
+        |of| Some(of.impossible_targets as f64),
+    ),
+];
+
+const CULPRIT: [Metric<Culprit>; 1] = [(
+    "slowed_by_ratio",
+    "Part of the time that the cgroup lost which went to this culprit.",
+    |of| Some(of.part),
 )];
 
-fn label(name: &str, value: &str) -> String {
+type Labels = Vec<(&'static str, String)>;
+
+fn with<const N: usize>(labels: &Labels, more: [(&'static str, &str); N]) -> Labels {
     // The text may end up on a terminal too.
-    let value = value.replace(|c: char| c.is_control(), "\u{fffd}");
-    format!(
-        "{name}=\"{}\"",
-        value.replace('\\', "\\\\").replace('"', "\\\"")
-    )
+    let more = more.map(|(name, value)| (name, value.replace(char::is_control, "\u{fffd}")));
+    [labels.as_slice(), &more].concat()
 }
 
-fn families<T>(out: &mut String, prefix: &str, metrics: &[Metric<T>], subjects: &[(String, &T)]) {
-    for (name, help, value) in metrics {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
-        let name = format!("nvme_qos_{prefix}{name}");
-        let _ = writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}");
-        for (labels, subject) in subjects {
-            if let Some(value) = value(subject) {
-                let _ = writeln!(out, "{name}{{{labels}}} {value}");
+#[derive(Debug)]
+struct Family {
+    name: String,
+    help: &'static str,
+    /// Odd names may come to read alike, and one series twice would make the whole text invalid.
+    series: BTreeMap<Labels, f64>,
+}
+
+impl Collector for Family {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let counter = self.name.strip_suffix("_total");
+        let kind = counter.map_or(MetricType::Gauge, |_| MetricType::Counter);
+        let name = counter.unwrap_or(&self.name);
+        let mut family = encoder.encode_descriptor(name, self.help, None, kind)?;
+        for (labels, &value) in &self.series {
+            let mut series = family.encode_family(labels)?;
+            match counter {
+                Some(_) => series.encode_counter::<NoLabelSet, _, f64>(&(value as u64), None)?,
+                None if value.fract() == 0.0 => series.encode_gauge(&(value as i64))?,
+                None => series.encode_gauge(&value)?,
             }
         }
+        Ok(())
     }
 }
 
-pub fn text(all: &[Figures]) -> String {
+fn register<T>(to: &mut Registry, prefix: &str, metrics: &[Metric<T>], subjects: &[(Labels, &T)]) {
+    for &(name, help, value) in metrics {
+        let series = |(labels, subject): &(Labels, &T)| Some((labels.clone(), value(subject)?));
+        to.register_collector(Box::new(Family {
+            name: format!("nvme_qos_{prefix}{name}"),
+            help,
+            series: subjects.iter().filter_map(series).collect(),
+        }));
+    }
+}
+
+/// Those that get most or are due most, so that one that starves is not left out.
+fn foremost(cgroups: &[CgroupFigures]) -> Vec<&CgroupFigures> {
+    let size = |it: &CgroupFigures| it.service.share.max(it.service.due_share.unwrap_or(0.0));
+    let mut all: Vec<_> = cgroups.iter().collect();
+    all.sort_by(|a, b| size(b).total_cmp(&size(a)));
+    all.truncate(MOST_CGROUPS);
+    all
+}
+
+pub fn text(all: &[Figures]) -> Result<String, fmt::Error> {
     let (mut drives, mut classes, mut services, mut tenants) = (vec![], vec![], vec![], vec![]);
+    let (mut trees, mut cgroups, mut culprits) = (vec![], vec![], vec![]);
     for figures in all {
-        let drive = [
-            label("drive", &figures.drive),
-            label("serial", &figures.identity.serial),
-        ]
-        .join(",");
+        let (name, serial) = (&figures.drive, &figures.identity.serial);
+        let drive = with(&Labels::new(), [("drive", name), ("serial", serial)]);
         for class in &figures.classes {
-            let labels = format!("{drive},{}", label("class", class.class));
+            let labels = with(&drive, [("class", class.class)]);
             for tenant in &class.tenants {
+                let pid = tenant.who.pid.map(|pid| pid.to_string());
                 let own = [
-                    label("name", &tenant.who.name),
-                    label(
-                        "pid",
-                        &tenant
-                            .who
-                            .pid
-                            .map(|pid| pid.to_string())
-                            .unwrap_or_default(),
-                    ),
-                    label("cgroup", tenant.who.cgroup.as_deref().unwrap_or_default()),
-                    label("level", &tenant.level.to_string()),
+                    ("name", tenant.who.name.as_str()),
+                    ("pid", &pid.unwrap_or_default()),
+                    ("cgroup", tenant.who.cgroup.as_deref().unwrap_or_default()),
+                    ("level", &tenant.level.to_string()),
                 ];
-                tenants.push((format!("{labels},{}", own.join(",")), &tenant.service));
+                tenants.push((with(&labels, own), &tenant.service));
             }
             services.push((labels.clone(), &class.service));
             classes.push((labels, class));
         }
+        for cgroup in foremost(&figures.cgroups) {
+            let labels = with(&drive, [("cgroup", &cgroup.cgroup)]);
+            for culprit in &cgroup.slowed_by {
+                let own = [("kind", culprit.kind.name()), ("by", &culprit.name)];
+                culprits.push((with(&labels, own), culprit));
+            }
+            cgroups.push((labels, &cgroup.service));
+        }
+        trees.extend(figures.groups.as_ref().map(|tree| (drive.clone(), tree)));
         drives.push((drive, figures));
     }
-    let mut out = String::new();
-    families(&mut out, "", &DRIVE, &drives);
-    families(&mut out, "class_", &CLASS, &classes);
-    families(&mut out, "class_", &SERVICE, &services);
-    families(&mut out, "tenant_", &SERVICE, &tenants);
-    families(&mut out, "tenant_", &TENANT, &tenants);
-    out
+    let mut registry = Registry::default();
+    register(&mut registry, "", &DRIVE, &drives);
+    register(&mut registry, "class_", &CLASS, &classes);
+    register(&mut registry, "class_", &SERVICE, &services);
+    register(&mut registry, "tenant_", &SERVICE, &tenants);
+    register(&mut registry, "tenant_", &KEPT, &tenants);
+    register(&mut registry, "groups_", &TREE, &trees);
+    register(&mut registry, "cgroup_", &SERVICE, &cgroups);
+    register(&mut registry, "cgroup_", &KEPT, &cgroups);
+    register(&mut registry, "cgroup_", &CULPRIT, &culprits);
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry).map(|()| text)
 }
 
 #[cfg(test)]
@@ -160,7 +244,7 @@ mod tests {
 
     #[test]
     fn a_name_stays_inside_its_label() {
-        let text = text(&[example(Default::default(), "a\"} 1\nb\\")]);
+        let text = text(&[example(Default::default(), "a\"} 1\nb\\")]).unwrap();
         let wanted =
             "nvme_qos_tenant_requests_per_second{drive=\"nvmeq0\",serial=\"\",class=\"high\",\
                       name=\"a\\\"} 1\u{fffd}b\\\\\",pid=\"1\",cgroup=\"\",level=\"4\"} 100";
@@ -168,5 +252,14 @@ mod tests {
         assert!(text
             .lines()
             .all(|line| line.starts_with("# ") || line.starts_with("nvme_qos_")));
+    }
+
+    /// OpenMetrics leaves the suffix out there, and the node exporter would then find no type.
+    #[test]
+    fn a_counter_is_declared_by_its_whole_name() {
+        let text = text(&[example(Default::default(), "fio")]).unwrap();
+        assert!(text.contains(
+            "# TYPE nvme_qos_class_reads_total counter\nnvme_qos_class_reads_total{drive="
+        ));
     }
 }

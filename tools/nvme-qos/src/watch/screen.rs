@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Draws `top`: a table of classes and tenants, above graphs of the last samples.
+//! Draws `top`: a table of classes, cgroups and tenants, above graphs of the last samples.
 
 use super::figures::{Figures, Service};
 use crate::units::{show_bandwidth, show_size, show_time};
@@ -121,7 +121,7 @@ impl Screen {
                 .map(|&(width, _)| Constraint::Length(width)),
         );
         let header = arrange(
-            "CLASS, TENANT".into(),
+            figures.heading().into(),
             "KEPT OR GOT".into(),
             Service::HEADINGS.map(String::from),
         );

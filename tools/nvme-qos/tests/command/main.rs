@@ -15,3 +15,4 @@ mod planning;
 mod pools;
 mod simulated;
 mod units;
+mod why;
