@@ -154,7 +154,10 @@ impl Group {
         let is_setting = |key: &str| key != "serial" && !selector::KEYS.contains(&key);
         let settings = self.entries.iter().filter(|(key, _)| is_setting(key));
         let settings: Vec<_> = settings.map(|(key, it)| format!("{key} = {it}")).collect();
-        settings.join(", ")
+        match settings.is_empty() {
+            true => "no settings".into(),
+            false => settings.join(", "),
+        }
     }
 
     /// In the form of the configuration.
@@ -215,7 +218,12 @@ fn unknown(key: &str) -> anyhow::Error {
     let limits = Limit::ALL.map(Limit::key);
     let names = selector::KEYS.into_iter().chain(others).chain(limits);
     let distances = names.map(|name| (strsim::damerau_levenshtein(name, &key), name));
-    match distances.min() {
+    let nearest = match key.as_str() {
+        "cgroup" => Some((0, "path")),
+        "service" => Some((0, "unit")),
+        _ => distances.min(),
+    };
+    match nearest {
         Some((..=3, name)) => anyhow!("a group has no setting '{key}'; did you mean {name}?"),
         _ => anyhow!("a group has no setting '{key}'; `man nvme-qos.toml` lists them"),
     }

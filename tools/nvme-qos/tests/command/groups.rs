@@ -94,6 +94,14 @@ fn groups_reach_those_that_they_name_and_no_others() {
 }
 
 #[test]
+fn a_group_that_sets_nothing_is_shown_as_such() {
+    let machine = Machine::new();
+    machine.write(FILE, "[[group]]\nunit = a\n");
+    let (_, output, _) = machine.run("check");
+    assert!(output.contains("none -> no settings"), "{output}");
+}
+
+#[test]
 fn a_mistake_in_a_group_gets_its_line_and_cause() {
     let machine = Machine::new();
     for (text, cause) in [
@@ -105,6 +113,8 @@ fn a_mistake_in_a_group_gets_its_line_and_cause() {
             ":4: weight is set twice",
         ),
         ("unit = a\nwieght = 1", "did you mean weight?"),
+        ("cgroup = /a", "did you mean path?"),
+        ("service = a", "did you mean unit?"),
         ("unit = a\nmax_iops = 1", "max_read_iops and max_write_iops"),
         ("unit = a\npolicy = wrr", ":3: policy cannot be under"),
         ("unit = a\nmin_bandwidth = 20", "'20' needs a unit"),
