@@ -203,7 +203,10 @@ pub fn run(context: &Context, args: Args) -> Result<Answer> {
     let before: Vec<_> = subject.pids(host).into_iter().filter_map(moved).collect();
     let mut watchers = Watcher::start(host, args.drive.as_deref(), args.interval)?;
     Watcher::wait(host, &mut watchers, args.interval)?;
-    let samples = Watcher::read(host, &mut watchers)?;
+    let mut samples = Watcher::read(host, &mut watchers)?;
+    for (sample, watcher) in samples.iter_mut().zip(&watchers) {
+        sample.state.floors = watcher.floors(host);
+    }
     let growth = |&(pid, old): &(u32, u64)| Some(moved(pid)?.1.saturating_sub(old));
     let seconds = args.interval.as_secs_f64();
     let drives = samples.iter().map(|it| diagnose(host, it, &subject));

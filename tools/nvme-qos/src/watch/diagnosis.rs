@@ -151,7 +151,11 @@ impl Diagnosis {
         let has_cap = (settings.max_bps[class], settings.max_iops[class]) != (0, 0);
         let has_target = |class| settings.latency_target_us[class] != 0;
         let name = class.name();
-        Some(match (worst.kind, worst.class) {
+        let home = match subject {
+            Subject::Cgroup(path) => path,
+            _ => subject.home().unwrap_or(ROOT),
+        };
+        let remedy = match (worst.kind, worst.class) {
             (Kind::Cap, _) if has_cap => {
                 format!("raise the cap of class {name}, which `nvme-qos status {drive}` shows")
             }
@@ -175,10 +179,6 @@ impl Diagnosis {
                  {name}.latency_target, with `nvme-qos set`"
             ),
             _ => {
-                let home = match subject {
-                    Subject::Cgroup(path) => path,
-                    _ => subject.home().unwrap_or(ROOT),
-                };
                 let weight = by_weight(&worst.name, home).filter(|_| worst.kind == Kind::Cgroup);
                 // To lower a cgroup above it would lower it too.
                 let can_demote = class != Class::Low && !is_within(home, &worst.name);
@@ -189,6 +189,15 @@ impl Diagnosis {
                     .filter(|text| !text.is_empty())
                     .unwrap_or("give it a higher class, with `nvme-qos assign`".into())
             }
+        };
+        // No weight or class takes a culprit below a floor that the victim does not share.
+        let mut apart = lineage(&worst.name).take_while(|path| !is_within(home, path));
+        let floor = apart.find(|path| sample.state.floors.iter().any(|it| it == path));
+        Some(match floor.filter(|_| worst.kind == Kind::Cgroup) {
+            Some(path) => {
+                format!("{remedy}; but {path} keeps the floor that /etc/nvme-qos.toml gives it")
+            }
+            None => remedy,
         })
     }
 }

@@ -15,7 +15,16 @@ pub mod screen;
 mod simulated;
 pub mod subject;
 
-use crate::{drive::Drive, groups::table::Now, host::Host, tuning};
+use crate::{
+    cgroup,
+    drive::Drive,
+    groups::{
+        plan::rule_id,
+        table::{Now, Table},
+    },
+    host::Host,
+    tuning,
+};
 use anyhow::Result;
 use figures::Figures;
 use ledger::Ledger;
@@ -23,7 +32,10 @@ use members::{Accounts, Member};
 use meter::Meter;
 use qos_core::{Class, PerClass};
 use sample::{Sample, State};
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 /// The groups are read this often in an interval, to tell who was there when time was lost.
 const TICKS: u32 = 30;
@@ -109,6 +121,20 @@ impl Watcher {
         Ok(())
     }
 
+    /// The cgroups that have a floor on its drive.
+    pub fn floors(&self, host: &Host) -> Vec<String> {
+        let mut rules = Table::in_force(host, &self.drive).0;
+        rules
+            .retain(|it| it.is_volume == 0 && (it.min_share, it.min_bps, it.min_iops) != (0, 0, 0));
+        if rules.is_empty() {
+            return Vec::new();
+        }
+        let ids: HashSet<_> = rules.iter().map(|rule| rule.id).collect();
+        let mut names = cgroup::names(host);
+        names.retain(|&id, _| ids.contains(&rule_id(id)));
+        names.into_values().collect()
+    }
+
     fn state(&self) -> Result<State> {
         let drive = &self.drive;
         let mut counters = PerClass::default();
@@ -123,6 +149,7 @@ impl Watcher {
             write_cost: tuning::read_number(drive, "write_cost_now")? as f64 / 100.0,
             counters,
             tree: Now::of(drive),
+            floors: Vec::new(),
         })
     }
 

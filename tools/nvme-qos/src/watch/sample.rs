@@ -23,6 +23,8 @@ pub struct State {
     pub counters: PerClass<Counters>,
     /// An older driver has none.
     pub tree: Option<Now>,
+    /// The cgroups that have a floor. Only `why` looks them up.
+    pub floors: Vec<String>,
 }
 
 /// The meter sees tenants that bypass the scheduler, and the ledger those that find no row.

@@ -169,6 +169,27 @@ fn culprits_come_in_the_order_of_what_they_take() {
 }
 
 #[test]
+fn the_remedy_names_a_floor_that_protects_the_culprit() {
+    let mut machine = Machine::new();
+    machine.cgroup("/all", 100);
+    machine.start("/all/db", 100, DEEP);
+    machine.cgroup("/all/jobs", 100);
+    machine.start("/all/jobs/tar", 100, DEEP);
+    let mut sample = machine.sample();
+    for (floor, protects) in [
+        ("/all/jobs/tar", true),
+        ("/all/jobs", true),
+        ("/all/db", false),
+        ("/all", false),
+    ] {
+        sample.state.floors = vec![floor.into()];
+        let remedy = why(&sample, "/all/db").remedy.unwrap();
+        let warning = format!("; but {floor} keeps the floor that");
+        assert_eq!(remedy.contains(&warning), protects, "{remedy}");
+    }
+}
+
+#[test]
 fn a_cgroups_kept_speed_is_near_the_truth() {
     for job in [
         DEEP.depth(1),
