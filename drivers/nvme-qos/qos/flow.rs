@@ -77,6 +77,8 @@ pub(super) struct Flow<F> {
     pub(super) capped_until: Option<u64>,
     /// Whether that goes for its reads, and for its writes.
     is_capped: [bool; 2],
+    /// Until when a cap has last held it.
+    pub(super) last_capped: u64,
     recent: RecentUse,
     /// What it has spent since then.
     spent: u64,
@@ -253,8 +255,8 @@ impl<F: Fifo> Flow<F> {
         let firsts = self.lists.iter().filter_map(|list| list.requests.front());
         let waits = firsts.map(|io| if io.op == Op::Read { reads } else { writes });
         let wait = waits.filter(|&wait| wait != 0).min()?;
-        self.usage.capped = true;
-        Some(now.saturating_add(wait))
+        (self.usage.capped, self.last_capped) = (true, now.saturating_add(wait));
+        Some(self.last_capped)
     }
 
     /// Pays for a command of `bytes` of `next`.

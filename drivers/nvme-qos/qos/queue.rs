@@ -473,7 +473,12 @@ impl<P: Platform> Queue<P> {
         add(&mut stats.drive_ns, latency);
         let target = device.target(ticket.target());
         if target != 0 && !ticket.is(Ticket::SLICE) {
-            let latency = latency.saturating_add(u64::from(ticket.waited_us) * MICROSECOND);
+            let waited = u64::from(ticket.waited_us) * MICROSECOND;
+            // No window shortens the wait for a cap.
+            let latency = match flow.last_capped > ticket.issued.saturating_sub(waited) {
+                true => latency,
+                false => latency.saturating_add(waited),
+            };
             self.usage.judge(ticket, latency, target, &device.plan);
             add(&mut stats.over_target, (latency > target).into());
         }

@@ -329,6 +329,19 @@ fn a_cgroups_latency_target_holds() {
 }
 
 #[test]
+fn the_wait_for_its_own_cap_misses_no_target() {
+    let mut sim = sim();
+    let a = ruled(&mut sim, ROOT, |rule| {
+        (rule.max_iops, rule.latency_target_us) = ([200, 0], 4000);
+    });
+    let b = sim.add_cgroup(ROOT);
+    let (_, report) = measure(&mut sim, &[MEDIUM.within(b), MEDIUM.depth(1).within(a)]);
+    assert_eq!(sim.tree_stats().targets_unmet, 0);
+    assert_at_most(sim.stats(Class::Medium).over_target, 2);
+    assert_at_least(report.busy, 0.7);
+}
+
+#[test]
 fn sixteen_cgroups_of_mixed_sizes_are_equal() {
     let mut sim = sim();
     let program = |n: usize| {
