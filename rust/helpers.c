@@ -83,6 +83,20 @@ bool nvme_qos_helper_blk_mq_add_to_batch(struct request *rq, struct io_comp_batc
 	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
 }
 
+/*
+ * A removal may be freeing the queue's policies, which bio_endio() calls for the bio and for the
+ * one that it was split from.
+ */
+void nvme_qos_helper_fail_bio_without_request(struct bio *bio)
+{
+	struct gendisk *disk = bio->bi_bdev->bd_disk;
+
+	get_device(disk_to_dev(disk));
+	scoped_guard(mutex, &disk->queue->rq_qos_mutex)
+		bio_io_error(bio);
+	put_device(disk_to_dev(disk));
+}
+
 void nvme_qos_helper_rq_list_add_tail(struct rq_list *list, struct request *rq)
 {
 	rq_list_add_tail(list, rq);

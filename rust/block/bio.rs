@@ -34,10 +34,11 @@ impl Bio {
         let request = from_err_ptr(unsafe {
             bindings::blk_mq_alloc_request((*(*bio).bi_bdev).bd_queue, request_flags(bio), 0)
         });
-        let Ok(request) = request else {
-            return;
-        };
         mem::forget(self);
+        let Ok(request) = request else {
+            // SAFETY: The bio is ours to end, and this may sleep.
+            return unsafe { bindings::fail_bio_without_request(bio) };
+        };
         // SAFETY: The request is new, ours and of the bio's queue and operation. The bio is ours,
         // and is either passed on with the request or ended while that pins the queue's policies.
         unsafe {
