@@ -61,6 +61,30 @@ reader_waits_alone() {
 	wait_for 5 has_ended
 }
 
+write_file() {
+	echo "$2" >"$1"
+}
+
+# with_queue FILE VALUE: until the case ends.
+with_queue() {
+	local file=/sys/block/$DISK/queue/$1
+	defer write_file "$file" "$(<"$file")"
+	write_file "$file" "$2"
+}
+
+# Under two caps its reads are held, and there are more of them than tags.
+parked_reads_keep_to_caps() {
+	local before
+	with_qos medium/max_bps 1000000
+	with_queue max_sectors_kb 4
+	with_queue read_ahead_kb 16384
+	before=$(class_stat medium read_sectors)
+	capped 'max_read_bandwidth = "400KB/s"' taskset 1 dd if="$DEV" of=/dev/null bs=16M count=1 status=none
+	wait_for 10 is_held
+	pause 3
+	expect "KiB read" $((($(class_stat medium read_sectors) - before) / 2)) -le 6000
+}
+
 # set_rules COUNT ID,IS_VOLUME,CLASS,WEIGHT,MIN_SHARE...
 set_rules() {
 	# shellcheck disable=SC2016  # Perl expands these.
@@ -88,4 +112,5 @@ bad_rules_change_nothing() {
 
 check "a cap on writes makes a buffered writer wait, but no reader and no commit" writer_waits_alone
 check "a cap on reads holds no write, and no process that is killed" reader_waits_alone
+check "parked reads keep to their caps" parked_reads_keep_to_caps
 check "bad rules change nothing" bad_rules_change_nothing

@@ -24,6 +24,7 @@ make_top() {
 }
 
 # It is killed when the case ends.
+# shellcheck disable=SC2034  # $daemon is for the tests.
 start_daemon() {
 	nvme-qos daemon &
 	daemon=$!

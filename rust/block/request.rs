@@ -245,6 +245,11 @@ impl<T: Driver> RequestRef<T> {
         (!mapping.is_null()).then(|| FileId(mapping.addr()))
     }
 
+    /// Whether the request swaps pages out.
+    pub(crate) fn is_swap(&self) -> bool {
+        self.has_flag(bindings::REQ_SWAP)
+    }
+
     /// Whether the data must be on the medium before the request ends.
     #[inline]
     pub(crate) fn is_fua(&self) -> bool {

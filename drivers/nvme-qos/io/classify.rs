@@ -191,6 +191,10 @@ impl Classifier {
         match &request.data().passthrough {
             None => Io {
                 tenant: known.tenant,
+                urgency: match known.urgency {
+                    Urgency::Prepaid if seen.urgency == Urgency::Normal => Urgency::Prepaid,
+                    _ => seen.urgency,
+                },
                 ..seen
             },
             Some(passthrough) => Io {

@@ -12,7 +12,7 @@ use crate::{
         block::{Bio, BioList},
         clock, numa,
     },
-    qos::{self, Class, ClassStats, Fifo, Io, Platform, Sequel, Tenant, FLOWS},
+    qos::{self, Class, ClassStats, Fifo, Io, Op, Platform, Sequel, Tenant, Urgency, FLOWS},
 };
 use kernel::{
     alloc::NumaNode,
@@ -103,9 +103,10 @@ impl State {
     fn submit(&mut self, core: &Core, now: u64, mut request: Request, returns: bool) {
         request.data_mut().io.arrived = now;
         let flow = core.flow_for(&mut self.queue, request.data().tenant(), returns);
-        // Parking would forget a request's retries.
-        let may_park = !returns && !request.data().classified;
-        let urgency = request.data().io.urgency;
+        let Io { op, urgency, .. } = request.data().io;
+        // Parking would forget a request's retries, and that a read is paid for.
+        let is_paid = op == Op::Read && urgency == Urgency::Prepaid;
+        let may_park = !returns && !request.data().classified && !is_paid;
         if may_park && self.queue.should_park(flow, self.tags, urgency) {
             match self.park(flow, request) {
                 Ok(()) => return,

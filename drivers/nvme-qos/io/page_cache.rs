@@ -13,7 +13,7 @@ use crate::{
         task::Context,
         throttle::{self, Delays, Throttle},
     },
-    qos::{Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Tenant, Urgency},
+    qos::{CgroupId, Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Tenant, Urgency},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -94,6 +94,28 @@ impl PageCache {
         }
     }
 
+    /// Swap is prompt because others' reclaim may wait for it. But what a cgroup swaps for itself
+    /// keeps to its share, unless a cap would then hold it. One that `returns` was parked.
+    #[inline(always)]
+    pub(super) fn charge_swap(
+        &self,
+        classifier: &Classifier,
+        request: &RequestRef,
+        io: &mut Io,
+        returns: bool,
+    ) {
+        let cgroup = io.tenant.cgroup();
+        if io.urgency == Urgency::Prompt
+            && cgroup != CgroupId::ROOT
+            && matches!(io.tenant.owner(), Owner::Process(_))
+            && request.is_swap()
+            && (returns || classifier.caller().cgroup() == cgroup)
+            && !self.scheduler.core().debts().is_capped(io.tenant, io.op)
+        {
+            io.urgency = Urgency::Normal;
+        }
+    }
+
     /// Lets a request pass its caps if its process waits for them instead. One that
     /// `is_known` has been here before.
     #[inline(always)]
@@ -141,7 +163,7 @@ impl PageCache {
                 .is_some_and(|dirtier| !dirtier.is_unpaid),
             (Op::Read, Urgency::Normal, Owner::Process(_)) if request.cached_file().is_some() => {
                 let charge = || debts.charge(clock::now_ns(), debtor, io.bytes, 1);
-                is_known || can_wait() && charge().inspect(delay).is_some()
+                !is_known && can_wait() && charge().inspect(delay).is_some()
             }
             (Op::Read, Urgency::Prompt, Owner::Process(_)) if !is_known && can_wait() => {
                 debts

@@ -223,6 +223,8 @@ impl IoPath {
                 self.scheduler.introduce(io.tenant, || request.cgroup());
             }
             self.page_cache
+                .charge_swap(&self.classifier, &request, &mut io, returning.is_some());
+            self.page_cache
                 .prepay(&self.classifier, &request, &mut io, is_known);
             let data = request.data_mut();
             (data.holder, data.io) = (holder as u16, io);
