@@ -67,6 +67,10 @@ impl Rule {
         }
     }
 
+    pub(super) fn has_floor(&self) -> bool {
+        (self.min_share, self.min_bps, self.min_iops) != (0, 0, 0)
+    }
+
     fn has_cap(&self) -> bool {
         (self.max_bps, self.max_iops) != ([0; 2], [0; 2])
     }

@@ -45,8 +45,12 @@ pub(super) struct Branch {
     pub(super) target: Option<u8>,
     /// Its charges, bytes and requests, of which the older count less.
     done: [u64; 3],
+    /// It has a floor, or is below one that has.
+    pub(super) has_floor: bool,
     /// The share that its floor comes to.
     floor: u32,
+    /// Its share. Until it has been weighed, that is a guess from its parent's.
+    pub(super) share: u32,
     pub(super) shares: Shares,
 }
 
@@ -63,7 +67,7 @@ impl Branch {
         let by_bytes = scale(rule.min_bps, charged, bytes.max(1));
         let needed = by_bytes.max(scale(rule.min_iops, charged, requests.max(1)));
         // The margin covers what the measurements miss.
-        let by_rate = scale(needed.saturating_add(needed / 64), WHOLE, rate.max(1));
+        let by_rate = scale(needed.saturating_add(needed / 32), WHOLE, rate.max(1));
         let by_share = scale(rule.min_share.into(), WHOLE, WHOLE_DRIVE.into());
         narrow(by_rate.max(by_share).min(16 * WHOLE))
     }
@@ -99,7 +103,8 @@ impl<P: Platform> Branches<P> {
             has_caps: false,
         };
         (0..).zip(this.order.iter_mut()).for_each(|(n, it)| *it = n);
-        this.get_mut(TOP)?.rank = USUAL_RANK;
+        let top = this.get_mut(TOP)?;
+        (top.rank, top.share) = (USUAL_RANK, WHOLE as u32);
         this.get_mut(ROOT)?.id = Some(BranchId::Cgroup(CgroupId::ROOT));
         Some(this)
     }
@@ -151,7 +156,7 @@ impl<P: Platform> Branches<P> {
         }
     }
 
-    fn find(&self, id: BranchId) -> Option<u16> {
+    pub(super) fn find(&self, id: BranchId) -> Option<u16> {
         let mut places = self.order.iter().take(self.length).copied();
         places.find(|&place| self.get(place).is_some_and(|it| it.id == Some(id)))
     }
@@ -246,6 +251,15 @@ impl<P: Platform> Branches<P> {
             DEFAULT_WEIGHT.into(),
         );
         branch.rank = narrow(rank).max(1);
+        branch.has_floor = parent.has_floor || rule.has_floor();
+        if branch.share == 0 {
+            let share = scale(
+                parent.share.into(),
+                rule.weight.into(),
+                DEFAULT_WEIGHT.into(),
+            );
+            branch.share = narrow(share);
+        }
         (branch.target, branch.limits) = (target.or(parent.target), parent.limits);
 
         let rates = rule.max_bps.into_iter().zip(rule.max_iops);
@@ -326,8 +340,8 @@ impl<P: Platform> Branches<P> {
         }
         self.visit(1..self.length, |branch, parent| {
             let fill = parent.shares.fill(branch.shares.class());
-            let share = give(fill, branch.bid().claim);
-            branch.shares.begin(share, settings, give);
+            branch.share = give(fill, branch.bid().claim);
+            branch.shares.begin(branch.share, settings, give);
         });
     }
 }

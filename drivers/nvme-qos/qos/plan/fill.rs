@@ -5,13 +5,24 @@
 //! Those who want less than their weight's part get what they want, those who are owed more get
 //! that, and the others share the rest by weight. Each round goes on from what the last has found.
 
-use super::super::math::{narrow, scale};
+use super::super::{
+    group::PRICE_SHIFT,
+    math::{narrow, scale},
+};
 
 /// The whole drive, as a share.
 pub(super) const WHOLE: u64 = 1 << 24;
 
 /// The demand of one who wants all that it can get.
 pub(super) const ALL: u32 = u32::MAX;
+
+/// No smaller share counts, so that virtual times stay comparable.
+pub(super) const LEAST_SHARE: u64 = WHOLE >> 20;
+
+/// What a group with this `share` pays for a charge.
+pub(super) fn price_of(share: u64) -> u64 {
+    scale(WHOLE, 1 << PRICE_SHIFT, share.max(LEAST_SHARE))
+}
 
 /// What one sibling asks for.
 #[derive(Clone, Copy, Default)]

@@ -347,8 +347,8 @@ impl<P: Platform> Planner<P> {
         let mut usage = core::mem::take(&mut *self.usage);
         usage.bypassed = device.bypassed.0.get() != 0 || self.bypass() != Bypass::NOBODY;
         device.bypassed.0.set(0);
-        self.tree.expire(device, now);
         self.tree.is_crowded |= usage.is_crowded;
+        self.tree.expire(device, now);
         self.crowded = self.crowded.wrapping_add(self.tree.is_crowded.into());
         let memory = MEMORY_TURNS * self.measured.model.turn();
         let recent = now.saturating_sub(period.max(memory));

@@ -24,9 +24,12 @@ const CACHE_MEMORY: u64 = 8;
 /// The bound is this part under the due, which is about half way to a broken promise.
 const BOUND_PART: u64 = 12;
 
+/// A floor is promised whole, so its bound leaves room only for the errors of the estimates.
+const FLOOR_BOUND_PART: u64 = 24;
+
 /// This keeps the promise for any due. For the last of a shallow tenant's speed, the drive would
 /// have to be empty.
-const MOST_DUE: u64 = WHOLE * 7 / 8;
+const MOST_DUE: u64 = WHOLE * 15 / 16;
 
 /// A smaller due is not worth the time that it takes to hand the drive over.
 const LEAST_SERVED: u64 = WHOLE / 32;
@@ -223,7 +226,11 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
     let long = signed(MOST_TURNS * model.long_turn());
     let most = most.max(long);
     let saved = if node.usage.written != 0 { most } else { long };
-    let bound = (node.due - node.due / BOUND_PART).min(due);
+    let tolerance = match node.has_floor {
+        true => node.due / FLOOR_BOUND_PART,
+        false => node.due / BOUND_PART,
+    };
+    let bound = (node.due - tolerance).min(due);
     let earned = signed(scale(progress.for_bound, WHOLE, bound));
     let owed = balance.shortfall.saturating_add(signed(it.period));
     // One large request can earn more than may be saved, and keeps that.

@@ -5,14 +5,14 @@
 use super::{
     super::{
         device::{Device, UNLIMITED},
-        group::{self, Group, PRICE_SHIFT},
+        group::{self, Group},
         io::Platform,
         math::{ahead, scale, MILLISECOND, ONE, PAGE, SECOND},
         settings::{Policy, Settings},
         tenant::Owner,
     },
     decision::Decision,
-    fill::WHOLE,
+    fill::{price_of, LEAST_SHARE, WHOLE},
     model::Model,
     times::{MEMORY_TURNS, MOST_TURNS},
     tree::{Node, Tree},
@@ -119,7 +119,7 @@ pub(super) fn groups<P: Platform>(
         if !node.is_leaf {
             continue;
         }
-        let (share, is_light) = (node.share.max(WHOLE >> 20), node.light_until > now);
+        let (share, is_light) = (node.share.max(LEAST_SHARE), node.light_until > now);
         let flows = if node.usage.flows == 0 {
             queues
         } else {
@@ -127,7 +127,7 @@ pub(super) fn groups<P: Platform>(
         };
         let price = match decision.window {
             NO_LIMIT => 0,
-            _ => scale(WHOLE, 1 << PRICE_SHIFT, share),
+            _ => price_of(share),
         };
         bound_vtime(device, group, node, price, is_light);
         group.price.set(price);

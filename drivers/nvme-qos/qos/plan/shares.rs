@@ -8,6 +8,7 @@
 use super::{
     super::{
         class::{Class, PerClass},
+        math::part,
         settings::Settings,
     },
     fill::{Claim, Fill, WHOLE},
@@ -45,8 +46,8 @@ pub(super) struct Shares {
     present: u8,
     eager: u8,
     modest: u8,
-    /// An active child has no least share.
-    has_unsecured: bool,
+    /// The same for members that want a share and are owed none.
+    unsecured: u8,
 }
 
 fn bit(class: Class) -> u8 {
@@ -64,7 +65,8 @@ impl Shares {
         members.used = members.used.saturating_add(bid.used);
         self.present |= bit(class);
         self.eager |= if bid.is_eager { bit(class) } else { 0 };
-        self.has_unsecured |= claim.is_active && claim.least == 0;
+        let is_unsecured = claim.is_active && claim.demand != 0 && claim.least == 0;
+        self.unsecured |= if is_unsecured { bit(class) } else { 0 };
     }
 
     fn is_active(&self, class: Class) -> bool {
@@ -79,18 +81,27 @@ impl Shares {
         class.unwrap_or(Class::Medium)
     }
 
-    /// What all children ask for together. Floors leave a sixteenth to those who have none.
+    fn sum(&self, part: fn(&Members) -> u32) -> u32 {
+        let parts = self.members.0.iter().map(part);
+        parts.fold(0, u32::saturating_add)
+    }
+
+    /// Floors leave a sixteenth to those who have none.
+    fn reserve(&self) -> u32 {
+        match self.unsecured {
+            0 => 0,
+            _ => self.sum(|members| members.least) / 15,
+        }
+    }
+
+    /// What all children ask for together.
     pub(super) fn bid(&self, weight: u32) -> Bid {
-        let sum = |part: fn(&Members) -> u32| {
-            let parts = self.members.0.iter().map(part);
-            parts.fold(0, u32::saturating_add)
-        };
-        let least = sum(|members| members.least);
+        let sum = |part| self.sum(part);
         Bid {
             claim: Claim {
                 weight,
                 demand: sum(|members| members.demand),
-                least: least.saturating_add(if self.has_unsecured { least / 15 } else { 0 }),
+                least: sum(|members| members.least).saturating_add(self.reserve()),
                 is_active: sum(|members| members.fill.weight) != 0,
             },
             used: sum(|members| members.used),
@@ -112,6 +123,7 @@ impl Shares {
         self.classes.weight = others + urgent * active(Class::Urgent);
         self.classes.begin(whole);
         self.modest = 0;
+        let reserve = part(self.reserve(), self.unsecured.count_ones());
         for class in Class::ALL {
             if self.present & bit(class) == 0 {
                 continue;
@@ -123,7 +135,10 @@ impl Shares {
                     _ => settings.weight(class),
                 },
                 demand: members.demand,
-                least: members.least,
+                least: match self.unsecured & bit(class) {
+                    0 => members.least,
+                    _ => members.least.saturating_add(reserve),
+                },
                 is_active: members.fill.weight != 0,
             };
             let share = give(&mut self.classes, claim);

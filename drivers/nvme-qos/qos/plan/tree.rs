@@ -20,7 +20,7 @@ use super::{
     },
     balance::Balance,
     branches::{self, Branch, Branches},
-    fill::{Claim, Fill, ALL, WHOLE},
+    fill::{price_of, Claim, Fill, ALL, WHOLE},
     shares::Bid,
     times::LINGER,
 };
@@ -44,7 +44,7 @@ pub(super) struct Node {
     parent: u16,
     has_children: bool,
     branch: u16,
-    /// That is an ancestor's, as there was no room. It is removed before long, to try again.
+    /// That is an ancestor's, as there was no room. It is removed once there is, to try again.
     is_displaced: bool,
     pub(super) is_leaf: bool,
     /// Among its siblings in the branch.
@@ -53,6 +53,7 @@ pub(super) struct Node {
     pub(super) rank: u32,
     pub(super) has_target: bool,
     pub(super) has_cap: bool,
+    pub(super) has_floor: bool,
     /// When it last had a request, and until when it counts as writing.
     pub(super) seen: u64,
     pub(super) writes_until: u64,
@@ -270,6 +271,11 @@ impl<P: Platform> Tree<P> {
         let branch = match tenant.owner() {
             _ if tenant.is_common() => return (common, false),
             Owner::Volume(id) => self.branch_for(device, now, [BranchId::Volume(id)].into_iter()),
+            // There may have been room for its branch, but none for a common group.
+            _ if of_cgroup.is_none() => {
+                let own = self.branches.find(BranchId::Cgroup(tenant.cgroup()));
+                Ok(own.unwrap_or(branch))
+            }
             _ => Ok(branch),
         };
         let slot = self.admit(device, now, Node::leaf(tenant, branch, parent.into()));
@@ -296,6 +302,12 @@ impl<P: Platform> Tree<P> {
         let common = device.groups.get(device.common_of(key))?;
         let group = device.groups.get(slot)?;
         group.follow(common, now);
+        // Nor does a new cgroup.
+        let share = self.branches.get(node.branch)?.share;
+        if node.is_common && group.price.get() != 0 {
+            let price = group.price.get().max(price_of(share.into()));
+            group.price.set(price);
+        }
         self.bind(device, slot);
         device.keys.get(slot)?.set(group::key(key));
         Some(slot)
@@ -319,6 +331,7 @@ impl<P: Platform> Tree<P> {
         };
         let target = branch.target.filter(|_| slot >= Class::ALL.len());
         let target = target.unwrap_or(class as u8);
+        node.has_floor = branch.has_floor && slot >= Class::ALL.len();
         node.has_cap = limits != Limits::default();
         node.has_target = device.target(target) != 0;
         device.groups.get(slot)?.bind(limits, target);
@@ -336,6 +349,7 @@ impl<P: Platform> Tree<P> {
     /// Removes the groups and the branches of those who have gone.
     pub(super) fn expire(&mut self, device: &Device<P>, now: u64) {
         self.upward(|_, _, parent| parent.has_children = true);
+        let has_room = !self.branches.is_nearly_full();
         let mut kept = FIRST_TENANT;
         for index in FIRST_TENANT..self.length {
             let slot = usize::from(self.order.get(index).copied().unwrap_or(0));
@@ -343,7 +357,8 @@ impl<P: Platform> Tree<P> {
             let Some((node, group)) = self.nodes.get_mut(slot).zip(device.groups.get(slot)) else {
                 continue;
             };
-            let is_gone = (is_old(node.seen) || node.is_displaced) && is_old(group.needed_at.get());
+            let is_gone = (is_old(node.seen) || node.is_displaced && has_room)
+                && is_old(group.needed_at.get());
             if core::mem::take(&mut node.has_children) || !is_gone {
                 self.order.swap(kept, index);
                 kept += 1;
@@ -357,6 +372,18 @@ impl<P: Platform> Tree<P> {
         let needed = slots.filter_map(|&slot| Some(self.nodes.get(usize::from(slot))?.branch));
         self.branches.expire(device, now, needed);
         device.refused.0.set(0);
+
+        // In a crowd whole cgroups are in the classes' common groups, and not only root's newcomers.
+        let branch = match self.is_crowded {
+            true => branches::TOP,
+            false => branches::ROOT,
+        };
+        for slot in Class::ALL.map(group::common) {
+            if let Some(node) = self.get_mut(slot).filter(|node| node.branch != branch) {
+                node.branch = branch;
+                self.bind(device, slot);
+            }
+        }
     }
 
     /// How many groups and branches there are.
@@ -470,14 +497,6 @@ impl<P: Platform> Tree<P> {
             node.weight = narrow(tenants) * levels * DEFAULT_WEIGHT / u32::from(LEVELS / 2);
             node.due = 0;
         });
-        // Whole cgroups are then in the classes' common groups, and not only the root's newcomers.
-        let branch = if self.is_crowded {
-            branches::TOP
-        } else {
-            branches::ROOT
-        };
-        let commons = self.nodes.iter_mut().take(FIRST_TENANT);
-        commons.for_each(|node| node.branch = branch);
     }
 
     /// Works out everybody's due and share. The drive can do `capacity` in charge a second.

@@ -8,7 +8,7 @@ use crate::units::Rate;
 pub(super) const ROOM: f64 = 15.0 / 16.0;
 
 /// The driver aims this much above a floor's rate, as in its `plan/branches.rs`.
-pub(super) const MARGIN: f64 = 1.0 + 1.0 / 64.0;
+pub(super) const MARGIN: f64 = 1.0 + 1.0 / 32.0;
 
 /// The higher of the two counts. The default is no floor.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -254,7 +254,7 @@ fn a_named_tenant_gets_a_floor_and_the_lines_for_it() {
     machine.write(CONFIG, section);
     assert_eq!(machine.json(line)["groups"], json!([]));
     let predicted = machine.json("predict nvmeq0 low:unit=db.service high");
-    assert_eq!(figures(&predicted, "iops"), [609.0, 391.0]);
+    assert_eq!(figures(&predicted, "iops"), [619.0, 381.0]);
     machine.ok(&format!("{line} --record"));
     machine.ok("admit nvmeq0 low:unit=db.service,min=700iops");
 }

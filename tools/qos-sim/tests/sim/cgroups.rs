@@ -4,7 +4,12 @@
 
 use super::*;
 use qos_core::qos::{CgroupId, Rule};
-use qos_sim::{rows::unloaded_latency, JobId, Knob, Program, Report, Sim, MILLISECOND, SECOND};
+use qos_sim::{
+    drives::{Drive, SLOW_MOTION},
+    judge::Row,
+    rows::unloaded_latency,
+    JobId, Knob, Program, Report, Sim, MILLISECOND, SECOND,
+};
 
 const ROOT: CgroupId = CgroupId::ROOT;
 const SCAN: Job = MEDIUM.kib(128).depth(16).sequential();
@@ -125,6 +130,21 @@ fn a_cgroup_gains_nothing_by_a_new_process_for_each_request() {
 }
 
 #[test]
+fn a_cgroup_gains_little_by_a_new_child_for_each_job() {
+    let mut sim = sim();
+    let (a, b) = (cgroup(&mut sim, ROOT, 1000), cgroup(&mut sim, ROOT, 10));
+    let (ids, _) = measure(&mut sim, &[MEDIUM.within(a)]);
+    let mut share = 0.0;
+    for _ in 0..200 {
+        let child = sim.add_cgroup(b);
+        let job = sim.start_program(MEDIUM.depth(4).within(child));
+        share += sim.run(4 * MILLISECOND).share(ids[0]) / 200.0;
+        sim.stop(job);
+    }
+    assert_at_least(share, 0.96);
+}
+
+#[test]
 fn the_root_is_a_cgroup_like_any_other() {
     let mut sim = sim();
     let a = sim.add_cgroup(ROOT);
@@ -229,7 +249,7 @@ fn a_floor_overrides_weights() {
         let a = ruled(&mut sim, slice, floor);
         let (ids, report) = measure(&mut sim, &[MEDIUM.within(a), HIGH.within(b)]);
         assert!(
-            (57_500.0..61_000.0).contains(&report.iops(ids[0])),
+            (58_000.0..62_000.0).contains(&report.iops(ids[0])),
             "{}",
             report.iops(ids[0])
         );
@@ -260,6 +280,16 @@ fn floors_that_cannot_be_met_shrink_in_proportion() {
         &programs.map(|(it, due)| (MEDIUM.within(it), due)),
     );
     assert_eq!(sim.tree_stats().floors_percent, 62);
+}
+
+#[test]
+fn a_floor_starves_nobody_of_its_class() {
+    let mut sim = sim();
+    let a = ruled(&mut sim, ROOT, |rule| rule.min_share = 450_000);
+    let (b, c) = (sim.add_cgroup(ROOT), sim.add_cgroup(ROOT));
+    let (ids, report) = measure(&mut sim, &[LOW.within(a), LOW.within(b), HIGH.within(c)]);
+    assert_near(report.share(ids[0]), 0.45, 2.0);
+    assert_near(report.share(ids[1]), 0.015, 10.0);
 }
 
 #[test]
@@ -407,4 +437,22 @@ fn the_counts_name_each_cgroups_part() {
     };
     assert_near(of(a).charged as f64 / of(b).charged as f64, 4.0, 5.0);
     assert_near(of(a).due.into(), 800_000.0, 0.1);
+}
+
+#[test]
+fn the_rows_of_the_benchmark_hold() {
+    let drive = Drive {
+        base_ns: 80_000,
+        ..SLOW_MOTION
+    };
+    let bench = on(device());
+    for name in [
+        "weights", "crowd", "nested", "rogue", "tail", "shallow", "buffered",
+    ] {
+        let row = Row::named(&format!("cgroup/{name}")).unwrap();
+        let alone = row.simulate_baseline(&bench, &drive);
+        let outcome = row.judge(&row.simulate(&bench, &drive), &alone);
+        println!("{name}: {outcome:?}");
+        assert!(outcome.holds(), "{name}: {outcome:?}");
+    }
 }

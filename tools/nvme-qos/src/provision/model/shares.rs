@@ -9,7 +9,7 @@ use qos_core::{Class, PerClass};
 /// Floors depend on what all are charged, and that on the floors. So many rounds come close enough.
 const ROUNDS: usize = 4;
 
-/// Floors may take all of their class. The latency of the others must still be a number.
+/// The latency of a tenant that gets nothing must still be a number.
 const LEAST_RATE: f64 = 1e-6;
 
 /// The work that `flow` has in the drive for each charge a second.
@@ -65,10 +65,18 @@ impl Model<'_> {
         leasts.iter_mut().for_each(|least| *least *= part);
 
         let fillings = PerClass(Class::ALL.map(|class| Filling::new(flows, &leasts, class)));
+        // Floors leave a sixteenth to the classes in which somebody has none.
+        let has_none = |class| {
+            let mut members = flows.iter().zip(&leasts);
+            members.any(|(flow, &least)| flow.class() == class && least == 0.0)
+        };
+        let sharers = Class::ALL.into_iter().filter(|&class| has_none(class));
+        let reserve = leasts.iter().sum::<f64>() / 15.0 / sharers.count().max(1) as f64;
+        let reserves = PerClass(Class::ALL.map(|it| if has_none(it) { reserve } else { 0.0 }));
         // A weight of 1 is worth a charge of `unit` a second.
         let level = |class, unit: f64| {
             let Filling { least, charge, .. } = &fillings[class];
-            charge.level_for((self.weights[class] * unit - least).max(0.0))
+            charge.level_for((self.weights[class] * unit - least).max(reserves[class]))
         };
         let work_at = |unit| -> f64 {
             let of_class = |&class| fillings[class].work.at(level(class, unit));
