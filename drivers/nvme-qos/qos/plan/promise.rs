@@ -27,9 +27,10 @@ const BOUND_PART: u64 = 12;
 /// A floor is promised whole, so its bound leaves room only for the errors of the estimates.
 const FLOOR_BOUND_PART: u64 = 24;
 
-/// This keeps the promise for any due. For the last of a shallow tenant's speed, the drive would
-/// have to be empty.
-const MOST_DUE: u64 = WHOLE * 15 / 16;
+/// For the last of a shallow tenant's speed, the drive would have to be empty. One that mostly thinks
+/// gains little by a pause, and gets no more than keeps the promise for any due.
+const MOST_DUE: u64 = WHOLE * 31 / 32;
+const MOST_DUE_THINKING: u64 = WHOLE * 55 / 64;
 
 /// A smaller due is not worth the time that it takes to hand the drive over.
 const LEAST_SERVED: u64 = WHOLE / 32;
@@ -211,11 +212,15 @@ fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
     // A cache takes longer to fill and to drain than a pause may last.
     let memory = if model.has_cache { CACHE_MEMORY } else { 1 };
     let most = signed((memory * MOST_TURNS).saturating_mul(model.turn()));
+    let most_due = match node.usage.busy < it.period / 2 {
+        true => MOST_DUE_THINKING,
+        false => MOST_DUE,
+    };
     let (due, saved) = match node.keeps_up {
         true => (node.due, most),
         // The margin covers what the estimates miss.
         false => (
-            (node.due + node.due / 32).min(MOST_DUE),
+            (node.due + node.due / 32).min(most_due),
             signed(SURPLUS_TURNS * model.turn()),
         ),
     };
