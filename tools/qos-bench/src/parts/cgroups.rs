@@ -26,6 +26,7 @@ const WEIGHTED: [&str; 3] = [OURS, "bfq-weight", "iocost"];
 /// The rows of `tools/bench/guest/measure-overhead`.
 const BUSY: [&str; 3] = ["overhead/2", "overhead/16", "overhead/256"];
 const FLAT: &str = "overhead/flat";
+const STILL: &str = "overhead/still";
 const TREE: &str = "overhead/tree";
 
 /// The most that a request may cost in [`TREE`], over [`FLAT`].
@@ -123,13 +124,15 @@ fn overhead_section(page: &mut Page, records: &[Record<Measured>]) {
     page.text(&format!(
         "In ``{FLAT}`` two cgroups read at depth 32. In ``{TREE}`` each is 16 deep, among 10,000 \
          idle ones with weights, of which 100 are removed and made each second. The count \
-         includes that work. The target is {MOST_IN_TREE} times the first row."
+         includes that work, and the target is {MOST_IN_TREE} times the first row. \
+         ``{STILL}`` is that tree while none come or go, which shows what the requests cost."
     ));
     let line = |contender: &str| {
         let ratio = tree_ratio(records, contender)?;
         Some(vec![
             contender.into(),
             thousands(count(records, FLAT, contender)?),
+            count(records, STILL, contender).map_or(String::new(), thousands),
             thousands(count(records, TREE, contender)?),
             format!("{ratio:.2}×"),
             match contender {
@@ -138,7 +141,7 @@ fn overhead_section(page: &mut Page, records: &[Record<Measured>]) {
             },
         ])
     };
-    let header = ["Driver", "Flat", "Tree", "Ratio", "Verdict"];
+    let header = ["Driver", "Flat", "Still", "Tree", "Ratio", "Verdict"];
     page.table(&header, CONTENDERS.into_iter().filter_map(line));
 }
 
@@ -165,7 +168,7 @@ impl Part for Cgroups {
         }
         // Last in their machines, where the kernel then has 10,000 cgroups to free.
         for contender in [OURS, NONE] {
-            overhead(&[FLAT, TREE], contender);
+            overhead(&[FLAT, STILL, TREE], contender);
         }
         Ok(cases)
     }
@@ -252,13 +255,14 @@ mod tests {
             rates("hog/leak", BASELINE, &[100.0]),
             rates("hog/leak", OURS, &[11.0, 89.0]),
             cost(FLAT, 1000.0),
+            cost(STILL, 1010.0),
             cost(TREE, 1110.0),
         ];
         let page = page_of::<Cgroups>(&records);
         for text in [
             "``cgroup/weights`` **80.0:20.0, 95%** 79.0:21.0, 95%",
             "``hog/leak`` 89%, 11.0%",
-            "nvme-qos 1,000 1,110 1.11× **missed**",
+            "nvme-qos 1,000 1,010 1,110 1.11× **missed**",
         ] {
             assert!(page.contains(text), "{text} in {page}");
         }
