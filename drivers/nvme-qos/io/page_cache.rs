@@ -13,7 +13,7 @@ use crate::{
         task::Context,
         throttle::{self, Delays, Throttle},
     },
-    qos::{CgroupId, Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Tenant, Urgency},
+    qos::{Debt, Debtor, Dirtier, Dirtiers, Io, Op, Owner, Tenant, Urgency},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -94,25 +94,31 @@ impl PageCache {
         }
     }
 
-    /// Swap is prompt because others' reclaim may wait for it. But what a cgroup swaps for itself
-    /// keeps to its share, unless a cap would then hold it. One that `returns` was parked.
+    /// Has a process wait for what it swaps out of its own cgroup. To hold that instead would fail
+    /// its reclaim, and get it killed.
     #[inline(always)]
-    pub(super) fn charge_swap(
-        &self,
-        classifier: &Classifier,
-        request: &RequestRef,
-        io: &mut Io,
-        returns: bool,
-    ) {
-        let cgroup = io.tenant.cgroup();
-        if io.urgency == Urgency::Prompt
-            && cgroup != CgroupId::ROOT
-            && matches!(io.tenant.owner(), Owner::Process(_))
-            && request.is_swap()
-            && (returns || classifier.caller().cgroup() == cgroup)
-            && !self.scheduler.core().debts().is_capped(io.tenant, io.op)
+    pub(super) fn charge_swap(&self, classifier: &Classifier, request: &RequestRef, io: &Io) {
+        if io.urgency == Urgency::Prompt && request.is_swap() {
+            self.delay_swapper(classifier, io);
+        }
+    }
+
+    #[cold]
+    fn delay_swapper(&self, classifier: &Classifier, io: &Io) {
+        let debts = self.scheduler.core().debts();
+        let debtor = Debtor {
+            process: io.tenant,
+            writeback: Some(io.tenant),
+        };
+        // A cap is charged for the request itself.
+        if throttle::can_delay()
+            && classifier.caller() == io.tenant
+            && !debts.is_capped(io.tenant, io.op)
+            && debts.concern(debtor)
         {
-            io.urgency = Urgency::Normal;
+            if let Some(debt) = debts.charge(clock::now_ns(), debtor, io.bytes, 1) {
+                self.throttle.as_arc_borrow().delay(debt);
+            }
         }
     }
 

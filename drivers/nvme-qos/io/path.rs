@@ -222,8 +222,9 @@ impl IoPath {
             if !bypass.admits(io.tenant) {
                 self.scheduler.introduce(io.tenant, || request.cgroup());
             }
-            self.page_cache
-                .charge_swap(&self.classifier, &request, &mut io, returning.is_some());
+            if !is_known {
+                self.page_cache.charge_swap(&self.classifier, &request, &io);
+            }
             self.page_cache
                 .prepay(&self.classifier, &request, &mut io, is_known);
             let data = request.data_mut();

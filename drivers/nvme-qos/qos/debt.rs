@@ -7,7 +7,8 @@
 //! its return to user space, where it holds no lock:
 //!
 //! - It *prepays* its caps as it reads ahead or dirties pages. No cap holds those requests.
-//! - While its writeback has a backlog, it is *paced* at the rate at which that drains.
+//! - While its writeback has a backlog, it is *paced* at the rate at which that drains. So it is
+//!   for what it swaps out, while that costs another its promise.
 //!
 //! There is no lock. A race can lose a charge, but never make anybody wait for longer.
 
@@ -34,7 +35,7 @@ const CREDIT: (u64, u64) = (16 << 20, 128);
 pub struct Debtor {
     /// The process, in the class and the cgroup whose caps it pays.
     pub process: Tenant,
-    /// Whose requests will write its pages back, if it dirties any.
+    /// Whose requests will write its pages, if it dirties any or swaps them out.
     pub writeback: Option<Tenant>,
 }
 
@@ -138,9 +139,10 @@ impl<P: Platform> Debts<'_, P> {
             true => 0,
             false => unbooked().saturating_add(account.due.get().saturating_sub(now)),
         };
-        let paced = self
-            .paced_group(debt.debtor)
-            .map(|_| account.paced_until.get());
+        let paced = self.paced_group(debt.debtor).map(|(_, group)| {
+            group.note_needed(now);
+            account.paced_until.get()
+        });
         capped.max(paced.unwrap_or(0).saturating_sub(now))
     }
 
@@ -186,8 +188,7 @@ impl<P: Platform> Debts<'_, P> {
     fn caps(&self, now: u64, debtor: Debtor) -> Option<(u64, &Limit)> {
         let (limits, group) = self.limits(debtor.process);
         if limits.nearest != [0; 2] {
-            // Only now and then, since other CPUs read that cache line.
-            group?.needed_at.advance(now - now % INSTALMENT);
+            group?.note_needed(now);
         }
         let mut places = self.0.limits_on(limits, debtor.op()).map(|it| it.0);
         let place = places.next().unwrap_or(debtor.process.class().index());

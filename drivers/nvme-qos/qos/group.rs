@@ -67,8 +67,8 @@ pub(super) struct Group {
     pub(super) flags: Word,
     /// Its [`Limits`].
     pub(super) limits: Word,
-    /// While it has a backlog of writeback, the charge a second that each process may add to that.
-    /// Else 0.
+    /// The charge a second that each process may add to its backlog of writeback, or that its own
+    /// process may swap out. 0 for no limit.
     pub(super) pace: Word,
     /// When it was last needed without a request, as by a process that pays its caps.
     pub(super) needed_at: Word,
@@ -84,6 +84,11 @@ impl Group {
         self.batch.set(0);
         self.pace.set(0);
         self.needed_at.set(now);
+    }
+
+    /// Writes only now and then, since other CPUs read that cache line.
+    pub(super) fn note_needed(&self, now: u64) {
+        self.needed_at.advance(now & !((1 << 26) - 1));
     }
 
     pub(super) fn bind(&self, limits: Limits, target: u8) {

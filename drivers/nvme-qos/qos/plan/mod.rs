@@ -410,7 +410,13 @@ impl<P: Platform> Planner<P> {
         );
         self.publish(device, now, usage.queues);
         let is_alone = self.lone().is_some();
-        pace::publish(device, &mut self.tree, now, is_alone);
+        pace::publish(
+            device,
+            &mut self.tree,
+            now,
+            is_alone,
+            self.paces_until > now,
+        );
         self.count(now, period);
 
         self.tree.begin_period();
@@ -456,7 +462,9 @@ impl<P: Platform> Planner<P> {
             self.is_narrowed = false;
             return window::for_served(model, served.size);
         }
-        let is_known = model.is_measured() && !needs_room || is_present && model.parallelism != 0;
+        // Pauses hide what the drive can do as much as a narrow window does.
+        let is_shown = model.is_measured() || model.is_ready() && self.takes_turns;
+        let is_known = is_shown && !needs_room || is_present && model.parallelism != 0;
         // Where garbage collection stalls the drive, no window gives a short tail.
         let may_narrow = deficits.keeping_up.is_some() && is_known && !model.stalls();
         let gain = match (may_narrow, is_present) {

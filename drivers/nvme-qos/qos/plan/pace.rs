@@ -4,6 +4,8 @@
 //!
 //! Once too many pages are dirty the kernel slows all writers alike, whatever their shares. So
 //! those who have a backlog may add only as much as the drive takes off it.
+//!
+//! Swap passes every pause. So while a light tenant needs those, a process may swap out only its due.
 
 use super::{
     super::{
@@ -21,19 +23,25 @@ use super::{
 /// is more than keeps the drive busy, so the pace is halved to run it down.
 const LASTING: u64 = SECOND;
 
-/// Writeback that `is_alone` on the drive is in nobody's way.
+/// Writeback that `is_alone` on the drive is in nobody's way. A light tenant may `need_pauses`.
 pub(super) fn publish<P: Platform>(
     device: &Device<P>,
     tree: &mut Tree<P>,
     now: u64,
     is_alone: bool,
+    need_pauses: bool,
 ) {
     let debts = Debts(device);
     tree.downward(|slot, node, _| {
         let (Some(tenant), Some(group)) = (node.tenant(), device.groups.get(slot)) else {
             return;
         };
-        if is_alone || node.usage.held == 0 || !matches!(tenant.owner(), Owner::Cgroup(_)) {
+        if !matches!(tenant.owner(), Owner::Cgroup(_)) {
+            let is_paced = need_pauses && (node.usage.written != 0 || group.pace.get() != 0);
+            let due = scale(device.plan.capacity.get(), node.due, WHOLE);
+            return group.pace.set(if is_paced { due } else { 0 });
+        }
+        if is_alone || node.usage.held == 0 {
             if group.pace.get() != 0 {
                 group.pace.set(0);
                 debts.forgive_backlog(slot);

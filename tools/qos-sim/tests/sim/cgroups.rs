@@ -212,6 +212,15 @@ fn a_shallow_tenant_keeps_its_cgroups_share_of_its_speed() {
 }
 
 #[test]
+fn a_shallow_writer_of_little_weight_costs_a_reader_little() {
+    let mut sim = sim();
+    let (a, b) = (cgroup(&mut sim, ROOT, 1000), cgroup(&mut sim, ROOT, 50));
+    let (reader, writer) = (MEDIUM.depth(1), WRITER.kib(128).depth(2));
+    let (ids, report) = measure(&mut sim, &[writer.within(b), reader.within(a)]);
+    assert_at_least(report.bps(ids[1]) / alone(reader), 0.9);
+}
+
+#[test]
 fn a_higher_weight_gives_a_short_tail() {
     let mut sim = sim();
     let (a, b) = (cgroup(&mut sim, ROOT, 1000), cgroup(&mut sim, ROOT, 10));
