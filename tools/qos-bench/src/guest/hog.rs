@@ -55,6 +55,8 @@ pub fn run(hog: Hog) -> Result<()> {
         Hog::Leaks => LIMIT_MIB,
         Hog::Thrashes => WORKING_SET_MIB,
     };
+    // Under any scheduler, reclaim may give up while all of its pages are being written.
+    write("/proc/self/oom_score_adj", -1000)?;
     let mut pages: Vec<_> = (0..(mib << 20) / PAGE).map(|_| new_page()).collect();
     let mut random = fastrand::Rng::with_seed(1);
     load::await_start()?;
