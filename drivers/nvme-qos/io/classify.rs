@@ -170,6 +170,7 @@ impl Classifier {
             urgency: match (op, request.blocks_others()) {
                 (qos::Op::Flush, _) => Urgency::Commit,
                 (qos::Op::Write, true) if request.is_commit() && is_kernels => Urgency::Commit,
+                (qos::Op::Write, true) if request.is_swap() => Urgency::Swap,
                 (_, true) => Urgency::Prompt,
                 (_, false) => Urgency::Normal,
             },

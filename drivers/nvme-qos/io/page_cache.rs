@@ -96,15 +96,8 @@ impl PageCache {
 
     /// Has a process wait for what it swaps out of its own cgroup. To hold that instead would fail
     /// its reclaim, and get it killed.
-    #[inline(always)]
-    pub(super) fn charge_swap(&self, classifier: &Classifier, request: &RequestRef, io: &Io) {
-        if io.urgency == Urgency::Prompt && request.is_swap() {
-            self.delay_swapper(classifier, io);
-        }
-    }
-
     #[cold]
-    fn delay_swapper(&self, classifier: &Classifier, io: &Io) {
+    pub(super) fn charge_swap(&self, classifier: &Classifier, io: &Io) {
         let debts = self.scheduler.core().debts();
         let debtor = Debtor {
             process: io.tenant,

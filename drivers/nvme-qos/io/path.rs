@@ -222,8 +222,8 @@ impl IoPath {
             if !bypass.admits(io.tenant) {
                 self.scheduler.introduce(io.tenant, || request.cgroup());
             }
-            if !is_known {
-                self.page_cache.charge_swap(&self.classifier, &request, &io);
+            if io.urgency == Urgency::Swap && !is_known {
+                self.page_cache.charge_swap(&self.classifier, &io);
             }
             self.page_cache
                 .prepay(&self.classifier, &request, &mut io, is_known);

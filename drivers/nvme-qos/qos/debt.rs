@@ -8,7 +8,7 @@
 //!
 //! - It *prepays* its caps as it reads ahead or dirties pages. No cap holds those requests.
 //! - While its writeback has a backlog, it is *paced* at the rate at which that drains. So it is
-//!   for what it swaps out, while that costs another its promise.
+//!   for what it swaps out, while the drive is contended.
 //!
 //! There is no lock. A race can lose a charge, but never make anybody wait for longer.
 

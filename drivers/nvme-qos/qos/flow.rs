@@ -123,7 +123,7 @@ impl<F: Fifo> Flow<F> {
         self.usage.has_written |= io.op == Op::Write && !io.urgency.is_prompt();
         self.usage.capped |= io.was_capped;
         let index = match io.urgency {
-            Urgency::Prompt | Urgency::Commit => PROMPT,
+            Urgency::Prompt | Urgency::Swap | Urgency::Commit => PROMPT,
             Urgency::Prepaid => PREPAID,
             Urgency::Normal if limits.nearest != [0; 2] && io.op != Op::Read => WRITES,
             Urgency::Normal if io.bytes <= POINT_BYTES => POINT,

@@ -29,8 +29,11 @@ pub enum Urgency {
     Normal,
     /// Whoever wants its pages. It keeps to the shares, but no cap holds it: see [`super::Debts`].
     Prepaid,
-    /// A journal commit or reclaim may wait for it. It goes at once, and is charged afterwards.
+    /// A journal commit may wait for it. It goes at once, and is charged afterwards.
     Prompt,
+    /// It swaps pages out. It is prompt whatever its tenant owes, since reclaim that makes no
+    /// progress kills a process.
+    Swap,
     /// It is a flush, or a write of a journal. It is prompt, and is for whoever has written.
     Commit,
 }
@@ -39,7 +42,7 @@ impl Urgency {
     /// Whether such a request goes at once.
     #[inline(always)]
     pub(super) fn is_prompt(self) -> bool {
-        matches!(self, Self::Prompt | Self::Commit)
+        matches!(self, Self::Prompt | Self::Swap | Self::Commit)
     }
 }
 

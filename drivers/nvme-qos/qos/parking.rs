@@ -68,7 +68,7 @@ impl Parking {
     pub(super) fn is_over_quota<F>(&self, flow: &Flow<F>, tags: u32, urgency: Urgency) -> bool {
         let is_spared = || match urgency {
             Urgency::Normal | Urgency::Prepaid => false,
-            Urgency::Prompt => flow.held_prompt <= self.quota(flow, tags) / 4,
+            Urgency::Prompt | Urgency::Swap => flow.held_prompt <= self.quota(flow, tags) / 4,
             Urgency::Commit => true,
         };
         (flow.parked.is_some() || self.held > tags / 2 && flow.held >= self.quota(flow, tags))

@@ -276,3 +276,23 @@ fn under_two_caps_the_requests_have_to_be_held() {
     assert!(host.scheduler.debts().is_capped(debtor.process, Op::Write));
     assert!(charge(&host, debtor, MIB).is_none());
 }
+
+#[test]
+fn swap_is_never_held_but_its_process_is_paced() {
+    let host = Bare::new(Settings::default());
+    let (hog, other) = (process(1), Tenant::new(Class::High, 0, Owner::Process(2)));
+    let debtor = Debtor {
+        process: hog,
+        writeback: Some(hog),
+    };
+    host.submit(400, request(other, Op::Read, Urgency::Normal));
+    for _ in 0..1000 {
+        let before = host.in_drive.borrow().len();
+        host.submit(1, request(hog, Op::Write, Urgency::Swap));
+        assert!(host.in_drive.borrow().len() > before);
+        host.end_all(MS);
+        host.ring_after(0);
+        host.submit(16, request(other, Op::Read, Urgency::Normal));
+    }
+    assert!(waits(&host, charge(&host, debtor, 64 * MIB).unwrap()));
+}

@@ -5,7 +5,7 @@
 //! Once too many pages are dirty the kernel slows all writers alike, whatever their shares. So
 //! those who have a backlog may add only as much as the drive takes off it.
 //!
-//! Swap passes every pause. So while a light tenant needs those, a process may swap out only its due.
+//! Swap passes every pause. So while the drive is contended, a process may swap out only its due.
 
 use super::{
     super::{
@@ -32,12 +32,13 @@ pub(super) fn publish<P: Platform>(
     need_pauses: bool,
 ) {
     let debts = Debts(device);
+    let is_contended = need_pauses || tree.root().usage.held != 0 && !is_alone;
     tree.downward(|slot, node, _| {
         let (Some(tenant), Some(group)) = (node.tenant(), device.groups.get(slot)) else {
             return;
         };
         if !matches!(tenant.owner(), Owner::Cgroup(_)) {
-            let is_paced = need_pauses && (node.usage.written != 0 || group.pace.get() != 0);
+            let is_paced = is_contended && (node.usage.written != 0 || group.pace.get() != 0);
             let due = scale(device.plan.capacity.get(), node.due, WHOLE);
             return group.pace.set(if is_paced { due } else { 0 });
         }
