@@ -236,7 +236,7 @@ impl<P: Platform> Queue<P> {
         let next = Self::next_of(flow, device, group)?;
         let bytes = device.slice_of(&next.io, next.offset);
         let room = if next.io.urgency == Urgency::Swap {
-            Some(device.plan.window.get().max(PROMPT_BYTES))
+            Some(group.express.get().max(PROMPT_BYTES))
         } else if next.io.urgency.is_prompt() {
             // The debt is bounded, so that such requests are no way round the shares.
             let debt = ahead(flow.vtime, device.clock.0.get());
