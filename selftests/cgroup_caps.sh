@@ -74,12 +74,12 @@ with_queue() {
 
 # Under two caps its reads are held, and there are more of them than tags.
 parked_reads_keep_to_caps() {
-	local before
-	with_qos medium/max_bps 1000000
+	local before cap='max_read_bandwidth = "400KB/s"'
 	with_queue max_sectors_kb 4
 	with_queue read_ahead_kb 16384
 	before=$(class_stat medium read_sectors)
-	capped 'max_read_bandwidth = "400KB/s"' taskset 1 dd if="$DEV" of=/dev/null bs=16M count=1 status=none
+	capped "$cap"$'\n[[group]]\npath = "/test/job"\n'"$cap" \
+		taskset 1 dd if="$DEV" of=/dev/null bs=16M count=1 status=none
 	wait_for 10 is_held
 	pause 3
 	expect "KiB read" $((($(class_stat medium read_sectors) - before) / 2)) -le 6000

@@ -63,6 +63,8 @@ knows_when_nobody_is_to_blame() {
 	make_cgroups
 	read_in db 2 bs=4k
 	await_requests 10
+	# Those of the last case count as company for 2 s.
+	pause 2.5
 	shows 'cgroup /why/db is not slowed: it has the drive to itself' why why/db
 	shows 'cgroup /why/logs did no I/O on nvmeq0 or nvmeq1 or nvmeq2.*Ask while' why --cgroup /why/logs
 	shows "did no I/O on nvmeq0 in.*It moved .* elsewhere" why $! --drive nvmeq0

@@ -26,6 +26,10 @@ has_submitted() {
 	[ "$(io_stat $GROUP "$1")" -ge "$2" ]
 } 2>/dev/null
 
+leaves_tags() {
+	[ "$(awk '{ print $2 }' "/sys/block/$DISK/inflight")" -le 600 ]
+}
+
 # start_held KEY COUNT COMMAND...: a cap holds the requests of COMMAND until io.stat has COUNT
 # under KEY. They leave tags for others.
 start_held() {
@@ -36,7 +40,8 @@ start_held() {
 	defer wait
 	defer set_qos low/max_iops 0
 	wait_for 20 has_submitted "$1" "$2" || fail "the flood is stuck at $1=$(io_stat $GROUP "$1")"
-	expect "tags in use" "$(awk '{ print $2 }' "/sys/block/$DISK/inflight")" -le 600
+	# The last batches may be yet to reach the driver.
+	wait_for 5 leaves_tags || fail "requests in flight: $(<"/sys/block/$DISK/inflight")"
 }
 
 start_flood() {
