@@ -74,15 +74,17 @@ with_queue() {
 
 # Under two caps its reads are held, and there are more of them than tags.
 parked_reads_keep_to_caps() {
-	local before cap='max_read_bandwidth = "400KB/s"'
+	local cap='max_read_bandwidth = "1MiB/s"'
 	with_queue max_sectors_kb 4
 	with_queue read_ahead_kb 16384
-	before=$(class_stat medium read_sectors)
+	grown=()
+	tally -1
 	capped "$cap"$'\n[[group]]\npath = "/test/job"\n'"$cap" \
 		taskset 1 dd if="$DEV" of=/dev/null bs=16M count=1 status=none
 	wait_for 10 is_held
-	pause 3
-	expect "KiB read" $((($(class_stat medium read_sectors) - before) / 2)) -le 6000
+	pause 4
+	tally 1
+	expect_within "thousandths of the cap" '500000 * medium.read_sectors / ms / 1024' 1 1100
 }
 
 # set_rules COUNT ID,IS_VOLUME,CLASS,WEIGHT,MIN_SHARE...
