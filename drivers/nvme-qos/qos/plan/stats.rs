@@ -37,6 +37,8 @@ pub struct GroupStats {
     pub requests: u64,
     /// Its due when it was last active, in millionths.
     pub due: u32,
+    /// Progress that counts only once another request shows that the tenant has not ended.
+    withheld_ns: u64,
 }
 
 impl GroupStats {
@@ -82,7 +84,21 @@ pub(super) fn count<P: Platform>(
         let usage = &node.usage;
         if node.tenant().is_some() && model.parallelism != 0 {
             let drive_time = model.time_as_shown(usage, node.size);
+            let Progress {
+                active_ns,
+                alone_ns,
+                ..
+            } = stats.progress;
             stats.progress.count(now, period, usage, drive_time);
+            if usage.busy == 0 {
+                // Until then it goes on at the speed that it has had.
+                let withheld = period.saturating_sub(scale(period, alone_ns, active_ns));
+                stats.progress.alone_ns = stats.progress.alone_ns.wrapping_sub(withheld);
+                add(&mut stats.withheld_ns, withheld);
+            } else {
+                let withheld = core::mem::take(&mut stats.withheld_ns);
+                add(&mut stats.progress.alone_ns, withheld);
+            }
         }
         add(&mut stats.capped_ns, period * u64::from(usage.capped));
         add(&mut stats.charged, usage.charged);
