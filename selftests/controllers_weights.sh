@@ -4,6 +4,7 @@
 # The scheduler does not undo the weights of io.cost, which it does not know.
 #
 # machines: isolation
+# long: isolation
 # alone: yes
 # shellcheck source=selftests/controllers_lib.sh
 . "$(dirname "$0")/controllers_lib.sh"
