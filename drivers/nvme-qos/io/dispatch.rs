@@ -117,7 +117,7 @@ impl<T: Alarm> Host<Kernel> for Dispatcher<'_, T> {
     }
 
     fn is_dying(&self, tenant: Tenant) -> bool {
-        matches!(tenant.owner(), Owner::Process(id @ 1..) if task::is_dying(id))
+        matches!(tenant.owner(), Owner::Process(id) if task::is_dying(id))
     }
 
     fn trace(&self, decision: &Decision) {

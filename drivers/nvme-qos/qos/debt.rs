@@ -17,7 +17,7 @@ use super::{
     device::Device,
     group::{self, Group},
     io::{Op, Platform},
-    limit::{Limit, Limits, BURST},
+    limit::{for_op, Limit, Limits, BURST},
     math::{scale, MILLISECOND, PAGE, SECOND},
     tenant::Tenant,
 };
@@ -69,7 +69,7 @@ impl<P: Platform> Debts<'_, P> {
     #[inline]
     pub fn is_capped(&self, tenant: Tenant, op: Op) -> bool {
         let limits = self.limits(tenant).0;
-        limits.class | limits.nearest_for(op) != 0
+        limits.class | for_op(limits.nearest, op) != 0
     }
 
     /// Whether `debtor` has anything to pay for.

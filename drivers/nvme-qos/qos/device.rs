@@ -6,7 +6,7 @@ use super::{
     account::{Account, ACCOUNTS},
     group::{self, Group, GROUPS},
     io::{Io, Op, Platform},
-    limit::{Limit, Limits, LIMITS},
+    limit::{for_op, Limit, Limits, LIMITS},
     math::{ahead, narrow, part, power_of_two, ONE, PAGE},
     rules::{DEEPEST, TARGETS},
     tenant::Tenant,
@@ -198,7 +198,7 @@ impl<P: Platform> Device<P> {
             let place = (link as usize).checked_sub(1)?;
             Some((place, self.limits.get(place)?))
         };
-        let nearest = at(limits.nearest_for(op).into());
+        let nearest = at(for_op(limits.nearest, op).into());
         let above = core::iter::successors(nearest, move |(_, limit)| at(limit.above.get()));
         // The planner may be linking them anew.
         at(limits.class.into())

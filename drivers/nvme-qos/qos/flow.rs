@@ -6,7 +6,7 @@ use super::{
     device::Device,
     group::{Group, PRICE_SHIFT},
     io::{Fifo, Io, Op, Platform, Urgency},
-    limit::{Limits, RecentUse},
+    limit::{for_op, Limits, RecentUse},
     math::{add, ahead, signed, PAGE},
     tenant::Tenant,
     usage::GroupUsage,
@@ -161,22 +161,14 @@ impl<F: Fifo> Flow<F> {
                 return Some(next);
             }
             let is_earlier = |(_, turn): (Next, u32)| (list.turn.wrapping_sub(turn) as i32) < 0;
-            let is_capped =
-                self.capped_until.is_some() && index != PREPAID && self.caps(next.io.op);
+            let is_capped = self.capped_until.is_some()
+                && index != PREPAID
+                && for_op(self.is_capped, next.io.op);
             if !is_capped && allowed(&next.io) && best.is_none_or(is_earlier) {
                 best = Some((next, list.turn));
             }
         }
         best.map(|(next, _)| next)
-    }
-
-    #[inline(always)]
-    fn caps(&self, op: Op) -> bool {
-        let [reads, writes] = self.is_capped;
-        match op {
-            Op::Read => reads,
-            _ => writes,
-        }
     }
 
     /// Takes `bytes` of `next`. Returns the handle for them, and whether they are its last.
@@ -251,9 +243,8 @@ impl<F: Fifo> Flow<F> {
         let then = now.saturating_sub(self.recent.reserve(now));
         let waits = [Op::Read, Op::Write].map(|op| device.cap_wait(then, limits, op));
         self.is_capped = waits.map(|wait| wait != 0);
-        let [reads, writes] = waits;
         let firsts = self.lists.iter().filter_map(|list| list.requests.front());
-        let waits = firsts.map(|io| if io.op == Op::Read { reads } else { writes });
+        let waits = firsts.map(|io| for_op(waits, io.op));
         let wait = waits.filter(|&wait| wait != 0).min()?;
         (self.usage.capped, self.last_capped) = (true, now.saturating_add(wait));
         Some(self.last_capped)

@@ -26,6 +26,15 @@ pub(super) fn of_branch(branch: usize) -> [usize; 2] {
     [0, 1].map(|direction| Class::ALL.len() + 2 * branch + direction)
 }
 
+/// Of a value for reads and one for writes, that for `op`. All but reads count as writes.
+#[inline(always)]
+pub(super) fn for_op<T>([reads, writes]: [T; 2], op: Op) -> T {
+    match op {
+        Op::Read => reads,
+        _ => writes,
+    }
+}
+
 /// Which limits hold a group. It fits one word.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Limits {
@@ -46,16 +55,6 @@ impl Limits {
         Self {
             class: bits as u16,
             nearest: [(bits >> 16) as u16, (bits >> 32) as u16],
-        }
-    }
-
-    /// All but reads count as writes.
-    #[inline]
-    pub(super) fn nearest_for(self, op: Op) -> u16 {
-        let [reads, writes] = self.nearest;
-        match op {
-            Op::Read => reads,
-            _ => writes,
         }
     }
 }

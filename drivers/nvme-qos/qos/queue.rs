@@ -18,7 +18,7 @@ use super::{
     load::Load,
     math::{add, ahead, narrow, scale, signed, MICROSECOND, PAGE, SECOND},
     parking::Parking,
-    tenant::Tenant,
+    tenant::{Owner, Tenant},
     usage::{GroupUsage, Usage},
 };
 use core::{
@@ -547,7 +547,8 @@ impl<P: Platform> Queue<P> {
             self.ready.insert(number);
             let flow = self.flows.get_mut(number);
             if let Some(flow) = flow.filter(|flow| flow.capped_until.is_some()) {
-                let own = flow.tenant.filter(|tenant| !tenant.is_common());
+                // Process 0 stands for many.
+                let own = flow.tenant.filter(|it| it.owner() != Owner::Process(0));
                 flow.is_dying = own.is_some_and(&is_dying);
             }
         }
