@@ -30,3 +30,6 @@ mod tuning;
 mod units;
 mod usage;
 mod watch;
+
+/// The part of its due share of its speed that the scheduler promises each tenant.
+const PROMISE: f64 = 0.85;

@@ -26,9 +26,6 @@ pub const MOST_TENANTS: usize = 500;
 /// The widest window that is tried, in KiB.
 const WIDEST: u32 = 1 << 16;
 
-/// The part of its due share of its speed alone that the scheduler promises to anybody.
-const KEPT_SPEED: f64 = 0.85;
-
 /// What is promised.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -201,13 +198,15 @@ impl Problem {
         let outcomes = self.under_flood(&Settings::default(), Op::Read, Beyond::Nothing)?;
         for ((load, floor), outcome) in self.loads.iter().zip(&mut self.floors).zip(outcomes) {
             let least = load.min.map_or(0.0, |min| min.requests(load.size));
-            if floor.exists() && outcome.limit == Limit::Depth && outcome.iops * KEPT_SPEED < least
+            if floor.exists()
+                && outcome.limit == Limit::Depth
+                && outcome.iops * crate::PROMISE < least
             {
                 let eager = Load {
                     rate: None,
                     ..load.clone()
                 };
-                let share = least / iops_alone(&self.profile, &eager)? / KEPT_SPEED;
+                let share = least / iops_alone(&self.profile, &eager)? / crate::PROMISE;
                 floor.share = floor.share.max((share * 100.0).ceil().min(100.0) / 100.0);
             }
         }

@@ -13,9 +13,6 @@ use crate::drive::Identity;
 use qos_core::{Class, Policy};
 use serde::Serialize;
 
-/// The part of its due that a tenant is promised.
-const PROMISE: f64 = 0.85;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
@@ -142,7 +139,7 @@ impl Diagnosis {
     /// Whether it keeps less than the scheduler promises.
     fn is_below_due(&self) -> bool {
         let figures = self.kept_speed.zip(self.due_share);
-        figures.is_some_and(|(kept, due)| kept < PROMISE * due)
+        figures.is_some_and(|(kept, due)| kept < crate::PROMISE * due)
     }
 
     fn remedy(&self, sample: &Sample, subject: &Subject) -> Option<String> {

@@ -13,9 +13,6 @@ const WITHIN_TARGET: f64 = 0.75;
 /// driver's `plan/target.rs`.
 const FALLBACK_BASES: f64 = 3.0;
 
-/// A target may cost the others all but this part of their due.
-const PROMISE: f64 = 0.85;
-
 impl Model<'_> {
     /// None counts as less than so many `bases`.
     fn meets_targets(&self, work: f64, bases: f64) -> bool {
@@ -36,7 +33,7 @@ impl Model<'_> {
         let held = || flows.iter().filter(|flow| flow.limit == Limit::Share);
         let is_short = |flow: &Flow| {
             let tenant = flow.tenant;
-            flow.rate < PROMISE * tenant.due * alone(tenant.load, &tenant.response)
+            flow.rate < crate::PROMISE * tenant.due * alone(tenant.load, &tenant.response)
         };
         let load: f64 = held().map(|flow| flow.in_drive() * flow.size()).sum();
         held().next().is_some() && (load < 2.0 * PAGE || held().any(is_short))
