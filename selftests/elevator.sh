@@ -121,12 +121,12 @@ keeps_zoned_order() {
 	expect_scheduled
 }
 
-# start_flood ENGINE JOBS: 4,096 requests of the low class on CPU 0, which its cap holds.
+# start_flood ENGINE JOBS [FIO_OPTION]...: 4,096 requests of the low class on CPU 0, which its cap holds.
 start_flood() {
 	attach_drive 0
 	set_qos low/max_iops 5
 	run_fio --name=flood --prioclass=3 --cpus_allowed=0 --rw=randread --ioengine="$1" --numjobs="$2" \
-		--iodepth=$((4096 / $2)) --iodepth_batch=64 --time_based --runtime=1h &
+		--iodepth=$((4096 / $2)) --iodepth_batch=64 --time_based --runtime=1h "${@:3}" &
 	spared_pids+=("$!")
 	defer end_flood
 	wait_for 60 low_holds 64
@@ -229,7 +229,8 @@ check "it schedules a path of a multipath disk" on_a_path
 check "it schedules a virtio disk" on_virtio
 check "it schedules a SCSI disk with few and shared tags" on_scsi
 check "it keeps the order of zoned writes" keeps_zoned_order
-check "a flood of four processes leaves tags to others" flood_leaves_tags libaio 4
+# These fault in their buffers as they submit, which takes so long that all are preempted with a plug.
+check "a flood of 16 processes leaves tags to others" flood_leaves_tags libaio 16 --bs=64k
 check "so does one that must not sleep" flood_leaves_tags io_uring 1
 check "a switch does not wait for a cap" releases_for_waiters
 check "nor does a flush, where the disk has no FUA" capped_fua_delays_no_flush

@@ -213,6 +213,19 @@ impl Commands {
         }
     }
 
+    /// How many tags may be in the tasks' plugs, where the scheduler does not see them.
+    pub(crate) fn most_plugged(&self) -> u32 {
+        self.tags.count.div_ceil(4)
+    }
+
+    /// How many of the `taken` tags are not theirs. Of tags that queues share, that is not known.
+    pub(crate) fn other_tags(&self, taken: u32) -> u32 {
+        match self.tags.sharers {
+            0 | 1 => taken.min(self.tags.count).saturating_sub(self.in_drive),
+            _ => 0,
+        }
+    }
+
     pub(crate) fn counters(&self, class: Class) -> Counters {
         self.classes[class]
     }

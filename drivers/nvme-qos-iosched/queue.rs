@@ -39,6 +39,16 @@ struct State {
     is_watched: bool,
 }
 
+impl State {
+    /// How many tags other tasks have taken for requests that they have yet to insert.
+    fn plugged_by_others(&self, allocation: &Allocation<'_>) -> u32 {
+        let held = Class::ALL.map(|class| self.queue.stats(class).held as u32);
+        let unseen = self.commands.other_tags(allocation.tags_taken());
+        let unseen = held.into_iter().fold(unseen, u32::saturating_sub);
+        unseen.saturating_sub(allocation.plugged())
+    }
+}
+
 fn table_for(tags: Tags) -> Result<Table> {
     Kernel::table(tags.count as usize).ok_or(ENOMEM)
 }
@@ -73,6 +83,8 @@ pub(crate) struct Queue {
     has_work: Atomic<bool>,
     /// Held requests have so many tags that a task may have to wait for one.
     is_short: Atomic<bool>,
+    /// How many tags may be taken before somebody looks who has them. None while they are short.
+    allowance: Atomic<i32>,
     /// For each flow.
     admissions: Pin<KBox<[Admission]>>,
 }
@@ -92,6 +104,7 @@ impl Queue {
             }),
             has_work: Atomic::new(false),
             is_short: Atomic::new(false),
+            allowance: Atomic::new(0),
             admissions: KBox::pin_slice(|_| Admission::new(), FLOWS, GFP_KERNEL)?,
         });
         KBox::pin_init(init, GFP_KERNEL)
@@ -131,6 +144,7 @@ impl Queue {
         let is_short = state.queue.is_short_of(spare) | mem::take(&mut state.is_writeback_full);
         if is_short != self.is_short.load(Relaxed) {
             self.is_short.store(is_short, Relaxed);
+            self.allowance.store(0, Relaxed);
         }
         core.finish(&mut state.queue)
     }
@@ -291,22 +305,46 @@ impl Queue {
         self.is_short.load(Relaxed)
     }
 
+    /// Whether so many `tags` may be taken without [`Self::await_tag`].
+    #[inline(always)]
+    pub(crate) fn allows(&self, tags: u32) -> bool {
+        self.allowance.fetch_sub(tags as i32, Relaxed) >= tags as i32
+    }
+
     /// Waits until the current task may take a tag. It is the `caller`, unless it is known better.
     #[inline(never)]
     pub(crate) fn await_tag(&self, core: &Core, allocation: &mut Allocation<'_>, caller: Tenant) {
+        let mut state = self.state.lock();
+        let tenant = state.waiters.tenant_of(task::thread()).unwrap_or(caller);
+        let (plugged, others) = (allocation.plugged(), state.plugged_by_others(allocation));
+        // Only a queue that is short is sure to be served again, so nobody waits for another. But
+        // tasks that fill their plugs side by side could take all tags before any request is held.
+        if !self.is_short() {
+            let mut allowance = state.commands.most_plugged();
+            if !core.bypass().admits(tenant) {
+                allowance = allowance.saturating_sub(others);
+            }
+            self.allowance.store(allowance as i32, Relaxed);
+            drop(state);
+            if allowance == 0 {
+                allocation.take_one();
+                allocation.unplug();
+            }
+            return;
+        }
+        self.allowance.store(0, Relaxed);
         allocation.take_one();
+        if passes_caps(core, tenant) {
+            return;
+        }
         let urgency = match (allocation.is_vital(), allocation.is_metadata()) {
             (true, _) => Urgency::Commit,
             (_, true) => Urgency::Prompt,
             _ => Urgency::Normal,
         };
-        let mut state = self.state.lock();
-        let tenant = state.waiters.tenant_of(task::thread()).unwrap_or(caller);
-        // Only a queue that is short is sure to be served again.
-        if !self.is_short() || passes_caps(core, tenant) {
-            return;
-        }
-        let (spare, plugged) = (state.commands.spare_tags(), allocation.plugged());
+        // Held requests may have half of the spare tags, and the others' will be among them.
+        let spare = state.commands.spare_tags();
+        let spare = spare.saturating_sub(others.saturating_mul(2));
         let Some(flow) = state.queue.flow_over_quota(tenant, plugged, spare, urgency) else {
             return;
         };

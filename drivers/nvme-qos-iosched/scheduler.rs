@@ -100,7 +100,7 @@ impl Scheduler {
     #[inline(always)]
     pub(crate) fn allocate(&self, allocation: &mut Allocation<'_>) {
         let queue = self.queue(allocation.hardware_queue());
-        if let Some(queue) = queue.filter(|queue| queue.is_short()) {
+        if let Some(queue) = queue.filter(|queue| !queue.allows(allocation.tags_wanted())) {
             queue.await_tag(
                 self.planner.core(),
                 allocation,

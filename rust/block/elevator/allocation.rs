@@ -56,6 +56,28 @@ impl Allocation<'_> {
         unsafe { (*Task::current_raw()).plug.as_ref() }.map_or(0, |plug| plug.rq_count.into())
     }
 
+    /// Has the current task insert those. It may be preempted, but waits for nothing.
+    pub(crate) fn unplug(&mut self) {
+        if self.plugged() != 0 {
+            // SAFETY: The block layer flushes the plug in the same way when it finds no tag. A task
+            // that submits a bio may be scheduled out, even with `REQ_NOWAIT`.
+            unsafe { bindings::io_schedule() };
+        }
+    }
+
+    /// How many of the hardware queue's tags are taken, by anybody who draws on them.
+    pub(crate) fn tags_taken(&self) -> u32 {
+        // SAFETY: By the type invariants the task has entered the queue, which keeps its elevator
+        // and so these tags.
+        unsafe { bindings::sbitmap_weight(&raw const (*(*self.0.hctx).sched_tags).bitmap_tags.sb) }
+    }
+
+    /// How many tags it takes at most.
+    #[inline]
+    pub(crate) fn tags_wanted(&self) -> u32 {
+        self.0.nr_tags
+    }
+
     /// Has it take no tags for later requests.
     pub(crate) fn take_one(&mut self) {
         self.0.nr_tags = 1;
