@@ -98,6 +98,7 @@ run_boot() {
 	logs=$(mktemp -d -p "$work")
 	read -ra tests <<<"${tests_of[$1]}"
 	mapfile -d '' options < <(grep -v '^#' "$SRC/selftests/machines/$machine" | xargs -r printf '%s\0')
+	[[ $1 == */alone ]] || options+=(--yield)
 
 	"$SRC/tools/vm/run" --driver none --timeout "${seconds_of[$1]}" "${options[@]}" "${vm_options[@]}" -- \
 		selftests/runner/in-guest "$machine" "$driver" "${tests[@]}" \
