@@ -23,15 +23,17 @@ inject() {
 
 # Fills DRIVE_STATS with the emulator's counters. jq would take longer to start than this.
 read_drive_stats() {
-	local rest list='(.*)\[[^][]*\](.*)' pair='"([a-z_]+)":"?([^",}]*)(.*)'
+	local rest head pairs pair
 	declare -gA DRIVE_STATS=()
 	rest=$(emu "$DRIVE" stats)
-	while [[ $rest =~ $list ]]; do
-		rest=${BASH_REMATCH[1]}${BASH_REMATCH[2]}
+	# Without the lists, the innermost first.
+	while [[ $rest == *']'* ]]; do
+		head=${rest%%']'*}
+		rest=${head%'['*}${rest:${#head}+1}
 	done
-	while [[ $rest =~ $pair ]]; do
-		DRIVE_STATS[${BASH_REMATCH[1]}]=${BASH_REMATCH[2]}
-		rest=${BASH_REMATCH[3]}
+	IFS=, read -ra pairs <<<"${rest//[\{\}\"]/}"
+	for pair in "${pairs[@]}"; do
+		DRIVE_STATS[${pair%%:*}]=${pair#*:}
 	done
 }
 

@@ -199,9 +199,10 @@ class_stat() {
 
 # Nothing is left in the drive or in the scheduler.
 is_drained() {
-	local class
+	local class in_drive held
 	for class in urgent high medium low; do
-		[ "$(class_stat "$class" in_drive)$(class_stat "$class" held)" = 00 ] || return 1
+		read -r _ _ _ _ _ in_drive held _ <"$QOS/$class/stat" || return 1
+		[ "$in_drive$held" = 00 ] || return 1
 	done
 }
 
@@ -245,8 +246,9 @@ interrupts_for() {
 
 # fio_verify [OPTION]...: random writes, read back and checked. The seed is new
 # each time, so that an earlier run's data cannot stand in for a lost write.
+# TCG computes a CRC bit by bit, so the checksum is another.
 fio_verify() {
-	run_fio --rw=randwrite --verify=crc32c --verify_fatal=1 --verify_state_save=0 \
+	run_fio --rw=randwrite --verify=xxhash --verify_fatal=1 --verify_state_save=0 \
 		--randseed="$SRANDOM" "$@"
 }
 
