@@ -19,6 +19,7 @@ mod mapping;
 mod own_request;
 mod page_cache;
 mod parts;
+mod reclaim;
 mod request;
 mod tag_set;
 pub(crate) mod uring;

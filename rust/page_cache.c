@@ -6,6 +6,8 @@
 
 #include <asm/syscall.h>
 #include <linux/backing-dev.h>
+#include <linux/delay.h>
+#include <linux/memcontrol.h>
 #include <linux/pagemap.h>
 #include <linux/task_work.h>
 #include <linux/unistd.h>
@@ -155,6 +157,46 @@ bool nvme_qos_helper_can_delay_current(void)
 		return false;
 	/* Unlike its workers, io_uring's polling thread runs task work under a mutex. */
 	return !(current->flags & PF_IO_WORKER) || current->worker_private;
+}
+
+/*
+ * Whether @rq swaps out memory of the current process's cgroup. Nobody is to wait for another's
+ * memory, nor for the machine's where there are no cgroups.
+ */
+bool nvme_qos_helper_is_own_swap(struct request *rq)
+{
+#ifdef CONFIG_MEMCG
+	struct mem_cgroup *memcg;
+	struct folio *folio;
+
+	if (!(rq->cmd_flags & REQ_SWAP) || !bio_has_data(rq->bio) ||
+	    current->flags & (PF_KTHREAD | PF_EXITING))
+		return false;
+	/* A stacked driver may write a copy. */
+	folio = page_folio(bio_page(rq->bio));
+	if (!folio_test_swapcache(folio))
+		return false;
+	guard(rcu)();
+	memcg = folio_memcg(folio);
+	return memcg && !mem_cgroup_is_root(memcg) && memcg == mem_cgroup_from_task(current);
+#else
+	return false;
+#endif
+}
+
+/* @rq may be anybody's. */
+bool nvme_qos_helper_request_has_bio(struct request *rq, struct bio *bio)
+{
+	return data_race(READ_ONCE(rq->bio)) == bio;
+}
+
+/* Returns false, and does not sleep, if the task has been killed. */
+bool nvme_qos_helper_usleep_killable(unsigned long least, unsigned long most)
+{
+	if (fatal_signal_pending(current))
+		return false;
+	usleep_range_state(least, most, TASK_KILLABLE);
+	return true;
 }
 
 /* On success, @func has a reference on the module. */

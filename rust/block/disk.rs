@@ -6,8 +6,7 @@
 
 use super::{Driver, Operations, TagSet, SECTOR_SHIFT};
 use crate::abstractions::{
-    bindings, chardev::Ioctl, compat::synchronize_rcu, raw_device, sysfs::DeviceFiles, task::NoIo,
-    this_module,
+    bindings, chardev::Ioctl, raw_device, sysfs::DeviceFiles, task::NoIo, this_module,
 };
 use core::{fmt::Write, marker::PhantomData, ops::Deref};
 use kernel::{
@@ -352,13 +351,13 @@ impl<T: Operations> Disk<T> {
 
 impl<T: Operations> Drop for Disk<T> {
     fn drop(&mut self) {
-        // SAFETY: The disk was added, and we hold its first reference.
+        // SAFETY: The disk was added, and we hold its first reference and its tag set.
         unsafe {
             bindings::del_gendisk(self.disk.raw);
+            // A dispatch may still run after its requests have ended.
+            bindings::blk_mq_wait_quiesce_done(self.tag_set.as_raw());
             bindings::put_disk(self.disk.raw);
         }
-        // A call of `Operations::queue` may still run after its requests have ended.
-        synchronize_rcu();
     }
 }
 

@@ -2,7 +2,11 @@
 
 //! Tag sets, and the callbacks through which requests reach the driver.
 
-use super::{request::Payload, Arrivals, Batch, DirtyFolio, Driver, Mapper};
+use super::{
+    reclaim::{self, SwapOut},
+    request::Payload,
+    Arrivals, Batch, DirtyFolio, Driver, Mapper,
+};
 use crate::abstractions::{bindings, raw_device};
 use core::{marker::PhantomData, mem, ptr};
 use kernel::{
@@ -78,7 +82,8 @@ impl<T: Operations> TagSet<T> {
             cmd_size: size_of::<Payload<T::Driver>>().try_into()?,
             numa_node: bindings::NUMA_NO_NODE,
             timeout: shape.timeout_jiffies,
-            flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
+            // Only for `SwapOut::wait`.
+            flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT | bindings::BLK_MQ_F_BLOCKING,
             ..Default::default()
         };
         let init = try_pin_init!(Self {
@@ -205,27 +210,55 @@ impl<T: Operations> Callbacks<T> {
         ..pin_init::zeroed()
     };
 
+    /// # Safety
+    ///
+    /// `first` must start a chain for [`Arrivals::new`], of a queue of a `TagSet<T>`. The caller must
+    /// be the block layer's dispatch, which removing a disk waits for.
+    #[inline(always)]
+    unsafe fn queue(first: *mut bindings::request) {
+        // SAFETY: By the caller's guarantee.
+        unsafe {
+            let driver = TagSet::<T>::driver_of((*first).q);
+            match reclaim::is_reclaiming() {
+                true => Self::queue_in_reclaim(driver, first),
+                false => driver.queue(Arrivals::new(first)),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::queue`].
+    #[cold]
+    #[inline(never)]
+    unsafe fn queue_in_reclaim(driver: &T, first: *mut bindings::request) {
+        // SAFETY: By the caller's guarantee. The wait ends before the dispatch does.
+        let (swap_out, arrivals) = unsafe { (SwapOut::last_of(first), Arrivals::new(first)) };
+        driver.queue(arrivals);
+        if let Some(swap_out) = swap_out {
+            swap_out.wait();
+        }
+    }
+
     unsafe extern "C" fn queue_rq(
-        context: *mut bindings::blk_mq_hw_ctx,
+        _: *mut bindings::blk_mq_hw_ctx,
         data: *const bindings::blk_mq_queue_data,
     ) -> bindings::blk_status_t {
         // SAFETY: `data` carries a request for the driver, whose link is its owner's to use.
-        // Removing a disk waits for this call.
         unsafe {
             let request = (*data).rq;
             (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
-            TagSet::<T>::driver_of((*context).queue).queue(Arrivals::new(request));
+            Self::queue(request);
         }
         0
     }
 
     unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-        // SAFETY: The list is ours to empty, and all requests on it are for one queue. Removing a
-        // disk waits for this call.
+        // SAFETY: The list is ours to empty, and all requests on it are for one queue.
         unsafe {
             let first = list.replace(pin_init::zeroed()).head;
             if !first.is_null() {
-                TagSet::<T>::driver_of((*first).q).queue(Arrivals::new(first));
+                Self::queue(first);
             }
         }
     }

@@ -13,7 +13,7 @@ use crate::abstractions::{
     uring::{device_of, Command, QUEUED},
     user_buffer::UserBuffer,
 };
-use core::{marker::PhantomData, ops::Deref, ptr};
+use core::{marker::PhantomData, mem::MaybeUninit, ops::Deref, ptr};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
@@ -136,7 +136,11 @@ impl<'a, C: Commands> Call<'a, C> {
             });
             (*request).end_io_data = self.raw.cast();
             (*request).end_io = Some(Callbacks::<C>::ended);
+            // Without a plug, a worker would dispatch it, as the tag set is one that may block.
+            let mut plug = MaybeUninit::uninit();
+            bindings::blk_start_plug(plug.as_mut_ptr());
             bindings::blk_execute_rq_nowait(request, false);
+            bindings::blk_finish_plug(plug.as_mut_ptr());
         }
         Ok(Submitted(PhantomData))
     }
