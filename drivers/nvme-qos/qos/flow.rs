@@ -79,6 +79,8 @@ pub(super) struct Flow<F> {
     pub(super) is_listed: bool,
     /// Its process is ending, and must not wait for a cap to do so.
     pub(super) is_dying: bool,
+    /// It has swapped out since it was last idle.
+    pub(super) has_swapped: bool,
 
     /// What it may spend before it looks at its group again. The next two hold until then.
     budget: i64,
@@ -170,7 +172,11 @@ impl<F: Fifo> Flow<F> {
     pub(super) fn push(&mut self, now: u64, request: F::Request, limits: Limits) {
         let io = F::io(&request);
         let index = match io.urgency {
-            Urgency::Prompt | Urgency::Swap | Urgency::Commit => PROMPT,
+            Urgency::Swap => {
+                self.has_swapped = true;
+                PROMPT
+            }
+            Urgency::Prompt | Urgency::Commit => PROMPT,
             Urgency::Prepaid => PREPAID,
             Urgency::Normal if limits.nearest != [0; 2] && io.op != Op::Read => WRITES,
             Urgency::Normal if io.bytes <= POINT_BYTES => POINT,

@@ -655,14 +655,17 @@ impl<P: Platform> Queue<P> {
         now: u64,
         mut report: impl FnMut(Option<Tenant>, usize, &GroupUsage) -> usize,
     ) -> Usage {
-        let mut is_active = false;
+        let (mut is_active, mut has_writer, mut has_swap) = (false, false, false);
         self.flows.retain(|flow| {
             if let Some(group) = device.groups.get(flow.slot) {
                 flow.settle(group);
             }
             if let Some(Next { io, .. }) = flow.next(|io| matches!(io.op, Op::Read | Op::Write)) {
                 self.usage.kinds |= 1u32.wrapping_shl(kind_of(io.op, PAGE) as u32);
+                has_writer |= io.op == Op::Write && !io.urgency.is_prompt();
             }
+            has_writer |= flow.usage.has_written;
+            has_swap |= flow.has_swapped;
             add(&mut self.usage.in_drive, flow.commands.into());
             let mut usage = flow.take_usage(now);
             let is_used = usage.busy | usage.charged != 0 || !flow.is_idle();
@@ -679,9 +682,14 @@ impl<P: Platform> Queue<P> {
                     flow.slot = report(flow.tenant, flow.slot, &usage);
                 }
             }
+            flow.has_swapped &= is_used;
             is_active |= is_used;
             is_used
         });
+        // Swap passes a probe, so readers would wait for samples of it in vain.
+        if has_swap && !has_writer {
+            self.usage.kinds &= (1 << kind_of(Op::Write, PAGE)) - 1;
+        }
         self.set_active(device, is_active);
         self.load.collect(now, &mut self.usage.busy);
         self.usage.queues = is_active.into();

@@ -296,3 +296,18 @@ fn swap_is_never_held_but_its_process_is_paced() {
     }
     assert!(waits(&host, charge(&host, debtor, 64 * MIB).unwrap()));
 }
+
+#[test]
+fn no_reader_waits_for_a_probe_of_swap() {
+    let host = Bare::new(Settings::default());
+    let reader = Tenant::new(Class::High, 0, Owner::Process(2));
+    for round in 0..2000 {
+        host.submit(1, request(reader, Op::Read, Urgency::Normal));
+        assert!(!host.holds_anything(), "round {round}");
+        if round % 100 == 50 {
+            host.submit(1, request(process(1), Op::Write, Urgency::Swap));
+        }
+        host.end_all(MS / 10);
+        host.ring_after(0);
+    }
+}
