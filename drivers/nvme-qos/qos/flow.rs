@@ -278,8 +278,10 @@ impl<F: Fifo> Flow<F> {
             limits if limits == 0 || self.is_dying => None,
             limits => self.meet_caps(device, Limits::from_bits(limits), now),
         };
-        if is_due && self.capped_until.is_none() {
-            self.budget = signed(group.batch.get());
+        match self.capped_until {
+            None if is_due => self.budget = signed(group.batch.get()),
+            None => {}
+            Some(_) => self.usage.was_ahead |= !is_due,
         }
         is_due
     }

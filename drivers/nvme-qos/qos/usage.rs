@@ -39,6 +39,8 @@ pub(super) struct GroupUsage {
     pub(super) held: u32,
     /// It has met a cap.
     pub(super) capped: bool,
+    /// It was beyond its share then, and would have waited anyway.
+    pub(super) was_ahead: bool,
     /// It has written something that was no commit.
     pub(super) has_written: bool,
     /// How many flows it has.
@@ -55,6 +57,7 @@ impl GroupUsage {
             self, other, read, written, dataless, charged, requests, base, busy, area, held, flows
         );
         self.capped |= other.capped;
+        self.was_ahead |= other.was_ahead;
     }
 }
 

@@ -25,7 +25,7 @@ pub struct GroupStats {
     pub since: u64,
     /// What it has kept of its speed.
     pub progress: Progress,
-    /// For how much of its active time a cap has held it.
+    /// For how much of its active time a cap has held it within its share.
     pub capped_ns: u64,
     /// What it has been charged, which is in proportion to its part of the drive.
     pub charged: u64,
@@ -101,7 +101,8 @@ pub(super) fn count<P: Platform>(
                 add(&mut stats.progress.alone_ns, withheld);
             }
         }
-        add(&mut stats.capped_ns, period * u64::from(usage.capped));
+        let is_capped = usage.capped && !usage.was_ahead;
+        add(&mut stats.capped_ns, period * u64::from(is_capped));
         add(&mut stats.charged, usage.charged);
         add(&mut stats.read_bytes, usage.read);
         add(&mut stats.written_bytes, usage.written);

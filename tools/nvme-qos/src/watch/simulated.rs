@@ -269,6 +269,22 @@ fn its_own_cap_is_blamed_and_not_who_takes_the_rest() {
     );
 }
 
+/// The drive reads 8 MB/s. A large request meets the cap each time, though the share is less.
+#[test]
+fn a_cap_above_its_share_is_not_blamed_for_large_requests() {
+    let mut machine = Machine::new();
+    machine.sim = Sim::new(Device::dies(8, 4 * MILLISECOND), Host::default(), 1);
+    let capped = machine.cgroup("/db", 100);
+    machine.sim.set_rule(capped, |it| it.max_bps[0] = 3_000_000);
+    machine
+        .sim
+        .start_program(DEEP.kib(1024).depth(8).within(capped));
+    machine.start("/web", 300, DEEP);
+    machine.sim.run(5000 * MILLISECOND);
+    let answer = why(&machine.sample(), "/db");
+    assert_culprits(&answer, &[(Kind::Cgroup, "/web", 1.0)]);
+}
+
 #[test]
 fn a_process_is_slowed_by_its_siblings_though_its_cgroup_is_alone() {
     let mut machine = Machine::new();
