@@ -19,11 +19,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Work that grows with the tree is spaced out, to take one part in so many of a CPU.
-const CPU_SHARE: u32 = 10;
+/// Work that grows with the tree is spaced out, to take one part in so many of a CPU. Rescans are
+/// only for want of watches.
+const TABLE_SHARE: u32 = 100;
+const RESCAN_SHARE: u32 = 10;
 const RETRY: Duration = Duration::from_millis(500);
-/// Tables are spaced out no further, since a weight is to follow within a second.
-const LONGEST_REST: Duration = Duration::from_millis(400);
+/// Tables are spaced out no further, since a weight is to follow within a second. That leaves time
+/// for a step and for the table itself.
+const LONGEST_REST: Duration = Duration::from_millis(600);
 
 /// Differs once a file has changed. None while it is missing.
 type Stamp = Option<(u64, u64, i64, i64)>;
@@ -136,7 +139,7 @@ impl<'a> Mirror<'a> {
             return;
         }
         self.tree.rescan_unwatched();
-        self.next_rescan = start + (start.elapsed() * CPU_SHARE).max(RETRY);
+        self.next_rescan = start + (start.elapsed() * RESCAN_SHARE).max(RETRY);
         if self.tree.unwatched() != 0 && !std::mem::replace(&mut self.has_lacked_watches, true) {
             self.news.push(News::Warning(
                 "inotify cannot watch every cgroup, so weights may take longer to follow; raise \
@@ -166,16 +169,19 @@ impl<'a> Mirror<'a> {
         for drive in Scheduled::all(host) {
             let plan = plan::make(host, &drive, &self.tree, &classes);
             problems.extend(plan.gaps);
-            if let Err(error) = plan.table.put(host, &drive) {
-                problems.push(error);
-                // Its node may be yet to come. An older driver stays as it is.
-                self.due = self.due.or(Now::of(&drive).map(|_| Instant::now() + RETRY));
-                continue;
-            }
+            let sent = match plan.table.put(host, &drive) {
+                Ok(serial) => serial,
+                Err(error) => {
+                    problems.push(error);
+                    // Its node may be yet to come. An older driver stays as it is.
+                    self.due = self.due.or(Now::of(&drive).map(|_| Instant::now() + RETRY));
+                    continue;
+                }
+            };
             // Not read back, since the drive may have been bound anew already.
             let is_it = |(name, _): &&mut (String, _)| *name == drive.name;
             if let Some((_, Some(serial))) = self.schedulers.iter_mut().find(is_it) {
-                *serial = plan.table.serial().into();
+                *serial = sent.into();
             }
         }
         Ok(problems)
@@ -207,7 +213,7 @@ impl<'a> Mirror<'a> {
         }
         let start = Instant::now();
         let problems = self.send().context("cannot make the rules")?;
-        self.next_table = Instant::now() + (start.elapsed() * CPU_SHARE).min(LONGEST_REST);
+        self.next_table = Instant::now() + (start.elapsed() * TABLE_SHARE).min(LONGEST_REST);
         self.report(problems);
         Ok(())
     }

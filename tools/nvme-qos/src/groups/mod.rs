@@ -72,7 +72,7 @@ pub fn commit(host: &Host, tree: &Tree) -> Result<Vec<Error>> {
         let plan = plan::make(host, drive, tree, &classes);
         gaps.extend(plan.gaps);
         done += 1;
-        plan.table.put(host, drive)
+        plan.table.put(host, drive).map(drop)
     });
     let is_recorded = record::in_force(host).is_ok_and(|old| old == tree.groups());
     let result = result.and_then(|()| match is_recorded {

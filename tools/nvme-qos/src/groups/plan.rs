@@ -77,6 +77,32 @@ fn rule(terms: &Terms, capacity: Option<&Capacity>) -> Option<GroupRule> {
     (rule != GroupRule::default()).then_some(rule)
 }
 
+/// A rule to be. There may be very many to sort, and nearly all have only a weight.
+struct Entry {
+    /// Whether it is a volume's, and its id.
+    key: (bool, u64),
+    /// If there are too many, the highest are left out.
+    rank: (bool, usize),
+    content: Content,
+}
+
+enum Content {
+    Weight(u32),
+    Rule(Box<GroupRule>),
+}
+
+impl Entry {
+    fn into_rule(self) -> GroupRule {
+        let mut rule = GroupRule::default();
+        match self.content {
+            Content::Weight(weight) => rule.weight = weight,
+            Content::Rule(whole) => rule = *whole,
+        }
+        (rule.is_volume, rule.id) = (self.key.0.into(), self.key.1);
+        rule
+    }
+}
+
 /// `classes` are by cgroup id.
 pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Class>) -> Plan {
     let groups = tree.groups();
@@ -87,20 +113,15 @@ pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Cla
     let number = |disk: &str| host::read(host.path("/sys/block").join(disk).join("dev")).ok();
     let disks: Vec<_> = (drive.disks.iter().filter_map(|it| number(&it.name))).collect();
 
-    // Each with its rank, should there be too many.
-    let mut rules = Vec::new();
+    let mut entries = Vec::with_capacity(tree.nodes().len());
+    let mut add = |key, rank, content| entries.push(Entry { key, rank, content });
+    let whole = |terms: &Terms| Some(Content::Rule(rule(terms, capacity)?.into()));
     for node in tree.nodes() {
-        let (id, class) = (rule_id(node.id), classes.get(&node.id).copied());
+        let (key, class) = ((false, rule_id(node.id)), classes.get(&node.id).copied());
         let weight = node.weights.on(&disks);
-        // Nearly all have at most a weight, and there may be very many.
         if node.groups.is_empty() && class.is_none() {
             if let Some(weight) = weight.filter(|&weight| weight != DEFAULT_WEIGHT) {
-                let rule = GroupRule {
-                    id,
-                    weight,
-                    ..GroupRule::default()
-                };
-                rules.push(((true, node.depth), rule));
+                add(key, (true, node.depth), Content::Weight(weight));
             }
             continue;
         }
@@ -108,7 +129,9 @@ pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Cla
         terms.class = class.or(terms.class);
         let rank = (terms == Terms::default(), node.depth);
         terms.weight = terms.weight.or(weight);
-        rules.extend(rule(&terms, capacity).map(|rule| (rank, GroupRule { id, ..rule })));
+        if let Some(content) = whole(&terms) {
+            add(key, rank, content);
+        }
     }
     let (numbers, mut by_volume) = (volumes(host, groups), HashMap::<_, Vec<_>>::new());
     for group in own() {
@@ -117,26 +140,24 @@ pub fn make(host: &Host, drive: &Drive, tree: &Tree, classes: &BTreeMap<u64, Cla
         }
     }
     for (id, groups) in by_volume {
-        if let Some(mut rule) = rule(&merge(drive, groups.into_iter()), capacity) {
-            (rule.id, rule.is_volume) = (id, 1);
-            rules.push(((false, 0), rule));
+        if let Some(content) = whole(&merge(drive, groups.into_iter())) {
+            add((true, id), (false, 0), content);
         }
     }
 
-    if rules.len() > MOST_RULES as usize {
+    if entries.len() > MOST_RULES as usize {
         gaps.push(anyhow!(
             "over {MOST_RULES} cgroups have settings for {}; the deepest go without",
             drive.name
         ));
-        rules.sort_by_key(|&(rank, rule)| (rank, rule.id));
-        rules.truncate(MOST_RULES as usize);
+        entries.sort_by_key(|entry| (entry.rank, entry.key.1));
+        entries.truncate(MOST_RULES as usize);
     }
-    let mut rules: Vec<_> = rules.into_iter().map(|(_, rule)| rule).collect();
-    rules.sort_by_cached_key(|rule| (rule.is_volume, rule.id));
+    entries.sort_by_key(|entry| entry.key);
     // Two ids may agree in the bits that a rule has.
-    rules.dedup_by_key(|rule| (rule.is_volume, rule.id));
+    entries.dedup_by_key(|entry| entry.key);
     Plan {
-        table: Table(rules),
+        table: Table(entries.into_iter().map(Entry::into_rule).collect()),
         gaps,
     }
 }

@@ -69,7 +69,7 @@ pub struct Table(pub Vec<GroupRule>);
 
 impl Table {
     /// It follows from the rules, so that whoever has made the same ones need not send them.
-    pub fn serial(&self) -> u32 {
+    fn serial(&self) -> u32 {
         let mut hasher = FxHasher::default();
         self.0.iter().for_each(|rule| rule.hash(&mut hasher));
         let hash = hasher.finish();
@@ -79,12 +79,13 @@ impl Table {
         }
     }
 
-    fn is(&self, now: Now) -> bool {
-        (now.rules, now.serial) == (self.0.len() as u64, self.serial().into())
+    pub fn is_on(&self, drive: &Scheduled) -> bool {
+        self.is_on_as(drive, self.serial())
     }
 
-    pub fn is_on(&self, drive: &Scheduled) -> bool {
-        Now::of(drive).map_or(self.0.is_empty(), |now| self.is(now))
+    fn is_on_as(&self, drive: &Scheduled, serial: u32) -> bool {
+        let own = (self.0.len() as u64, serial.into());
+        Now::of(drive).map_or(self.0.is_empty(), |now| (now.rules, now.serial) == own)
     }
 
     /// The last that the drive at this address was given, perhaps before it was bound anew.
@@ -129,13 +130,14 @@ impl Table {
 
     /// Leaves the record as it is.
     pub fn send(&self, host: &Host, drive: &Scheduled) -> Result<()> {
-        match self.is_on(drive) {
+        let serial = self.serial();
+        match self.is_on_as(drive, serial) {
             true => Ok(()),
-            false => self.send_anew(host, drive),
+            false => self.send_anew(host, drive, serial),
         }
     }
 
-    fn send_anew(&self, host: &Host, drive: &Scheduled) -> Result<()> {
+    fn send_anew(&self, host: &Host, drive: &Scheduled, serial: u32) -> Result<()> {
         let name = &drive.name;
         if Now::of(drive).is_none() {
             bail!("the driver of {name} takes no rules for groups; `nvme-qos upgrade` replaces it");
@@ -143,7 +145,7 @@ impl Table {
         let table = RuleTable {
             address: self.0.as_ptr() as u64,
             count: self.0.len().try_into()?,
-            serial: self.serial(),
+            serial,
         };
         // An open node pins the module, so it is not kept.
         let node = drive.open(host)?;
@@ -153,17 +155,18 @@ impl Table {
             .with_context(|| format!("{name} refused the rules for groups"))
     }
 
-    /// Puts it in force, and on record.
-    pub fn put(&self, host: &Host, drive: &Scheduled) -> Result<()> {
-        if !self.is_on(drive) {
-            self.send_anew(host, drive)?;
+    /// Puts it in force, and on record. Returns its serial.
+    pub fn put(&self, host: &Host, drive: &Scheduled) -> Result<u32> {
+        let serial = self.serial();
+        if !self.is_on_as(drive, serial) {
+            self.send_anew(host, drive, serial)?;
         } else if Self::on_record(host, drive) == *self {
-            return Ok(());
+            return Ok(serial);
         }
         let rules = self.0.as_slice();
         // SAFETY: A rule is made of integers, with no padding between them.
         let bytes =
             unsafe { std::slice::from_raw_parts(rules.as_ptr().cast(), size_of_val(rules)) };
-        host::replace_bytes(&record(host, drive), bytes)
+        host::replace_bytes(&record(host, drive), bytes).map(|()| serial)
     }
 }

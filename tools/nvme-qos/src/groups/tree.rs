@@ -111,7 +111,7 @@ impl Tree {
         Self::new(host, Vec::new(), inotify.ok())
     }
 
-    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
         self.nodes.values()
     }
 
