@@ -5,13 +5,14 @@
 use core::ops::{Index, IndexMut};
 
 /// A priority class. More important classes sort first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
     /// Real-time levels below `urgent_levels`.
     Urgent,
     /// Real time.
     High,
     /// Best effort, or no priority.
+    #[default]
     Medium,
     /// Idle.
     Low,

@@ -35,8 +35,8 @@ pub(super) const UNLIMITED: u64 = i64::MAX as u64;
 
 /// The place of a command in the table of base latencies. All but reads count as writes.
 #[inline(always)]
-pub(super) fn kind_of(op: Op, load: u32) -> usize {
-    let size = u32::BITS - (load.saturating_sub(1) / PAGE).leading_zeros();
+pub(super) fn kind_of(op: Op, bytes: u32) -> usize {
+    let size = u32::BITS - (bytes.saturating_sub(1) / PAGE).leading_zeros();
     usize::from(op != Op::Read) * SIZES + (size as usize).min(SIZES - 1)
 }
 
@@ -57,6 +57,8 @@ pub(super) struct Plan {
     pub(super) window: Word,
     /// About the largest command.
     pub(super) slice: Word,
+    /// The logarithm of the least size that a command counts as.
+    pub(super) least_shift: Word,
     /// A queue publishes its load when that has changed by so much.
     pub(super) load_step: Word,
     /// Not 0 during a pause. The clock stands still then.
@@ -265,14 +267,21 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// How much of the window a command takes. Nobody knows how long one without data will be, so
-    /// there is room for just one.
+    /// The size of a command. Nobody knows how long one without data will be, so the window has room
+    /// for just one.
     #[inline(always)]
-    pub(super) fn load_of(&self, op: Op, bytes: u32) -> u32 {
+    fn size_of(&self, op: Op, bytes: u32) -> u32 {
         match op {
             Op::Read | Op::Write | Op::Flush => bytes.max(PAGE),
             Op::Discard | Op::WriteZeroes => narrow(self.plan.window.get() / 2).saturating_add(1),
         }
+    }
+
+    /// How much of the window it takes.
+    #[inline(always)]
+    pub(super) fn load_of(&self, op: Op, bytes: u32) -> u32 {
+        let least = 1u32.wrapping_shl(self.plan.least_shift.get() as u32);
+        self.size_of(op, bytes).max(least)
     }
 
     /// The ticket of a command for so many `bytes` of `io`, which a `flow` of `group` issues `now`.
@@ -286,15 +295,15 @@ impl<P: Platform> Device<P> {
         now: u64,
         flags: u8,
     ) -> Ticket {
-        let load = self.load_of(io.op, bytes);
-        let base = self.plan.bases.get(kind_of(io.op, load));
+        let bytes = self.size_of(io.op, bytes);
+        let base = self.plan.bases.get(kind_of(io.op, bytes));
         Ticket {
             issued: now,
             waited_us: narrow(now.saturating_sub(io.arrived) / MICROSECOND),
-            load,
+            bytes,
+            least_shift: self.plan.least_shift.get() as u8,
             base: base.map_or(0, |base| base.get() as u32),
             flow,
-            class: io.tenant.class(),
             op: io.op,
             flags: flags | (group.target() << Ticket::TARGET_SHIFT),
         }

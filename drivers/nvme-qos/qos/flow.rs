@@ -3,6 +3,7 @@
 //! A flow: the requests of one group on one queue, and its budget there.
 
 use super::{
+    class::Class,
     device::Device,
     group::{Group, PRICE_SHIFT},
     io::{Fifo, Io, Op, Platform, Urgency},
@@ -58,6 +59,7 @@ pub(super) struct Flow<F> {
     turn: u32,
     /// Whose it is, unless it is a common one.
     pub(super) tenant: Option<Tenant>,
+    pub(super) class: Class,
     pub(super) next_in_chain: u8,
     /// The slot of its group.
     pub(super) slot: usize,

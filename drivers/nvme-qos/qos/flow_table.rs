@@ -40,7 +40,7 @@ impl<P: Platform> FlowTable<P> {
     pub(super) fn new() -> Option<Self> {
         let mut flows: P::Table<Flow<P::Fifo>> = P::table(FLOWS)?;
         for (flow, class) in flows.iter_mut().zip(Class::ALL) {
-            flow.slot = group::common(class);
+            (flow.class, flow.slot) = (class, group::common(class));
         }
         Some(Self {
             flows,
@@ -130,7 +130,7 @@ impl<P: Platform> FlowTable<P> {
         self.used.insert(number);
         let flow = self.get_mut(number)?;
         (flow.tenant, flow.slot) = (Some(tenant), device.slot_of(tenant));
-        (flow.is_dying, flow.most_held) = (false, None);
+        (flow.class, flow.is_dying, flow.most_held) = (tenant.class(), false, None);
         self.link(number).map(|()| number)
     }
 

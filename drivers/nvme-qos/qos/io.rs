@@ -2,10 +2,7 @@
 
 //! What passes between the driver and the scheduler.
 
-use super::{
-    class::Class,
-    tenant::{Owner, Tenant},
-};
+use super::tenant::{Owner, Tenant};
 use core::ops::DerefMut;
 
 /// What a request asks of the drive.
@@ -143,12 +140,13 @@ pub struct Ticket {
     pub(super) issued: u64,
     /// Microseconds from the request's arrival to the issue of this command.
     pub(super) waited_us: u32,
-    /// How many bytes it counts as.
-    pub(super) load: u32,
+    /// Its size, but at least a page. For one without data, its part of the window.
+    pub(super) bytes: u32,
+    /// The logarithm of the least size that it counts as.
+    pub(super) least_shift: u8,
     /// Its base latency, as far as that was known.
     pub(super) base: u32,
     pub(super) flow: u8,
-    pub(super) class: Class,
     pub(super) op: Op,
     pub(super) flags: u8,
 }
@@ -177,9 +175,9 @@ impl Ticket {
     }
 
     /// How many bytes it counts as.
-    #[allow(dead_code, reason = "only the scheduler's tests count them")]
+    #[inline(always)]
     pub fn load(&self) -> u32 {
-        self.load
+        self.bytes.max(1u32.wrapping_shl(self.least_shift.into()))
     }
 
     #[inline(always)]

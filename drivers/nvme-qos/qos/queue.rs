@@ -82,6 +82,8 @@ pub struct Queue<P: Platform> {
     sleeping: FlowSet,
     parking: Parking,
     slices: usize,
+    /// Writes in the drive.
+    writes: u32,
     load: Load,
     sequel: Sequel,
     is_active: bool,
@@ -104,6 +106,7 @@ impl<P: Platform> Queue<P> {
             sleeping: FlowSet::default(),
             parking: Parking::default(),
             slices: 0,
+            writes: 0,
             load: Load::default(),
             sequel: Sequel::default(),
             is_active: false,
@@ -259,7 +262,7 @@ impl<P: Platform> Queue<P> {
         }
         let flow = self.flows.get_mut(number)?;
         flow.pass(device, group, now, io, count);
-        self.start(device, &ticket, io.bytes, count)
+        self.start(device, &ticket, count)
     }
 
     /// How many requests like `io` [`Self::release`] would let go now, whole and one after the other,
@@ -501,7 +504,7 @@ impl<P: Platform> Queue<P> {
         }
         let flags = flags | if is_last { 0 } else { Ticket::SLICE };
         let ticket = device.ticket(group, number, io, bytes, now, flags);
-        self.start(device, &ticket, bytes, 1)?;
+        self.start(device, &ticket, 1)?;
         Some(Grant {
             part,
             offset,
@@ -510,12 +513,15 @@ impl<P: Platform> Queue<P> {
         })
     }
 
-    /// Counts so many commands of `bytes` with this `ticket` as being in the drive.
+    /// Counts so many commands with this `ticket` as being in the drive.
     #[inline(always)]
-    fn start(&mut self, device: &Device<P>, ticket: &Ticket, bytes: u32, count: u32) -> Option<()> {
-        let [bytes, load] = [bytes, ticket.load].map(|each| u64::from(each) * u64::from(count));
-        if ticket.op == Op::Write && device.write_room.0.get() != UNLIMITED {
-            device.write_room.0.add(bytes.wrapping_neg());
+    fn start(&mut self, device: &Device<P>, ticket: &Ticket, count: u32) -> Option<()> {
+        let load = u64::from(ticket.load()) * u64::from(count);
+        if ticket.op == Op::Write {
+            self.writes = self.writes.wrapping_add(count);
+            if device.write_room.0.get() != UNLIMITED {
+                device.write_room.0.add(load.wrapping_neg());
+            }
         }
         if !ticket.is(Ticket::UNCOUNTED) {
             self.load.add(ticket.issued, load);
@@ -538,8 +544,11 @@ impl<P: Platform> Queue<P> {
         let Some(flow) = self.flows.get_mut(ticket.flow) else {
             return;
         };
-        let (load, latency) = (u64::from(ticket.load), now.saturating_sub(ticket.issued));
+        let (load, latency) = (u64::from(ticket.load()), now.saturating_sub(ticket.issued));
         flow.commands = flow.commands.wrapping_sub(1);
+        if ticket.op == Op::Write {
+            self.writes = self.writes.wrapping_sub(1);
+        }
         if ticket.is(Ticket::EXPRESS) {
             flow.express = flow.express.wrapping_sub(load);
             if flow.held != 0 {
@@ -558,8 +567,8 @@ impl<P: Platform> Queue<P> {
         }
 
         match ticket.op {
-            Op::Read => add(&mut flow.usage.read, load),
-            Op::Write => add(&mut flow.usage.written, load),
+            Op::Read => add(&mut flow.usage.read, ticket.bytes.into()),
+            Op::Write => add(&mut flow.usage.written, ticket.bytes.into()),
             Op::Flush => {}
             Op::Discard | Op::WriteZeroes => {
                 let others = ahead(self.load.total(device), 0);
@@ -567,11 +576,11 @@ impl<P: Platform> Queue<P> {
             }
         }
         if ticket.is(Ticket::SAMPLE) && matches!(ticket.op, Op::Read | Op::Write) {
-            device.add_sample(kind_of(ticket.op, ticket.load), latency);
+            device.add_sample(kind_of(ticket.op, ticket.bytes), latency);
         } else {
-            self.usage.count(ticket, latency, &device.plan);
+            self.usage.count(ticket, flow.class, latency, &device.plan);
         }
-        let stats = &mut self.stats[ticket.class];
+        let stats = &mut self.stats[flow.class];
         add(&mut stats.scheduled, 1);
         add(&mut stats.drive_ns, latency);
         let target = device.target(ticket.target());
@@ -692,6 +701,7 @@ impl<P: Platform> Queue<P> {
         }
         self.set_active(device, is_active);
         self.load.collect(now, &mut self.usage.busy);
+        self.usage.writes_in_drive = self.writes.into();
         self.usage.queues = is_active.into();
         self.usage.is_crowded = self.flows.take_crowded();
         mem::take(&mut *self.usage)

@@ -3,7 +3,7 @@
 //! What the queues count for the planner, over one period. Times are in nanoseconds.
 
 use super::{
-    class::PerClass,
+    class::{Class, PerClass},
     device::{kind_of, Plan},
     io::{Op, Ticket},
     math::{add, scale, MICROSECOND, PAGE},
@@ -65,7 +65,9 @@ impl GroupUsage {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Traffic {
     pub(super) commands: u64,
+    /// The bytes that they count as, and those that they have moved.
     pub(super) bytes: u64,
+    pub(super) moved: u64,
     /// The sum of the squares of their bytes, over [`PAGE`].
     pub(super) squares: u64,
     /// The bytes of those that took hardly longer than their base latency.
@@ -82,14 +84,18 @@ impl Traffic {
         self.presence / 3 > self.service
     }
 
+    /// The sum of their latencies.
+    pub(super) fn time_in_drive(&self) -> u64 {
+        scale(self.presence, self.commands, self.bytes)
+    }
+
     /// Whether they have had all of the drive for a `period`: it always had some, in long queues.
     pub(super) fn saturates(&self, period: u64) -> bool {
-        let in_drive = scale(self.presence, self.commands, self.bytes);
-        in_drive >= period - period / 8 && self.presence / 4 > self.service
+        self.time_in_drive() >= period - period / 8 && self.presence / 4 > self.service
     }
 
     pub(super) fn plus(mut self, other: Self) -> Self {
-        add_fields!(self, other, commands, bytes, squares, unqueued, service, presence);
+        add_fields!(self, other, commands, bytes, moved, squares, unqueued, service, presence);
         self
     }
 }
@@ -135,8 +141,9 @@ pub(super) struct Usage {
     pub(super) kinds: u32,
     /// For how long the window was not empty, summed over the queues.
     pub(super) busy: u64,
-    /// The commands that were in the drive as the period ended.
+    /// The commands that were in the drive as the period ended, and the writes among them.
     pub(super) in_drive: u64,
+    pub(super) writes_in_drive: u64,
     /// How often a request found the window full.
     pub(super) full: u64,
     /// The latency of the fastest read that was no cache hit, or 0.
@@ -154,12 +161,12 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    /// Counts a command that has been in the drive for `latency`.
+    /// Counts a command of `class` that has been in the drive for `latency`.
     #[inline(always)]
-    pub(super) fn count(&mut self, ticket: &Ticket, latency: u64, plan: &Plan) {
-        let (load, base) = (u64::from(ticket.load), u64::from(ticket.base));
+    pub(super) fn count(&mut self, ticket: &Ticket, class: Class, latency: u64, plan: &Plan) {
+        let (load, base) = (u64::from(ticket.load()), u64::from(ticket.base));
         if matches!(ticket.op, Op::Read | Op::Flush) {
-            let class = &mut self.classes[ticket.class];
+            let class = &mut self.classes[class];
             add(&mut class.read, load);
             add(&mut class.base, base);
             add(
@@ -179,7 +186,10 @@ impl Usage {
                 reads
             }
             Op::Write => {
-                add(&mut self.absorbed, (latency < plan.bases[0].get()).into());
+                add(
+                    &mut self.absorbed,
+                    (latency + latency / 4 < plan.bases[0].get()).into(),
+                );
                 writes
             }
             _ => return,
@@ -187,6 +197,7 @@ impl Usage {
         add(&mut traffic.commands, 1);
         self.slowest = self.slowest.max(latency);
         add(&mut traffic.bytes, load);
+        add(&mut traffic.moved, ticket.bytes.into());
         add(
             &mut traffic.unqueued,
             load * u64::from(latency <= base + base / 4),
@@ -194,7 +205,7 @@ impl Usage {
         add(&mut traffic.squares, load * load / u64::from(PAGE));
         add(&mut traffic.service, load * base.min(latency));
         add(&mut traffic.presence, load.wrapping_mul(latency));
-        self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.load) as u32);
+        self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.bytes) as u32);
     }
 
     /// Counts a request that has taken `latency` in all, against its `target`.
@@ -231,7 +242,16 @@ impl Usage {
             .wrapping_sub(1)
             .min(other.fastest.wrapping_sub(1))
             .wrapping_add(1);
-        add_fields!(self, other, busy, in_drive, full, absorbed, queues);
+        add_fields!(
+            self,
+            other,
+            busy,
+            in_drive,
+            writes_in_drive,
+            full,
+            absorbed,
+            queues
+        );
     }
 
     /// All reads and all writes.

@@ -8,7 +8,7 @@
 use super::super::{
     device::{kind_of, Device, LARGEST_SAMPLE, SAMPLES, SIZES, SMALLEST_WRITE},
     io::{Op, Platform},
-    math::{narrow, power_of_two, scale, MILLISECOND, PAGE},
+    math::{narrow, power_of_two, scale, MILLISECOND, PAGE, SECOND},
     word::Word,
 };
 
@@ -104,12 +104,26 @@ impl Bases {
         [0, SIZES].map(|kind| self.base(kind))
     }
 
-    /// The largest read that takes hardly longer than the smallest. Cutting one gains nothing.
+    /// The largest read that has taken hardly longer than the smallest.
     pub(super) fn largest_quick_read(&self) -> u64 {
         let limit = self.estimate(0) + self.estimate(0) / 4;
         let mut reads = self.measured.iter().take(SIZES);
         let size = reads.rposition(|&base| base != 0 && base <= limit);
         u64::from(PAGE) << size.unwrap_or(0)
+    }
+
+    /// The base latency of the largest read that a probe measures, at least.
+    pub(super) fn of_large_read(&self) -> u64 {
+        self.base(kind_of(Op::Read, LARGEST_SAMPLE))
+    }
+
+    /// The most bytes a second that a command has moved on its own, unless into a cache.
+    pub(super) fn best_rate(&self) -> u64 {
+        let kinds = self.measured.iter().enumerate();
+        let kinds = kinds.filter(|&(_, &base)| base != 0 && base >= self.estimate(0) / 2);
+        let rates =
+            kinds.map(|(kind, &base)| scale(u64::from(PAGE) << (kind % SIZES), SECOND, base));
+        rates.max().unwrap_or(0)
     }
 
     fn estimate(&self, kind: usize) -> u64 {

@@ -36,7 +36,11 @@ pub(super) fn classify<P: Platform>(
     tree.upward(|slot, node, parent| {
         let usage = &node.usage;
         if usage.requests != 0 {
-            node.size = scale(usage.bytes(), 1, usage.requests);
+            node.size = match scale(usage.bytes(), 1, usage.requests) {
+                0 => 0,
+                size if model.limits.counts_commands() => size.max(model.limits.least_size()),
+                size => size,
+            };
             let depth = scale(usage.area, 1, usage.busy.min(period)).max(1);
             node.outstanding = depth.saturating_mul(node.size);
         }

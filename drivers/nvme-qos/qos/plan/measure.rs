@@ -10,6 +10,7 @@ use super::{
         usage::{ClassUsage, Usage},
     },
     base::Bases,
+    limits::Limits,
     model::Model,
     times::{LINGER, MOST_TURNS},
     tree::Tree,
@@ -29,6 +30,8 @@ pub(super) struct Period {
     pub(super) took_turns: bool,
     /// The cost of writes is not set.
     pub(super) learns_cost: bool,
+    /// No setting speaks of bytes as they are.
+    pub(super) learns_limits: bool,
     /// A class with a latency target was present.
     pub(super) had_target: bool,
 }
@@ -128,10 +131,12 @@ impl Measurements {
         }
         self.model.is_bounded = period.had_target;
         self.model.note_latency(usage, length);
+        let least_size = self.model.limits.least_size();
+        if !period.learns_limits {
+            self.model.limits = Limits::default();
+        }
         if self.model.bases != [0; 2] && !was_probing && !usage.bypassed {
-            if usage.absorbed != 0 {
-                self.model.note_cache();
-            }
+            self.model.note_cache(usage);
             // A cache can take many seconds to drain.
             if self
                 .model
@@ -141,6 +146,9 @@ impl Measurements {
             }
             if !period.was_paused {
                 self.model.learn(usage, length, is_writing);
+            }
+            if period.learns_limits {
+                self.model.note_limits(usage, length, is_writing);
             }
             if usage.full != 0 {
                 self.model.note_full_window(usage, period.window);
@@ -171,10 +179,16 @@ impl Measurements {
             is_writing && self.model.has_cache,
         );
         self.model.bases = self.bases.smallest();
-        self.model.largest_quick_read = self.bases.largest_quick_read();
+        self.model.quick_read = self.bases.largest_quick_read();
+        self.model.single_rate = self.bases.best_rate();
+        self.model.large_base = self.bases.of_large_read();
         // Latencies also change as a cache fills and drains.
         let is_news = old_base != 0 && old_base.abs_diff(self.model.bases[0]) > old_base / 2;
-        if is_news && !(is_writing && self.model.has_cache) {
+        let is_news = is_news && !(is_writing && self.model.has_cache);
+        if is_news {
+            self.model.limits.doubt();
+        }
+        if is_news || least_size != self.model.limits.least_size() {
             self.write_cost = WriteCost::default();
             self.model.forget_rates();
         }

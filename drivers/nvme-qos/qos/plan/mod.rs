@@ -9,6 +9,7 @@ mod branches;
 mod decision;
 mod demand;
 mod fill;
+mod limits;
 mod measure;
 mod model;
 mod pace;
@@ -366,6 +367,8 @@ impl<P: Platform> Planner<P> {
             took_turns: self.paces_until > now,
             had_target: self.targets.goal(device, now).is_some(),
             learns_cost: self.settings.write_cost.is_none(),
+            learns_limits: self.settings.policy == Policy::Time
+                && self.settings.window_kb.is_none(),
         };
         let may_probe = !self.is_draining() && self.decision.window != NO_LIMIT;
         self.measured
@@ -511,7 +514,7 @@ impl<P: Platform> Planner<P> {
         let slice = if follows {
             slice
         } else if window == usual {
-            slice.min((window / 2).max(model.largest_quick_read))
+            slice.min((window / 2).max(model.largest_quick_read()))
         } else {
             slice.min(window / 2)
         };
@@ -576,7 +579,9 @@ impl<P: Platform> Planner<P> {
         self.decision = Decision {
             period,
             window,
-            slice: measured.sampled_slice(slice),
+            slice: measured
+                .sampled_slice(slice)
+                .max(window::least_slice(model)),
             parallelism: model.parallelism,
             read_rate: model.read_rate(),
             write_rate: model.write_rate,

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the planner has measured of the drive.
+//! What the planner has measured of the drive. Bytes are counted as in [`Limits`].
 
-use super::super::{
-    device::SMALLEST_WRITE,
-    math::{blend, scale, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
-    usage::{GroupUsage, Traffic, Usage},
+use super::{
+    super::{
+        device::{LARGEST_SAMPLE, SMALLEST_WRITE},
+        math::{blend, scale, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
+        usage::{GroupUsage, Traffic, Usage},
+    },
+    limits::Limits,
 };
 
 /// A turn lasts this many base latencies, so that little of it goes to filling the drive.
@@ -46,8 +49,12 @@ struct Stretch {
 pub(super) struct Model {
     /// The base latencies of the smallest read and the smallest write, or 0.
     pub(super) bases: [u64; 2],
-    /// The largest read that takes hardly longer.
-    pub(super) largest_quick_read: u64,
+    /// The largest read that has taken hardly longer, and the base latency of the largest sample.
+    pub(super) quick_read: u64,
+    pub(super) large_base: u64,
+    /// The most bytes a second that commands have moved one at a time.
+    pub(super) single_rate: u64,
+    pub(super) limits: Limits,
     /// The mean latency in the drive, for want of those.
     pub(super) latency: u64,
     /// The bytes that the drive works on at once: by Little's law, throughput times base latency.
@@ -75,6 +82,8 @@ pub(super) struct Model {
     measurements: u8,
     /// It has taken writes faster than it reads, which no flash can.
     pub(super) has_cache: bool,
+    /// It has read far faster than its base latency too, as a token bucket does that has filled.
+    has_bursts: bool,
     /// It has lately been found with nothing to do.
     pub(super) awaits_host: bool,
     /// Reads are cut no smaller than writes.
@@ -140,17 +149,47 @@ impl Model {
         }
     }
 
+    /// The largest read that takes hardly longer than the smallest. Cutting one gains nothing.
+    pub(super) fn largest_quick_read(&self) -> u64 {
+        // A token bucket lets a large read pass, and has the next one wait for it.
+        let most = self.limits.rate().map_or(u64::MAX, |rate| {
+            let at_once = scale(rate, self.bases[0], SECOND).max(self.limits.least_size());
+            at_once.saturating_mul(4)
+        });
+        self.quick_read.min(most)
+    }
+
+    /// The bytes in reads of this `size` that keep it busy, if one of them is not spread over it.
+    pub(super) fn in_large_reads(&self, size: u64) -> u64 {
+        let base = scale(self.large_base, size, LARGEST_SAMPLE.into());
+        scale(self.read_rate(), base, SECOND)
+    }
+
+    /// The most commands a second, if their size may not matter.
+    pub(super) fn command_limit(&self) -> Option<u64> {
+        // On flash, no command alone is much faster than the saturated drive.
+        let is_faster = self
+            .limits
+            .rate()
+            .is_some_and(|rate| rate < self.single_rate / 2);
+        let is_told = is_faster && !self.may_be_at_work() && !self.is_bounded;
+        self.limits.of_commands_only().filter(|_| is_told)
+    }
+
     /// Bytes a second. Whatever can be written can be read as fast.
     pub(super) fn read_rate(&self) -> u64 {
         let one_at_a_time = match self.bases {
             [0, _] => 0,
-            [base, _] => scale(PAGE.into(), SECOND, base),
+            [base, _] => scale(self.limits.least_size(), SECOND, base),
         };
         let by_writes = match self.knows_read_rate {
             true => self.write_rate,
             false => scale(self.write_rate, self.plain_write_cost(), ONE),
         };
-        self.read_rate.max(by_writes).max(one_at_a_time)
+        let rate = self.read_rate.max(by_writes).max(one_at_a_time);
+        // Far more than saturates it was a burst.
+        let limit = self.limits.rate().filter(|&limit| limit < rate / 2);
+        limit.unwrap_or(rate)
     }
 
     /// What a written byte costs if a write keeps the drive busy for just as long as it takes.
@@ -176,10 +215,32 @@ impl Model {
         }
     }
 
-    /// What it has seemed to write so far may have gone no further than its cache.
-    pub(super) fn note_cache(&mut self) {
-        if !core::mem::replace(&mut self.has_cache, true) {
+    /// Looks for signs of a cache in a period.
+    pub(super) fn note_cache(&mut self, usage: &Usage) {
+        let [reads, writes] = usage.traffic();
+        let (quick, latency) = (self.bases[0] / 2, scale(reads.presence, 1, reads.bytes));
+        if (1..quick).contains(&latency) && !core::mem::replace(&mut self.has_bursts, true) {
+            self.has_cache = false;
+        }
+        let overtake = latency >= quick && usage.absorbed >= writes.commands - writes.commands / 4;
+        let is_shown = usage.absorbed != 0 && (overtake || !self.has_bursts);
+        // What it has seemed to write so far may have gone no further than the cache.
+        if is_shown && !core::mem::replace(&mut self.has_cache, true) {
             (self.write_rate, self.knows_write_rate) = (0, false);
+        }
+    }
+
+    /// Learns of its limits from a period.
+    pub(super) fn note_limits(&mut self, usage: &Usage, period: u64, is_writing: bool) {
+        let (turn, cost) = (self.turn(), self.plain_write_cost());
+        // Only reads can show that writes meet no cache.
+        let [read_base, write_base] = self.bases;
+        let is_direct = read_base != 0 && write_base >= read_base / 2 && !self.may_be_at_work();
+        if !is_writing || is_direct {
+            self.limits.learn(usage, period, turn, cost);
+        } else if self.may_be_at_work() {
+            // What it does on its own may have passed for a limit.
+            self.limits.doubt();
         }
     }
 
@@ -234,17 +295,24 @@ impl Model {
             },
             ..*usage
         };
-        self.time_as_shown(&usage, size)
+        let by_commands = self.command_limit().map_or(u64::MAX, |limit| {
+            scale(usage.requests, SECOND, limit).saturating_add(usage.dataless)
+        });
+        self.time_as_shown(&usage, size).min(by_commands)
     }
 
     /// The same at the rates that the drive has shown, which is the likelier figure.
     pub(super) fn time_as_shown(&self, usage: &GroupUsage, size: u64) -> u64 {
         let written = scale(usage.written, self.write_cost(), ONE);
-        let bytes = usage.read.saturating_add(written);
+        let mut bytes = usage.read.saturating_add(written);
+        if self.limits.counts_commands() {
+            let least = usage.requests.saturating_mul(self.limits.least_size());
+            bytes = bytes.max(scale(bytes, least, usage.bytes()));
+        }
         // Where commands are dearer than bytes, large ones are faster than the mix has shown.
         let one_at_a_time = match self.bases {
             [0, _] => 0,
-            [base, _] => scale(size.min(self.largest_quick_read), SECOND, base + base / 4),
+            [base, _] => scale(size.min(self.largest_quick_read()), SECOND, base + base / 4),
         };
         match self.read_rate().max(one_at_a_time) {
             0 => usage.dataless,

@@ -40,8 +40,10 @@ pub(super) fn plan<P: Platform>(
         |percent| scale(percent.into(), ONE, 100),
     );
     let page = u64::from(PAGE);
+    let least_size = model.limits.least_size();
+    plan.least_shift.set(least_size.trailing_zeros().into());
     let (rates, charges) = match settings.policy {
-        Policy::Time => ([ONE, write_cost], [page, u64::MAX]),
+        Policy::Time => ([ONE, write_cost], [least_size, u64::MAX]),
         Policy::Wrr => ([ONE, ONE], [page, page]),
         Policy::Drr | Policy::None => ([ONE, ONE], [1, u64::MAX]),
     };

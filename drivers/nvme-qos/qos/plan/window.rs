@@ -69,8 +69,13 @@ pub(super) const NO_LIMIT: u64 = 1 << 31;
 pub(super) fn slice(model: &Model, gain: Gain) -> u64 {
     match gain {
         Gain::Wide => NO_LIMIT,
-        _ => (model.stripe() + model.stripe() / 8).max(model.largest_quick_read),
+        _ => (model.stripe() + model.stripe() / 8).max(model.largest_quick_read()),
     }
+}
+
+/// No slice is smaller. Where commands are the limit, a larger one is to show what bytes cost.
+pub(super) fn least_slice(model: &Model) -> u64 {
+    model.limits.least_size() << u32::from(model.limits.counts_commands())
 }
 
 /// The window while nobody is light. The drive serves each in proportion to what it has there, so
@@ -88,11 +93,13 @@ pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
 /// is in the window when its turn ends keeps the next waiting, so that is no more than it needs.
 pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
     let stripe = model.stripe().max(SMALLEST_WRITE.into());
-    let slice = match model.largest_quick_read >= LARGEST_SAMPLE.into() {
+    let slice = match model.largest_quick_read() >= LARGEST_SAMPLE.into() {
         // Larger commands may cost no more either.
-        true => stripe.max(model.largest_quick_read).saturating_mul(4),
+        true => stripe.max(model.largest_quick_read()).saturating_mul(4),
         false => slice(model, Gain::Narrow),
     };
+    // Large commands show whether bytes cost anything.
+    let slice = slice.max(model.command_limit().map_or(0, |_| LARGEST_SAMPLE.into()));
     let window = match size >= stripe && !model.stalls() {
         true => size
             .min(slice)
@@ -104,7 +111,11 @@ pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
             scale(stripe, Gain::Wide as u64, 2)
         }),
     };
-    (window, slice)
+    let in_large_reads = model.in_large_reads(size.min(slice));
+    (
+        window.max(in_large_reads.saturating_add(in_large_reads / 2)),
+        slice,
+    )
 }
 
 /// Where the search for the window of a latency target begins.

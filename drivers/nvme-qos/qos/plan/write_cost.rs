@@ -104,7 +104,9 @@ impl WriteCost {
         let (turn, [reads, writes]) = (model.turn(), usage.traffic());
         let waited = self.elapsed.saturating_add(it.period / 2);
         let is_settled = self.held.is_none() || waited > SETTLING.0 * turn;
-        let is_quiet = scale(writes.bytes, model.write_cost(), ONE) <= reads.bytes / 16;
+        let is_quiet = scale(writes.bytes, model.write_cost(), ONE) <= reads.bytes / 16
+            // A large write may take longer than a period.
+            && (writes.bytes != 0 || usage.writes_in_drive == 0);
         let is_reading = match self.held {
             Some(Op::Write) => {
                 is_settled && is_quiet || waited > SETTLING.1 * turn || self.reading.time != 0
@@ -119,7 +121,9 @@ impl WriteCost {
         }
 
         let is_overdue = self.elapsed > (SETTLING.1 + MEASURED) * model.long_turn();
-        let is_idle = is_settled && !self.was_full && self.writing.time == 0;
+        let is_filling =
+            model.has_cache && !model.knows_write_rate && writes.time_in_drive() >= it.period / 2;
+        let is_idle = is_settled && !is_filling && !self.was_full && self.writing.time == 0;
         self.held = match self.held {
             None if self.elapsed >= self.interval(model) * turn => {
                 self.spares_cache = model.has_cache
@@ -181,8 +185,10 @@ impl WriteCost {
             (0, _) => self.was_full && reads.bytes == 0 && usage.busy >= it.period - it.period / 8,
             (_, false) => writes.saturates(it.period) && !it.was_paced,
             (bytes, true) => {
-                writes.saturates(it.period)
-                    && writes.unqueued <= bytes / 8
+                // Garbage collection makes room in bursts.
+                writes.time_in_drive() >= it.period - it.period / 8
+                    && writes.presence / 2 > writes.service
+                    && (writes.unqueued <= bytes / 8 || model.stalls())
                     && (model.bases[1] != 0 || usage.absorbed == 0)
             }
         };

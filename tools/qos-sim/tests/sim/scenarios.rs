@@ -9,6 +9,7 @@ use qos_sim::{
     scenario::{Outcome, Scenario},
     Knob, Program, MICROSECOND, MILLISECOND, SECOND,
 };
+use ssd_model::{profile::Placement, Profile};
 
 /// Read-ahead, and writeback.
 const TAR: Job = LOW.kib(256).depth(2).sequential();
@@ -86,6 +87,49 @@ fn a_deep_writer_and_a_deep_reader_share_a_drive_with_a_cache() {
 }
 
 #[test]
+fn the_cost_of_writes_is_learned_from_a_cache_that_fills_late() {
+    let programs = [
+        Job::writer(Class::Low).kib(16).depth(1).times(3),
+        LOW.kib(128).depth(16).sequential(),
+        MEDIUM.kib(32).depth(8).sequential(),
+    ];
+    assert_keeps(
+        &Device::preset("datacenter"),
+        &programs.map(Program::from),
+        PROMISE,
+    );
+}
+
+#[test]
+fn the_cost_of_writes_is_learned_where_garbage_collection_empties_a_cache() {
+    let mut profile = Profile::simple(4, 500 * MICROSECOND, 1500 * MICROSECOND);
+    (profile.flash.pages_per_block, profile.flash.write_buffer) = (32, 1 << 20);
+    profile.ftl.placement = Placement::RoundRobin;
+    profile.namespaces[0].size = 256 << 20;
+    let programs = [
+        HIGH.kib(8).depth(32),
+        Job::writer(Class::Medium).depth(1).times(3),
+    ];
+    assert_keeps(
+        &Device::from(profile).aged(),
+        &programs.map(Program::from),
+        PROMISE,
+    );
+}
+
+/// Each takes one server for many turns, so this falls short of the promise.
+#[test]
+fn large_reads_keep_the_servers_of_a_pool_busy_in_their_turn() {
+    let pool = Device::Pool {
+        servers: 7,
+        page_ns: 580 * MICROSECOND,
+    };
+    let programs = [HIGH.kib(256).depth(8), MEDIUM.kib(1024).depth(16)];
+    let outcomes = Scenario::new(pool, &programs.map(Program::from), 1).run();
+    assert_at_least(outcomes.iter().map(|it| it.kept).sum::<f64>(), 0.75);
+}
+
+#[test]
 fn those_who_lag_pause_for_one_who_keeps_up() {
     let (scanner, readers) = (HIGH.kib(128).depth(32), LOW.depth(4).times(4));
     assert_keeps(&dies(32), &[readers.into(), scanner.into()], PROMISE);
@@ -93,11 +137,25 @@ fn those_who_lag_pause_for_one_who_keeps_up() {
     assert_keeps(&dies(27), &[log.into(), dd.into()], PROMISE);
 }
 
-/// This falls short of the promise, as the manual says.
 #[test]
-fn large_requests_are_not_starved_where_commands_are_throttled() {
-    let programs = [LOW.kib(128).depth(2).into(), backends(4, 50)];
-    assert_keeps(&Device::IopsThrottle(3000), &programs, 0.5);
+fn commands_are_shared_where_commands_are_throttled() {
+    for programs in [
+        [LOW.kib(128).depth(2).into(), backends(4, 50)],
+        [MEDIUM.into(), LOW.kib(256).depth(8).into()],
+        [MEDIUM.depth(1).into(), COPY.kib(256).into()],
+    ] {
+        assert_keeps(&Device::IopsThrottle(3000), &programs, PROMISE);
+    }
+}
+
+#[test]
+fn a_burst_does_not_pass_for_the_speed_of_a_throttled_drive() {
+    // Both have large reads under a throttle of bytes.
+    for scenario in [883, 1079].map(random::scenario) {
+        assert!(matches!(scenario.device, Device::BpsThrottle(_)));
+        let outcomes = scenario.run();
+        assert!(outcomes.iter().all(Outcome::keeps_promise), "{outcomes:?}");
+    }
 }
 
 #[test]
