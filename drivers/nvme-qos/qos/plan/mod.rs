@@ -48,7 +48,7 @@ use promise::Deficits;
 use target::Targets;
 use times::{MEMORY_TURNS, SURPLUS_TURNS};
 use tree::Tree;
-use window::{Gain, NO_LIMIT};
+use window::{Sizes, NO_LIMIT};
 
 /// A period is at least this long for each group, which bounds the planner's part of a CPU.
 const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
@@ -455,70 +455,24 @@ impl<P: Platform> Planner<P> {
         self.measured.use_large_slices();
     }
 
-    /// Sets the window and the slice, for a latency `target` if a class with one is present.
     fn size_window(
         &mut self,
         now: u64,
         demand: &Demand,
         deficits: &Deficits,
         target: Option<u64>,
-    ) -> (u64, u64) {
-        let is_present = target.is_some();
-        let is_caching = self.measured.model.has_cache && self.measured.is_writing(now);
-        let needs_room = self.measured.needs_room();
-        let model = &mut self.measured.model;
+    ) -> Sizes {
         let served = self.pauses.served.and_then(|slot| self.tree.get(slot));
-        if let Some(served) = served
-            .filter(|it| it.light_until <= now && !is_present && self.settings.window_kb.is_none())
-        {
-            self.is_narrowed = false;
-            return window::for_served(model, served.size);
-        }
-        // Pauses hide what the drive can do as much as a narrow window does.
-        let is_shown = model.is_measured() || model.is_ready() && self.takes_turns;
-        let is_known = is_shown && !needs_room || is_present && model.parallelism != 0;
-        // Where garbage collection stalls the drive, no window gives a short tail.
-        let may_narrow = deficits.keeping_up.is_some() && is_known && !model.stalls();
-        let gain = match (may_narrow, is_present) {
-            (false, _) => Gain::Wide,
-            (true, true) => Gain::Narrow,
-            (true, false) => Gain::for_deficits(demand, deficits, self.takes_turns, model.turn()),
+        let conditions = window::Conditions {
+            set: self.settings.window_kb.map(|kb| u64::from(kb) << 10),
+            target,
+            for_target: self.targets.window(),
+            served_size: served.filter(|it| it.light_until <= now).map(|it| it.size),
+            is_writing: self.measured.is_writing(now),
+            needs_room: self.measured.needs_room(),
+            takes_turns: self.takes_turns,
         };
-        let slice = window::slice(
-            model,
-            if demand.light_rank.is_none() && gain == Gain::Least {
-                Gain::Wide
-            } else {
-                gain
-            },
-        );
-        model.cut_to(slice);
-        let wide = window::wide(model, demand.fillable);
-        let usual = if gain == Gain::Wide {
-            wide
-        } else {
-            window::window(model, gain)
-        };
-        let window = match (self.settings.window_kb, target, self.targets.window()) {
-            (Some(kb), ..) => u64::from(kb) << 10,
-            // Behind a cache it is pacing that holds a target, and more would only fill that.
-            (None, Some(_), Some(window)) if is_caching => window.min(usual),
-            (None, Some(_), Some(window)) => window.min(wide),
-            (None, Some(target), None) if may_narrow => window::for_target(model, target),
-            (None, ..) => usual,
-        };
-        self.is_narrowed = gain != Gain::Wide || window < wide && is_present;
-        let window = window.clamp(PAGE.into(), NO_LIMIT);
-        // Two commands are to fit. A window that follows their size would keep them small that way.
-        let follows = window == usual && matches!(gain, Gain::Narrow | Gain::Medium);
-        let slice = if follows {
-            slice
-        } else if window == usual {
-            slice.min((window / 2).max(model.largest_quick_read()))
-        } else {
-            slice.min(window / 2)
-        };
-        (window, slice.max(PAGE.into()))
+        window::choose(&mut self.measured.model, demand, deficits, conditions)
     }
 
     /// Plans the next period. `calm` is how long [`CALM_COMMANDS`] have lately taken.
@@ -537,10 +491,11 @@ impl<P: Platform> Planner<P> {
             .decide(&self.tree, deficits, &self.measured, shares);
         self.pauses
             .apply(&mut self.tree, deficits, &self.measured, now);
-        let (window, slice) = match shares {
-            true => self.size_window(now, demand, deficits, target),
-            false => (NO_LIMIT, NO_LIMIT),
-        };
+        let (mut window, mut slice) = (NO_LIMIT, NO_LIMIT);
+        if shares {
+            let sizes = self.size_window(now, demand, deficits, target);
+            (window, slice, self.is_narrowed) = (sizes.window, sizes.slice, sizes.is_narrowed);
+        }
         let (measured, model) = (&self.measured, &self.measured.model);
         let is_near = deficits.lagging > Some(-signed(SURPLUS_TURNS / 2 * model.turn()));
         self.takes_turns = shares && deficits.keeping_up.is_some() && is_near;

@@ -15,7 +15,7 @@ use super::{
 /// Commands meet dies at random, so keeping them all busy takes a multiple of the drive's
 /// parallelism. This is that multiple, in halves.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Gain {
+enum Gain {
     /// For about 95% of random reads.
     Wide = 40,
     /// For about 90%: the least while nobody is light.
@@ -29,12 +29,7 @@ pub(super) enum Gain {
 impl Gain {
     /// What a light tenant gets, but a step narrower while somebody `is_near` the limit of its
     /// promise, which costs less than pauses do, and a step wider if that costs the others theirs.
-    pub(super) fn for_deficits(
-        demand: &Demand,
-        deficits: &Deficits,
-        is_near: bool,
-        turn: u64,
-    ) -> Self {
+    fn for_deficits(demand: &Demand, deficits: &Deficits, is_near: bool, turn: u64) -> Self {
         let is_too_narrow = deficits.shortfall > signed(turn);
         let for_light = demand
             .light_rank
@@ -65,8 +60,91 @@ const FIRST_LATENCY: u64 = 32 * MILLISECOND;
 /// No window or slice at all.
 pub(super) const NO_LIMIT: u64 = 1 << 31;
 
+/// What the next period will be like.
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    /// The window that a user has set.
+    pub(super) set: Option<u64>,
+    /// The latency target of somebody who is present, and the window that has been found for it.
+    pub(super) target: Option<u64>,
+    pub(super) for_target: Option<u64>,
+    /// The size of the requests of one that has the drive to itself, unless it is light.
+    pub(super) served_size: Option<u64>,
+    pub(super) is_writing: bool,
+    /// The drive has yet to show its rates.
+    pub(super) needs_room: bool,
+    /// Somebody who lags is near the limit of its promise.
+    pub(super) takes_turns: bool,
+}
+
+pub(super) struct Sizes {
+    pub(super) window: u64,
+    pub(super) slice: u64,
+    /// The window is less than wide.
+    pub(super) is_narrowed: bool,
+}
+
+/// Chooses the window and the slice.
+pub(super) fn choose(
+    model: &mut Model,
+    demand: &Demand,
+    deficits: &Deficits,
+    it: Conditions,
+) -> Sizes {
+    if let Some(size) = it.served_size.filter(|_| it.target.or(it.set).is_none()) {
+        let (window, slice) = for_served(model, size);
+        return Sizes {
+            window,
+            slice,
+            is_narrowed: false,
+        };
+    }
+    let has_target = it.target.is_some();
+    // Pauses hide what the drive can do as much as a narrow window does.
+    let is_shown = model.is_measured() || model.is_ready() && it.takes_turns;
+    let is_known = is_shown && !it.needs_room || has_target && model.parallelism != 0;
+    // Where garbage collection stalls the drive, no window gives a short tail.
+    let may_narrow = deficits.keeping_up.is_some() && is_known && !model.stalls();
+    let gain = match (may_narrow, has_target) {
+        (false, _) => Gain::Wide,
+        (true, true) => Gain::Narrow,
+        (true, false) => Gain::for_deficits(demand, deficits, it.takes_turns, model.turn()),
+    };
+    let slice = match gain {
+        Gain::Least if demand.light_rank.is_none() => NO_LIMIT,
+        _ => slice(model, gain),
+    };
+    model.cut_to(slice);
+    let wide = wide(model, demand.fillable);
+    let usual = match gain {
+        Gain::Wide => wide,
+        _ => window(model, gain),
+    };
+    let window = match (it.set, it.target, it.for_target) {
+        (Some(window), ..) => window,
+        // Behind a cache it is pacing that holds a target, and more would only fill that.
+        (None, Some(_), Some(window)) if model.has_cache && it.is_writing => window.min(usual),
+        (None, Some(_), Some(window)) => window.min(wide),
+        (None, Some(target), None) if may_narrow => for_target(model, target),
+        (None, ..) => usual,
+    };
+    let is_narrowed = gain != Gain::Wide || window < wide && has_target;
+    let window = window.clamp(PAGE.into(), NO_LIMIT);
+    // Two commands are to fit. A window that follows their size would keep them small that way.
+    let slice = match gain {
+        _ if window != usual => slice.min(window / 2),
+        Gain::Narrow | Gain::Medium => slice,
+        _ => slice.min((window / 2).max(model.largest_quick_read())),
+    };
+    Sizes {
+        window,
+        slice: slice.max(PAGE.into()),
+        is_narrowed,
+    }
+}
+
 /// The largest command: beside a light tenant, one that takes each die once.
-pub(super) fn slice(model: &Model, gain: Gain) -> u64 {
+fn slice(model: &Model, gain: Gain) -> u64 {
     match gain {
         Gain::Wide => NO_LIMIT,
         _ => (model.stripe() + model.stripe() / 8).max(model.largest_quick_read()),
@@ -91,7 +169,7 @@ pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
 
 /// The window and the slice for one that has the drive to itself, with requests of this `size`. What
 /// is in the window when its turn ends keeps the next waiting, so that is no more than it needs.
-pub(super) fn for_served(model: &Model, size: u64) -> (u64, u64) {
+fn for_served(model: &Model, size: u64) -> (u64, u64) {
     let stripe = model.stripe().max(SMALLEST_WRITE.into());
     let slice = match model.largest_quick_read() >= LARGEST_SAMPLE.into() {
         // Larger commands may cost no more either.
@@ -129,7 +207,7 @@ pub(super) fn for_target(model: &Model, target: u64) -> u64 {
     }
 }
 
-pub(super) fn window(model: &Model, gain: Gain) -> u64 {
+fn window(model: &Model, gain: Gain) -> u64 {
     if model.parallelism == 0 {
         let brief = scale(FIRST_WINDOW, FIRST_LATENCY, model.latency);
         return brief.clamp(FIRST_WINDOW / 4, FIRST_WINDOW);
