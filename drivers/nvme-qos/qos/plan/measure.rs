@@ -10,8 +10,8 @@ use super::{
         usage::{ClassUsage, Usage},
     },
     base::Bases,
-    limits::Limits,
     model::Model,
+    saturation::Saturation,
     times::{LINGER, MOST_TURNS},
     tree::Tree,
     write_cost::{Conditions, WriteCost},
@@ -31,7 +31,7 @@ pub(super) struct Period {
     /// The cost of writes is not set.
     pub(super) learns_cost: bool,
     /// No setting speaks of bytes as they are.
-    pub(super) learns_limits: bool,
+    pub(super) learns_saturation: bool,
     /// A class with a latency target was present.
     pub(super) had_target: bool,
 }
@@ -131,9 +131,9 @@ impl Measurements {
         }
         self.model.is_bounded = period.had_target;
         self.model.note_latency(usage, length);
-        let least_size = self.model.limits.least_size();
-        if !period.learns_limits {
-            self.model.limits = Limits::default();
+        let least_size = self.model.saturation.least_size();
+        if !period.learns_saturation {
+            self.model.saturation = Saturation::default();
         }
         if self.model.bases != [0; 2] && !was_probing && !usage.bypassed {
             self.model.note_cache(usage);
@@ -147,8 +147,8 @@ impl Measurements {
             if !period.was_paused {
                 self.model.learn(usage, length, is_writing);
             }
-            if period.learns_limits {
-                self.model.note_limits(usage, length, is_writing);
+            if period.learns_saturation {
+                self.model.note_saturation(usage, length, is_writing);
             }
             if usage.full != 0 {
                 self.model.note_full_window(usage, period.window);
@@ -186,9 +186,9 @@ impl Measurements {
         let is_news = old_base != 0 && old_base.abs_diff(self.model.bases[0]) > old_base / 2;
         let is_news = is_news && !(is_writing && self.model.has_cache);
         if is_news {
-            self.model.limits.doubt();
+            self.model.saturation.doubt();
         }
-        if is_news || least_size != self.model.limits.least_size() {
+        if is_news || least_size != self.model.saturation.least_size() {
             self.write_cost = WriteCost::default();
             self.model.forget_rates();
         }

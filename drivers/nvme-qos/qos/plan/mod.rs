@@ -9,13 +9,13 @@ mod branches;
 mod decision;
 mod demand;
 mod fill;
-mod limits;
 mod measure;
 mod model;
 mod pace;
 mod pause;
 mod promise;
 mod publish;
+mod saturation;
 mod shares;
 mod stats;
 mod target;
@@ -52,6 +52,9 @@ use window::{Sizes, NO_LIMIT};
 
 /// A period is at least this long for each group, which bounds the planner's part of a CPU.
 const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
+
+/// In a crowd it is longer by so much for each tenant, since the clock alone keeps the shares.
+const TIME_FOR_TENANT: u64 = 250 * MICROSECOND;
 
 /// While nobody takes turns, a period has this many commands, within these bounds.
 const CALM_COMMANDS: u64 = 512;
@@ -367,7 +370,7 @@ impl<P: Platform> Planner<P> {
             took_turns: self.paces_until > now,
             had_target: self.targets.goal(device, now).is_some(),
             learns_cost: self.settings.write_cost.is_none(),
-            learns_limits: self.settings.policy == Policy::Time
+            learns_saturation: self.settings.policy == Policy::Time
                 && self.settings.window_kb.is_none(),
         };
         let may_probe = !self.is_draining() && self.decision.window != NO_LIMIT;
@@ -517,7 +520,11 @@ impl<P: Platform> Planner<P> {
             false if deficits.keeping_up > Some(0) => model.turn().max(CALM_PERIOD.0),
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
         };
-        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP);
+        let crowd = demand
+            .crowd()
+            .filter(|_| target.is_none() && !measured.is_measuring());
+        let for_crowd = (crowd.unwrap_or(0) * TIME_FOR_TENANT).min(CALM_PERIOD.1);
+        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP + for_crowd);
         if window < self.decision.window / 2 {
             self.targets.excuse_until(now.saturating_add(2 * period));
         }

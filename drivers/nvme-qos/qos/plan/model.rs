@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the planner has measured of the drive. Bytes are counted as in [`Limits`].
+//! What the planner has measured of the drive. Bytes are counted as in [`Saturation`].
 
 use super::{
     super::{
@@ -8,7 +8,7 @@ use super::{
         math::{blend, scale, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
         usage::{GroupUsage, Traffic, Usage},
     },
-    limits::Limits,
+    saturation::Saturation,
 };
 
 /// A turn lasts this many base latencies, so that little of it goes to filling the drive.
@@ -54,7 +54,7 @@ pub(super) struct Model {
     pub(super) large_base: u64,
     /// The most bytes a second that commands have moved one at a time.
     pub(super) single_rate: u64,
-    pub(super) limits: Limits,
+    pub(super) saturation: Saturation,
     /// The mean latency in the drive, for want of those.
     pub(super) latency: u64,
     /// The bytes that the drive works on at once: by Little's law, throughput times base latency.
@@ -152,8 +152,8 @@ impl Model {
     /// The largest read that takes hardly longer than the smallest. Cutting one gains nothing.
     pub(super) fn largest_quick_read(&self) -> u64 {
         // A token bucket lets a large read pass, and has the next one wait for it.
-        let most = self.limits.rate().map_or(u64::MAX, |rate| {
-            let at_once = scale(rate, self.bases[0], SECOND).max(self.limits.least_size());
+        let most = self.saturation.rate().map_or(u64::MAX, |rate| {
+            let at_once = scale(rate, self.bases[0], SECOND).max(self.saturation.least_size());
             at_once.saturating_mul(4)
         });
         self.quick_read.min(most)
@@ -169,18 +169,18 @@ impl Model {
     pub(super) fn command_limit(&self) -> Option<u64> {
         // On flash, no command alone is much faster than the saturated drive.
         let is_faster = self
-            .limits
+            .saturation
             .rate()
             .is_some_and(|rate| rate < self.single_rate / 2);
         let is_told = is_faster && !self.may_be_at_work() && !self.is_bounded;
-        self.limits.of_commands_only().filter(|_| is_told)
+        self.saturation.of_commands_only().filter(|_| is_told)
     }
 
     /// Bytes a second. Whatever can be written can be read as fast.
     pub(super) fn read_rate(&self) -> u64 {
         let one_at_a_time = match self.bases {
             [0, _] => 0,
-            [base, _] => scale(self.limits.least_size(), SECOND, base),
+            [base, _] => scale(self.saturation.least_size(), SECOND, base),
         };
         let by_writes = match self.knows_read_rate {
             true => self.write_rate,
@@ -188,7 +188,7 @@ impl Model {
         };
         let rate = self.read_rate.max(by_writes).max(one_at_a_time);
         // Far more than saturates it was a burst.
-        let limit = self.limits.rate().filter(|&limit| limit < rate / 2);
+        let limit = self.saturation.rate().filter(|&limit| limit < rate / 2);
         limit.unwrap_or(rate)
     }
 
@@ -231,16 +231,16 @@ impl Model {
     }
 
     /// Learns of its limits from a period.
-    pub(super) fn note_limits(&mut self, usage: &Usage, period: u64, is_writing: bool) {
+    pub(super) fn note_saturation(&mut self, usage: &Usage, period: u64, is_writing: bool) {
         let (turn, cost) = (self.turn(), self.plain_write_cost());
         // Only reads can show that writes meet no cache.
         let [read_base, write_base] = self.bases;
         let is_direct = read_base != 0 && write_base >= read_base / 2 && !self.may_be_at_work();
         if !is_writing || is_direct {
-            self.limits.learn(usage, period, turn, cost);
+            self.saturation.learn(usage, period, turn, cost);
         } else if self.may_be_at_work() {
             // What it does on its own may have passed for a limit.
-            self.limits.doubt();
+            self.saturation.doubt();
         }
     }
 
@@ -305,8 +305,8 @@ impl Model {
     pub(super) fn time_as_shown(&self, usage: &GroupUsage, size: u64) -> u64 {
         let written = scale(usage.written, self.write_cost(), ONE);
         let mut bytes = usage.read.saturating_add(written);
-        if self.limits.counts_commands() {
-            let least = usage.requests.saturating_mul(self.limits.least_size());
+        if self.saturation.counts_commands() {
+            let least = usage.requests.saturating_mul(self.saturation.least_size());
             bytes = bytes.max(scale(bytes, least, usage.bytes()));
         }
         // Where commands are dearer than bytes, large ones are faster than the mix has shown.

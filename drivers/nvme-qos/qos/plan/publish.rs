@@ -40,7 +40,7 @@ pub(super) fn plan<P: Platform>(
         |percent| scale(percent.into(), ONE, 100),
     );
     let page = u64::from(PAGE);
-    let least_size = model.limits.least_size();
+    let least_size = model.saturation.least_size();
     plan.least_shift.set(least_size.trailing_zeros().into());
     let (rates, charges) = match settings.policy {
         Policy::Time => ([ONE, write_cost], [least_size, u64::MAX]),

@@ -153,7 +153,7 @@ fn slice(model: &Model, gain: Gain) -> u64 {
 
 /// No slice is smaller. Where commands are the limit, a larger one is to show what bytes cost.
 pub(super) fn least_slice(model: &Model) -> u64 {
-    model.limits.least_size() << u32::from(model.limits.counts_commands())
+    model.saturation.least_size() << u32::from(model.saturation.counts_commands())
 }
 
 /// The window while nobody is light. The drive serves each in proportion to what it has there, so

@@ -41,7 +41,7 @@ impl Rates {
 }
 
 #[derive(Default)]
-pub(super) struct Limits {
+pub(super) struct Saturation {
     /// They are 0 until the drive has been saturated.
     most: Rates,
     /// The mean size of the commands that have moved the most.
@@ -58,7 +58,7 @@ pub(super) struct Limits {
     traffic: [Traffic; 2],
 }
 
-impl Limits {
+impl Saturation {
     pub(super) fn least_size(&self) -> u64 {
         self.size.max(PAGE.into())
     }
