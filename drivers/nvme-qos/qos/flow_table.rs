@@ -98,7 +98,7 @@ impl<P: Platform> FlowTable<P> {
 
     /// Whether `number` is a common flow that `tenant` may use.
     pub(super) fn is_common_for(&self, number: u8, tenant: Tenant) -> bool {
-        usize::from(number) < Class::ALL.len()
+        usize::from(number) == tenant.class().index()
             || tenant.common().and_then(|common| self.find(common)) == Some(number)
     }
 

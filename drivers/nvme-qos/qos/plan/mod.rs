@@ -522,7 +522,7 @@ impl<P: Platform> Planner<P> {
         };
         let crowd = demand
             .crowd()
-            .filter(|_| target.is_none() && !measured.is_measuring());
+            .filter(|_| target.is_none() && model.is_settled() && !measured.is_measuring());
         let for_crowd = (crowd.unwrap_or(0) * TIME_FOR_TENANT).min(CALM_PERIOD.1);
         let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP + for_crowd);
         if window < self.decision.window / 2 {
