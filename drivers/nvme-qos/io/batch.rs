@@ -22,6 +22,16 @@ pub(super) struct Receipt {
     pub(super) holder: usize,
 }
 
+impl Receipt {
+    /// Whether the scheduler can take both at once.
+    #[inline(always)]
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.ticket.is_like(&other.ticket)
+            && (self.measured, self.hardware_queue, self.holder)
+                == (other.measured, other.hardware_queue, other.holder)
+    }
+}
+
 pub(super) type Receipts = InlineVec<Receipt, BATCH>;
 
 pub(super) struct CompletionBatch {

@@ -171,9 +171,21 @@ impl Held {
             let Some(receipt) = receipts.pop_front() else {
                 break;
             };
-            core.complete(&mut state.queue, now, &receipt.ticket, receipt.measured);
-            let is_polled = receipt.hardware_queue >= self.first_polled;
-            state.polled = state.polled.wrapping_sub(is_polled.into());
+            let mut count = 1u32;
+            while receipts.front().is_some_and(|next| next.is_like(&receipt)) {
+                receipts.pop_front();
+                count = count.wrapping_add(1);
+            }
+            core.complete_batch(
+                &mut state.queue,
+                now,
+                &receipt.ticket,
+                receipt.measured,
+                count,
+            );
+            if receipt.hardware_queue >= self.first_polled {
+                state.polled = state.polled.wrapping_sub(count);
+            }
         }
         let is_own = |arrivals: &RequestList| {
             arrivals

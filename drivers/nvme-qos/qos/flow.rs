@@ -246,13 +246,13 @@ impl<F: Fifo> Flow<F> {
         Some((part, true))
     }
 
-    /// Notes that the last command of a request has ended.
+    /// Notes that the last commands of so many requests have ended.
     #[inline(always)]
-    pub(super) fn end_request(&mut self, now: u64, base: u32) {
+    pub(super) fn end_requests(&mut self, now: u64, base: u32, count: u32) {
         self.count_time(now);
-        self.outstanding = self.outstanding.wrapping_sub(1);
-        add(&mut self.usage.requests, 1);
-        add(&mut self.usage.base, base.into());
+        self.outstanding = self.outstanding.wrapping_sub(count);
+        add(&mut self.usage.requests, count.into());
+        add(&mut self.usage.base, u64::from(base) * u64::from(count));
     }
 
     /// Looks at its group, unless it has a budget. Returns false if that is too far ahead of the

@@ -135,7 +135,7 @@ pub struct Grant<P> {
 }
 
 /// The scheduler's record of one command in the drive. It must be handed back exactly once.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
     pub(super) issued: u64,
     /// Microseconds from the request's arrival to the issue of this command.
@@ -172,6 +172,13 @@ impl Ticket {
     #[allow(dead_code, reason = "the driver knows its slices")]
     pub fn is_last(&self) -> bool {
         !self.is(Self::SLICE)
+    }
+
+    /// Whether it can be [ended together](super::Scheduler::complete_batch) with `other`.
+    #[allow(dead_code, reason = "the elevator gets its completions one by one")]
+    #[inline(always)]
+    pub fn is_like(&self, other: &Self) -> bool {
+        self == other && matches!(self.op, Op::Read | Op::Write) && !self.is(Self::SAMPLE)
     }
 
     /// How many bytes it counts as.

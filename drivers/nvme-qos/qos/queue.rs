@@ -532,7 +532,7 @@ impl<P: Platform> Queue<P> {
         Some(())
     }
 
-    /// `measured` says whether the command's latency tells how the drive performs.
+    /// As [`super::Scheduler::complete_batch`].
     #[inline(always)]
     pub(super) fn complete(
         &mut self,
@@ -540,14 +540,19 @@ impl<P: Platform> Queue<P> {
         now: u64,
         ticket: &Ticket,
         measured: bool,
+        count: u32,
     ) {
         let Some(flow) = self.flows.get_mut(ticket.flow) else {
             return;
         };
-        let (load, latency) = (u64::from(ticket.load()), now.saturating_sub(ticket.issued));
-        flow.commands = flow.commands.wrapping_sub(1);
+        let times = |each: u64| each.wrapping_mul(count.into());
+        let (load, latency) = (
+            times(ticket.load().into()),
+            now.saturating_sub(ticket.issued),
+        );
+        flow.commands = flow.commands.wrapping_sub(count);
         if ticket.op == Op::Write {
-            self.writes = self.writes.wrapping_sub(1);
+            self.writes = self.writes.wrapping_sub(count);
         }
         if ticket.is(Ticket::EXPRESS) {
             flow.express = flow.express.wrapping_sub(load);
@@ -559,16 +564,16 @@ impl<P: Platform> Queue<P> {
             self.load.remove(now, load, &mut self.usage.busy);
         }
         match ticket.is(Ticket::SLICE) {
-            true => self.slices = self.slices.saturating_sub(1),
-            false => flow.end_request(now, ticket.base),
+            true => self.slices = self.slices.saturating_sub(count as usize),
+            false => flow.end_requests(now, ticket.base, count),
         }
         if !measured {
             return;
         }
 
         match ticket.op {
-            Op::Read => add(&mut flow.usage.read, ticket.bytes.into()),
-            Op::Write => add(&mut flow.usage.written, ticket.bytes.into()),
+            Op::Read => add(&mut flow.usage.read, times(ticket.bytes.into())),
+            Op::Write => add(&mut flow.usage.written, times(ticket.bytes.into())),
             Op::Flush => {}
             Op::Discard | Op::WriteZeroes => {
                 let others = ahead(self.load.total(device), 0);
@@ -578,11 +583,12 @@ impl<P: Platform> Queue<P> {
         if ticket.is(Ticket::SAMPLE) && matches!(ticket.op, Op::Read | Op::Write) {
             device.add_sample(kind_of(ticket.op, ticket.bytes), latency);
         } else {
-            self.usage.count(ticket, flow.class, latency, &device.plan);
+            self.usage
+                .count(ticket, flow.class, latency, &device.plan, count);
         }
         let stats = &mut self.stats[flow.class];
-        add(&mut stats.scheduled, 1);
-        add(&mut stats.drive_ns, latency);
+        add(&mut stats.scheduled, count.into());
+        add(&mut stats.drive_ns, times(latency));
         let target = device.target(ticket.target());
         if target != 0 && !ticket.is(Ticket::SLICE) {
             let waited = u64::from(ticket.waited_us) * MICROSECOND;
@@ -591,8 +597,9 @@ impl<P: Platform> Queue<P> {
                 true => latency,
                 false => latency.saturating_add(waited),
             };
-            self.usage.judge(ticket, latency, target, &device.plan);
-            add(&mut stats.over_target, (latency > target).into());
+            self.usage
+                .judge(ticket, latency, target, &device.plan, count);
+            add(&mut stats.over_target, times((latency > target).into()));
         }
     }
 

@@ -185,9 +185,23 @@ impl<P: Platform> Scheduler<P> {
     }
 
     /// Ends a command. `measured` says whether its latency tells how the drive performs.
+    #[allow(dead_code, reason = "the driver ends them in batches")]
     #[inline(always)]
     pub fn complete(&self, queue: &mut Queue<P>, now: u64, ticket: &Ticket, measured: bool) {
-        queue.complete(&self.device, now, ticket, measured);
+        self.complete_batch(queue, now, ticket, measured, 1);
+    }
+
+    /// Ends so many commands, whose tickets [are like](Ticket::is_like) this one.
+    #[inline(always)]
+    pub fn complete_batch(
+        &self,
+        queue: &mut Queue<P>,
+        now: u64,
+        ticket: &Ticket,
+        measured: bool,
+        count: u32,
+    ) {
+        queue.complete(&self.device, now, ticket, measured, count);
     }
 
     /// Notes that a command which had bypassed the scheduler has ended after others have come.

@@ -161,9 +161,17 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    /// Counts a command of `class` that has been in the drive for `latency`.
+    /// Counts so many commands of `class` that have been in the drive for `latency`.
     #[inline(always)]
-    pub(super) fn count(&mut self, ticket: &Ticket, class: Class, latency: u64, plan: &Plan) {
+    pub(super) fn count(
+        &mut self,
+        ticket: &Ticket,
+        class: Class,
+        latency: u64,
+        plan: &Plan,
+        count: u32,
+    ) {
+        let add = |sum: &mut u64, each: u64| add(sum, each.wrapping_mul(count.into()));
         let (load, base) = (u64::from(ticket.load()), u64::from(ticket.base));
         if matches!(ticket.op, Op::Read | Op::Flush) {
             let class = &mut self.classes[class];
@@ -208,9 +216,17 @@ impl Usage {
         self.kinds |= 1u32.wrapping_shl(kind_of(ticket.op, ticket.bytes) as u32);
     }
 
-    /// Counts a request that has taken `latency` in all, against its `target`.
+    /// Counts so many requests that have taken `latency` in all, against their `target`.
     #[inline(always)]
-    pub(super) fn judge(&mut self, ticket: &Ticket, latency: u64, target: u64, plan: &Plan) {
+    pub(super) fn judge(
+        &mut self,
+        ticket: &Ticket,
+        latency: u64,
+        target: u64,
+        plan: &Plan,
+        count: u32,
+    ) {
+        let add = |sum: &mut u64, each: u64| add(sum, each.wrapping_mul(count.into()));
         let number = usize::from(ticket.target());
         let Some(seen) = self.targets.get_mut(number) else {
             return;

@@ -17,7 +17,7 @@ fn read(class: Class) -> Io {
 }
 
 #[test]
-fn passing_a_batch_issues_what_holding_and_releasing_it_would() {
+fn a_batch_passes_and_ends_as_its_requests_would_one_by_one() {
     let mut passed = 0;
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -27,6 +27,7 @@ fn passing_a_batch_issues_what_holding_and_releasing_it_would() {
             ..Settings::default()
         };
         settings.max_iops[Class::Low] = [0, 0, 20_000][random.usize(..3)];
+        settings.latency_target_us[Class::High] = [0, 0, 100][random.usize(..3)];
         let hosts = [true, false].map(|passes| {
             let host = Bare::new(settings);
             host.passes.set(passes);
@@ -54,7 +55,10 @@ fn passing_a_batch_issues_what_holding_and_releasing_it_would() {
                     .iter()
                     .map(|it| format!("{it:?}"))
                     .collect();
-                (0..ended).for_each(|_| _ = host.tick(ns));
+                match ended {
+                    ..48 => (0..ended).for_each(|_| _ = host.tick(ns)),
+                    _ => _ = host.end_all(ns),
+                }
                 commands
             });
             for index in 0..passing.len().max(holding.len()) {
@@ -65,6 +69,11 @@ fn passing_a_batch_issues_what_holding_and_releasing_it_would() {
                 );
             }
         }
+        let [together, singly] = hosts.each_ref().map(|it| {
+            it.stats()
+                .map(|it| (it.scheduled, it.drive_ns, it.over_target))
+        });
+        assert_eq!(together, singly, "seed {seed}");
         passed += hosts[0].passed.get();
     }
     assert!(passed > 10_000, "{passed}");

@@ -59,7 +59,7 @@ pub struct Bare {
     pub scheduler: Scheduler<Counted>,
     pub dying: Cell<Option<Tenant>>,
     pub in_drive: RefCell<VecDeque<Grant<()>>>,
-    /// Whether it tries `Scheduler::pass`, and how many requests have gone that way.
+    /// Whether it takes like requests together, and how many have gone by `Scheduler::pass`.
     pub passes: Cell<bool>,
     pub passed: Cell<usize>,
     planner: RefCell<Planner<Counted>>,
@@ -134,6 +134,10 @@ impl Bare {
         self.queue.borrow().holds_anything()
     }
 
+    pub fn stats(&self) -> [ClassStats; 4] {
+        Class::ALL.map(|class| self.queue.borrow().stats(class))
+    }
+
     /// Lets `ns` pass and ends the oldest command, if there is one.
     pub fn tick(&self, ns: u64) -> bool {
         self.now.set(self.now() + ns);
@@ -160,9 +164,14 @@ impl Bare {
     /// Lets `ns` pass and ends all commands at once. Returns how many the same batch releases.
     pub fn end_all(&self, ns: u64) -> usize {
         self.now.set(self.now() + ns);
-        for Grant { ticket, .. } in self.in_drive.take() {
+        let ended = Vec::from(self.in_drive.take());
+        for batch in
+            ended.chunk_by(|one, next| self.passes.get() && one.ticket.is_like(&next.ticket))
+        {
+            let (ticket, count) = (&batch[0].ticket, batch.len() as u32);
             self.with_queue(0, |queue| {
-                self.scheduler.complete(queue, self.now(), &ticket, true)
+                self.scheduler
+                    .complete_batch(queue, self.now(), ticket, true, count)
             });
         }
         let sequel = self.run_queue(0);
