@@ -6,7 +6,7 @@
 
 #include <asm/syscall.h>
 #include <linux/backing-dev.h>
-#include <linux/delay.h>
+#include <linux/hrtimer.h>
 #include <linux/memcontrol.h>
 #include <linux/pagemap.h>
 #include <linux/task_work.h>
@@ -172,6 +172,9 @@ bool nvme_qos_helper_is_own_swap(struct request *rq)
 	if (!(rq->cmd_flags & REQ_SWAP) || !bio_has_data(rq->bio) ||
 	    current->flags & (PF_KTHREAD | PF_EXITING))
 		return false;
+	/* A clone comes from another driver's dispatch, which may not sleep. */
+	if (rq->end_io)
+		return false;
 	/* A stacked driver may write a copy. */
 	folio = page_folio(bio_page(rq->bio));
 	if (!folio_test_swapcache(folio))
@@ -190,13 +193,14 @@ bool nvme_qos_helper_request_has_bio(struct request *rq, struct bio *bio)
 	return data_race(READ_ONCE(rq->bio)) == bio;
 }
 
-/* Returns false, and does not sleep, if the task has been killed. */
-bool nvme_qos_helper_usleep_killable(unsigned long least, unsigned long most)
+/* Sleeps for up to twice @ns. Returns false if the task has been killed. */
+bool nvme_qos_helper_sleep_killable(u64 ns)
 {
-	if (fatal_signal_pending(current))
-		return false;
-	usleep_range_state(least, most, TASK_KILLABLE);
-	return true;
+	ktime_t time = ns_to_ktime(ns);
+
+	set_current_state(TASK_KILLABLE);
+	schedule_hrtimeout_range(&time, ns, HRTIMER_MODE_REL);
+	return !fatal_signal_pending(current);
 }
 
 /* On success, @func has a reference on the module. */

@@ -43,4 +43,21 @@ swaps_only_the_excess() {
 	expect "KiB swapped out" "$swapped" -le $((LIMIT_MIB * 1024 / 4))
 }
 
+# Its dispatch may not sleep, and the kernel would warn.
+swaps_through_multipath() {
+	export DM_DISABLE_UDEV=1
+	need_multipath
+	dmsetup create stacked --table "0 $(<"/sys/block/$DISK/size") multipath 0 0 1 1 round-robin 0 1 1 $DEV 1"
+	defer dmsetup remove --retry stacked
+	DEV=/dev/mapper/stacked
+	echo none >"/sys/dev/block/$(stat -Lc %Hr:%Lr "$DEV")/queue/scheduler"
+	LIMIT_MIB=2
+	limit_memory
+	echo max >$GROUP/memory.max
+	echo ${LIMIT_MIB}M >$GROUP/memory.high
+	fill $((LIMIT_MIB * 1024 + 512))
+	expect "pages swapped out" "$(awk '$1 == "pswpout" { print $2 }' $GROUP/memory.stat)" -gt 0
+}
+
 check "reclaim waits for a slow drive, and swaps out little more than the excess" swaps_only_the_excess
+check "it does not wait inside dm-multipath" swaps_through_multipath

@@ -158,6 +158,13 @@ need_our_driver() {
 	[ -d /sys/module/nvme_qos ] || skip "needs nvme_qos"
 }
 
+need_multipath() {
+	if [ -n "${VM_SLOWNESS:-}" ] && grep -qw __might_sleep /proc/kallsyms; then
+		skip "this kernel warns of dm-multipath on any blocking tag set"
+	fi
+	modprobe -a dm-multipath dm-round-robin
+}
+
 # set_qos FILE VALUE
 set_qos() {
 	need_our_driver

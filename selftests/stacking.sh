@@ -12,6 +12,7 @@ MULTIPATH="multipath 0 0 1 1 round-robin 0 1 1 $DEV 1"
 
 # floods_through TABLE_AFTER_THE_SIZE: a cap makes the low class wait, deeper than tags allow.
 floods_through() {
+	[ "$1" != "$MULTIPATH" ] || need_multipath
 	with_qos low/max_iops 1000
 	dmsetup create stacked --table "0 $(<"/sys/block/$DISK/size") $1"
 	defer dmsetup remove --retry stacked
@@ -31,6 +32,7 @@ format() {
 
 stale_map_sends_no_part_of_a_block() {
 	need_our_driver
+	need_multipath
 	dmsetup create stacked --table "0 $(<"/sys/block/$DISK/size") $MULTIPATH"
 	defer format 0
 	defer dmsetup remove --retry stacked
@@ -40,7 +42,6 @@ stale_map_sends_no_part_of_a_block() {
 		seek=512B oflag=direct status=none
 }
 
-modprobe -a dm-multipath dm-round-robin
 check "dm-multipath, which sends copies of its requests" floods_through "$MULTIPATH"
 check "dm-linear, which sends copies of its bios" floods_through "linear $DEV 0"
 check "a map that is older than a format writes to no wrong block" stale_map_sends_no_part_of_a_block

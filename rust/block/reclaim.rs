@@ -62,9 +62,9 @@ impl SwapOut {
         // SAFETY: By the type invariants.
         let is_pending = || unsafe { bindings::request_has_bio(self.request, self.bio) };
         while waited < LONGEST_WAIT_NS && is_pending() {
-            let us = (SHORTEST_WAIT_NS.max(waited / 8) / 1000) as usize;
-            // SAFETY: The tag set is one whose dispatch may sleep.
-            if !unsafe { bindings::usleep_killable(us, 2 * us) } {
+            // SAFETY: The tag set is one whose dispatch may sleep, and the request is no clone, so no
+            // other tag set's is under way.
+            if !unsafe { bindings::sleep_killable(SHORTEST_WAIT_NS.max(waited / 8)) } {
                 return;
             }
             waited = clock::now_ns().wrapping_sub(start);

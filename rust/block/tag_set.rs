@@ -215,11 +215,12 @@ impl<T: Operations> Callbacks<T> {
     /// `first` must start a chain for [`Arrivals::new`], of a queue of a `TagSet<T>`. The caller must
     /// be the block layer's dispatch, which removing a disk waits for.
     #[inline(always)]
-    unsafe fn queue(first: *mut bindings::request) {
+    unsafe fn queue(first: *mut bindings::request, is_last: bool) {
         // SAFETY: By the caller's guarantee.
         unsafe {
             let driver = TagSet::<T>::driver_of((*first).q);
-            match reclaim::is_reclaiming() {
+            // The rest of a dispatch may be others' requests, which are not to wait.
+            match is_last && reclaim::is_reclaiming() {
                 true => Self::queue_in_reclaim(driver, first),
                 false => driver.queue(Arrivals::new(first)),
             }
@@ -248,7 +249,7 @@ impl<T: Operations> Callbacks<T> {
         unsafe {
             let request = (*data).rq;
             (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
-            Self::queue(request);
+            Self::queue(request, (*data).last);
         }
         0
     }
@@ -258,7 +259,7 @@ impl<T: Operations> Callbacks<T> {
         unsafe {
             let first = list.replace(pin_init::zeroed()).head;
             if !first.is_null() {
-                Self::queue(first);
+                Self::queue(first, true);
             }
         }
     }
