@@ -18,7 +18,7 @@ use super::{
     group::{self, Group},
     io::{Op, Platform},
     limit::{for_op, Limit, Limits, BURST},
-    math::{scale, MILLISECOND, PAGE, SECOND},
+    math::{scale, MILLISECOND, ONE, PAGE, SECOND},
     tenant::Tenant,
 };
 
@@ -91,7 +91,8 @@ impl<P: Platform> Debts<'_, P> {
         if let Some((slot, group)) = self.paced_group(debtor) {
             let cost = match self.0.plan.charges_requests() {
                 true => u64::from(requests) * u64::from(PAGE),
-                false => self.0.plan.charge(Op::Write, bytes),
+                // Pages are merged, so they do not count as commands.
+                false => scale(bytes.into(), self.0.plan.rates[1].get(), ONE),
             };
             account.paced_for.set(slot as u64);
             account.paced_until.advance(now.saturating_sub(BURST));

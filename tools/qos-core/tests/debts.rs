@@ -205,6 +205,23 @@ fn dirtiers_add_less_than_the_drive_takes_off_a_lasting_backlog() {
 }
 
 #[test]
+fn a_dirty_page_costs_no_whole_command_where_commands_are_the_limit() {
+    let host = Bare::new(Settings::default());
+    let large = |tenant, op| Io {
+        bytes: 256 << 10,
+        ..request(tenant, op, Urgency::Normal)
+    };
+    host.submit(1000, large(process(7), Op::Read));
+    host.submit(4000, request(process(8), Op::Read, Urgency::Normal));
+    run(&host, 5000, &[]);
+    host.submit(20_000, request(process(9), Op::Write, Urgency::Normal));
+    host.submit(4000, large(writeback(), Op::Write));
+    run(&host, 2000, &[1]);
+    let (commands, dirtied) = run(&host, 3000, &[1]);
+    assert!(dirtied[0] >= commands * 3 / 4, "{commands} {dirtied:?}");
+}
+
+#[test]
 fn a_file_has_its_last_dirtiers_priority_and_no_other_files() {
     let dirtiers = Dirtiers::<Counted>::new().unwrap();
     let file = |number: usize| 0xffff_8880_0000_0000 + number * 1120;

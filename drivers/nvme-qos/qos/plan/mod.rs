@@ -34,7 +34,7 @@ use super::{
     debt::Debts,
     device::Device,
     io::{ClassStats, Drain, Platform},
-    math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, PAGE, SECOND},
+    math::{ahead, narrow, scale, signed, MICROSECOND, MILLISECOND, ONE, SECOND},
     queue::Queue,
     rules::{Rules, TARGETS},
     settings::{Enforcement, Policy, Settings},
@@ -374,8 +374,12 @@ impl<P: Platform> Planner<P> {
                 && self.settings.window_kb.is_none(),
         };
         let may_probe = !self.is_draining() && self.decision.window != NO_LIMIT;
+        let least_size = self.measured.model.saturation.least_size();
         self.measured
             .learn(device, &self.tree, &usage, ended, may_probe);
+        if least_size != self.measured.model.saturation.least_size() {
+            self.targets.forget_window();
+        }
         self.forgive(device);
 
         let (model, settings) = (&self.measured.model, &self.settings);
@@ -402,7 +406,10 @@ impl<P: Platform> Planner<P> {
                 .filter(|_| is_paced)
                 .unwrap_or(self.decision.window),
             usual: window::for_target(model, self.targets.goal(device, now).unwrap_or(u64::MAX)),
-            command: model.smallest_slice().min(model.size).max(PAGE.into()),
+            command: model
+                .smallest_slice()
+                .min(model.size)
+                .max(model.saturation.least_size()),
             binds: self.tree.root().usage.held != 0 && self.settings.window_kb.is_none(),
             is_too_narrow: deficits.keeping_up > Some(signed(model.turn())),
         };

@@ -96,6 +96,12 @@ impl Targets {
         *self = Self::default();
     }
 
+    /// Has the search begin anew.
+    pub(super) fn forget_window(&mut self) {
+        (self.patience, self.has_missed) = (0, false);
+        self.change(None);
+    }
+
     pub(super) fn window(&self) -> Option<u64> {
         // The drive may seem wider than it first did, for good or for a while.
         self.window

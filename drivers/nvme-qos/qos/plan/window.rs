@@ -92,7 +92,7 @@ pub(super) fn choose(
     it: Conditions,
 ) -> Sizes {
     if let Some(size) = it.served_size.filter(|_| it.target.or(it.set).is_none()) {
-        let (window, slice) = for_served(model, size);
+        let [window, slice] = for_served(model, size).map(|it| it.clamp(PAGE.into(), NO_LIMIT));
         return Sizes {
             window,
             slice,
@@ -169,7 +169,7 @@ pub(super) fn wide(model: &Model, fillable: Option<u64>) -> u64 {
 
 /// The window and the slice for one that has the drive to itself, with requests of this `size`. What
 /// is in the window when its turn ends keeps the next waiting, so that is no more than it needs.
-fn for_served(model: &Model, size: u64) -> (u64, u64) {
+fn for_served(model: &Model, size: u64) -> [u64; 2] {
     let stripe = model.stripe().max(SMALLEST_WRITE.into());
     let slice = match model.largest_quick_read() >= LARGEST_SAMPLE.into() {
         // Larger commands may cost no more either.
@@ -190,10 +190,10 @@ fn for_served(model: &Model, size: u64) -> (u64, u64) {
         }),
     };
     let in_large_reads = model.in_large_reads(size.min(slice));
-    (
+    [
         window.max(in_large_reads.saturating_add(in_large_reads / 2)),
         slice,
-    )
+    ]
 }
 
 /// Where the search for the window of a latency target begins.
