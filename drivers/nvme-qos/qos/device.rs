@@ -82,6 +82,9 @@ pub(super) struct Plan {
     /// The latency targets, and what is aimed at, which is more for one that is unmet.
     pub(super) targets: [Word; TARGETS],
     pub(super) goals: [Word; TARGETS],
+    /// How many flows have caps, and how much of a cap's time each may use before it bills that.
+    pub(super) capped_flows: Word,
+    pub(super) cap_batch: Word,
     /// Not 0 if any cgroup or volume has a cap.
     pub(super) has_branch_caps: Word,
     pub(super) bases: [Word; 2 * SIZES],

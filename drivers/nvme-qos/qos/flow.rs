@@ -3,12 +3,13 @@
 //! A flow: the requests of one group on one queue, and its budget there.
 
 use super::{
+    cap_use::{Batch, CapUse},
     class::Class,
     device::Device,
     group::{Group, PRICE_SHIFT},
     io::{Fifo, Io, Op, Platform, Urgency},
-    limit::{for_op, Limits, RecentUse},
-    math::{add, ahead, narrow, scale, signed, PAGE, SECOND},
+    limit::Limits,
+    math::{add, ahead, narrow, scale, signed, SECOND},
     tenant::Tenant,
     usage::GroupUsage,
 };
@@ -89,11 +90,9 @@ pub(super) struct Flow<F> {
     pub(super) vtime: u64,
     /// When a cap lets it go on, if one holds it.
     pub(super) capped_until: Option<u64>,
-    /// Whether that goes for its reads, and for its writes.
-    is_capped: [bool; 2],
     /// Until when a cap has last held it.
     pub(super) last_capped: u64,
-    recent: RecentUse,
+    pub(super) caps: CapUse,
     /// What it has spent since then.
     spent: u64,
 
@@ -145,7 +144,7 @@ impl<F: Fifo> Flow<F> {
         self.outstanding = self.outstanding.wrapping_add(count);
     }
 
-    /// Takes so many requests like `io`, which go to the drive at once and meet no cap.
+    /// Takes so many requests like `io`, which go to the drive at once.
     #[inline(always)]
     pub(super) fn pass<P: Platform>(
         &mut self,
@@ -157,6 +156,10 @@ impl<F: Fifo> Flow<F> {
     ) {
         self.begin_requests(now, io, count);
         self.commands = self.commands.wrapping_add(count);
+        if group.limits.get() != 0 {
+            let batch = Batch::of(io.op, io.bytes, !io.is_piece, count);
+            self.use_caps(device, group, now, batch);
+        }
         if !io.is_piece || !device.plan.charges_requests() {
             let charge = device.plan.charge(io.op, io.bytes);
             self.spend(group, charge.saturating_mul(count.into()));
@@ -215,9 +218,8 @@ impl<F: Fifo> Flow<F> {
                 return Some(next);
             }
             let is_earlier = |(_, turn): (Next, u32)| (list.turn.wrapping_sub(turn) as i32) < 0;
-            let is_capped = self.capped_until.is_some()
-                && index != PREPAID
-                && for_op(self.is_capped, next.io.op);
+            let is_capped =
+                self.capped_until.is_some() && index != PREPAID && self.caps.holds(next.io.op);
             if !is_capped && allowed(&next.io) && best.is_none_or(is_earlier) {
                 best = Some((next, list.turn));
             }
@@ -276,34 +278,31 @@ impl<F: Fifo> Flow<F> {
             self.vtime = group.vtime.advance(earliest);
         }
         let is_due = ahead(self.vtime, clock) <= slack;
-        self.capped_until = match group.limits.get() {
-            limits if limits == 0 || self.is_dying => None,
-            limits => self.meet_caps(device, Limits::from_bits(limits), now),
+        self.caps.bill(device, group, now);
+        let is_open = match group.limits.get() {
+            limits if limits == 0 || self.is_dying => {
+                self.capped_until = None;
+                true
+            }
+            _ => self.meet_caps(device, group.limits(), now),
         };
-        match self.capped_until {
-            None if is_due => self.budget = signed(group.batch.get()),
-            None => {}
-            Some(_) => self.usage.was_ahead |= !is_due,
+        self.usage.was_ahead |= self.capped_until.is_some() && !is_due;
+        if is_due && is_open {
+            self.budget = signed(group.batch.get());
         }
         is_due
     }
 
-    /// Finds which of its requests `limits` hold, and returns when the first may go.
+    /// Finds which of its requests `limits` hold. Returns whether they let it have a budget.
     #[inline(never)]
-    fn meet_caps<P: Platform>(
-        &mut self,
-        device: &Device<P>,
-        limits: Limits,
-        now: u64,
-    ) -> Option<u64> {
-        let then = now.saturating_sub(self.recent.reserve(now));
-        let waits = [Op::Read, Op::Write].map(|op| device.cap_wait(then, limits, op));
-        self.is_capped = waits.map(|wait| wait != 0);
-        let firsts = self.lists.iter().filter_map(|list| list.requests.front());
-        let waits = firsts.map(|io| for_op(waits, io.op));
-        let wait = waits.filter(|&wait| wait != 0).min()?;
-        (self.usage.capped, self.last_capped) = (true, now.saturating_add(wait));
-        Some(self.last_capped)
+    fn meet_caps<P: Platform>(&mut self, device: &Device<P>, limits: Limits, now: u64) -> bool {
+        let firsts = || self.lists.iter().filter_map(|list| list.requests.front());
+        let wait = self.caps.meet(device, limits, now, firsts());
+        self.capped_until = wait.map(|wait| now.saturating_add(wait));
+        if let Some(until) = self.capped_until {
+            (self.usage.capped, self.last_capped) = (true, until);
+        }
+        self.caps.may_batch(device, limits, firsts())
     }
 
     /// Pays for a command of `bytes` of `next`.
@@ -320,34 +319,22 @@ impl<F: Fifo> Flow<F> {
             true => 0,
             false => device.plan.charge(next.io.op, bytes),
         };
-        if group.limits.get() != 0 {
-            self.charge_caps(device, group, now, next, bytes);
+        // A commit serves all who have written, so nobody's cap pays for it.
+        let is_paid = matches!(next.io.urgency, Urgency::Commit | Urgency::Prepaid);
+        if group.limits.get() != 0 && !is_paid {
+            let batch = Batch::of(next.io.op, bytes, next.counts(), 1);
+            self.use_caps(device, group, now, batch);
         }
         self.spend(group, charge);
     }
 
+    /// Its budget ends with the batch that it may take of its caps.
     #[inline(never)]
-    fn charge_caps<P: Platform>(
-        &mut self,
-        device: &Device<P>,
-        group: &Group,
-        now: u64,
-        next: &Next,
-        bytes: u32,
-    ) {
-        let bytes = match (next.io.urgency, next.io.op) {
-            // A commit serves all who have written, so nobody's cap pays for it.
-            (Urgency::Commit | Urgency::Prepaid, _) => return,
-            (_, Op::Read | Op::Write) => bytes,
-            _ => 0,
-        };
-        let limits = Limits::from_bits(group.limits.get());
-        for (_, limit) in device.limits_on(limits, next.io.op) {
-            limit.charge(now, bytes.into(), next.counts().into());
+    fn use_caps<P: Platform>(&mut self, device: &Device<P>, group: &Group, now: u64, batch: Batch) {
+        if !self.caps.add(device, group, now, batch) || self.budget <= 0 {
+            self.caps.bill(device, group, now);
+            self.budget = 0;
         }
-        let price = group.price.get().max(1).saturating_mul(group.flows());
-        self.recent
-            .add(now, u64::from(bytes.max(PAGE)).saturating_mul(price));
     }
 
     /// Charges a command without data as if it had had the drive to itself, once that had done as

@@ -91,6 +91,11 @@ impl Group {
         self.needed_at.advance(now & !((1 << 26) - 1));
     }
 
+    #[inline]
+    pub(super) fn limits(&self) -> Limits {
+        Limits::from_bits(self.limits.get())
+    }
+
     pub(super) fn bind(&self, limits: Limits, target: u8) {
         self.limits.set(limits.to_bits());
         self.set_flags(self.flags.get() as u8, target, self.flows());

@@ -174,35 +174,3 @@ impl Limit {
         self.prepaid_until.add(time).wrapping_add(time)
     }
 }
-
-/// What a flow has lately taken of its caps, for its share.
-///
-/// The more that is, the more a cap must have saved before the flow may go. So of those who wait
-/// for one cap, on any CPUs, the one that has had the least goes first.
-#[derive(Clone, Copy, Default)]
-pub(super) struct RecentUse {
-    amount: u64,
-    at: u64,
-}
-
-impl RecentUse {
-    /// After so long, half is forgotten.
-    const MEMORY: u64 = 128 * MILLISECOND;
-
-    fn amount(&self, now: u64) -> u64 {
-        let age = now.saturating_sub(self.at);
-        scale(self.amount, Self::MEMORY, Self::MEMORY.saturating_add(age))
-    }
-
-    pub(super) fn add(&mut self, now: u64, amount: u64) {
-        (self.amount, self.at) = (self.amount(now).saturating_add(amount), now);
-    }
-
-    /// How much of the [`BURST`] has to be saved: a millisecond for each doubling.
-    pub(super) fn reserve(&self, now: u64) -> u64 {
-        let amount = (self.amount(now) >> 16).max(1);
-        let doublings = amount.ilog2();
-        let fraction = scale(amount, MILLISECOND, 1 << doublings).saturating_sub(MILLISECOND);
-        (u64::from(doublings) * MILLISECOND + fraction).min(BURST * 3 / 4)
-    }
-}

@@ -7,6 +7,7 @@
 
 mod account;
 mod bypass;
+mod cap_use;
 mod class;
 mod debt;
 mod device;

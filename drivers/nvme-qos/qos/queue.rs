@@ -284,7 +284,7 @@ impl<P: Platform> Queue<P> {
             return None;
         }
         let group = device.groups.get(self.flows.get(number)?.slot)?;
-        if group.limits.get() != 0 || !device.allows(group, io.op) {
+        if !device.allows(group, io.op) {
             return None;
         }
         let express = group.express.get();
@@ -303,7 +303,10 @@ impl<P: Platform> Queue<P> {
             true => 1,
             false => part(narrow(room.saturating_sub(taken)), load),
         };
-        let affordable = flow.affords(device.plan.charge(io.op, io.bytes));
+        let mut affordable = flow.affords(device.plan.charge(io.op, io.bytes));
+        if group.limits.get() != 0 {
+            affordable = affordable.min(flow.caps.affords(device, group.limits(), io)?);
+        }
         fits(taken, load, room).then_some((most.min(affordable), flags))
     }
 
@@ -674,6 +677,7 @@ impl<P: Platform> Queue<P> {
         let (mut is_active, mut has_writer, mut has_swap) = (false, false, false);
         self.flows.retain(|flow| {
             if let Some(group) = device.groups.get(flow.slot) {
+                flow.caps.bill(device, group, now);
                 flow.settle(group);
             }
             if let Some(Next { io, .. }) = flow.next(|io| matches!(io.op, Op::Read | Op::Write)) {

@@ -4,6 +4,7 @@
 
 use super::{
     super::{
+        cap_use::BATCH_TIME,
         device::{Device, UNLIMITED},
         group::{self, Group},
         io::Platform,
@@ -113,7 +114,16 @@ pub(super) fn groups<P: Platform>(
     // Each batch writes to shared cache lines, which costs more the more CPUs there are.
     let batches = device.plan.slack.get() * if queues < MANY_QUEUES { 1 } else { 2 };
     let is_capped = |(_, node): &(_, &Node)| node.is_leaf && node.is_active && node.has_cap;
-    let shares_caps = tree.iter().filter(is_capped).nth(1).is_some();
+    let capped = || tree.iter().filter(is_capped);
+    let shares_caps = capped().nth(1).is_some();
+    let flows = capped()
+        .map(|(_, node)| u64::from(node.usage.flows))
+        .sum::<u64>();
+    device.plan.capped_flows.set(flows);
+    device
+        .plan
+        .cap_batch
+        .set(scale(BATCH_TIME, 1, flows.max(queues)));
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
             continue;
@@ -133,10 +143,7 @@ pub(super) fn groups<P: Platform>(
         };
         bound_vtime(device, group, node, price, is_light);
         group.price.set(price);
-        group.batch.set(match node.has_cap {
-            false => scale(batches, share, WHOLE * flows),
-            true => 0,
-        });
+        group.batch.set(scale(batches, share, WHOLE * flows));
         group.express.set(match node.tenant() {
             _ if node.keeps_up => 0,
             // Nobody knows how many newcomers there will be, so each gets one command.

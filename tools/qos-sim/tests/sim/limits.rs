@@ -110,3 +110,9 @@ fn hardware_enforcement_keeps_caps_and_drops_weights() {
     assert_near(report.iops(ids[1]), 200.0, 2.0);
     assert_near(report.iops(ids[0]), report.iops(ids[2]), 2.0);
 }
+
+#[test]
+fn cpus_use_a_cap_in_batches() {
+    let scale = qos_sim::Scale::of(qos_sim::Load::Cap, 16, 16, 1);
+    assert!(scale.shared_writes <= 0.1, "{scale:?}");
+}
