@@ -16,6 +16,8 @@ declare -A CGROUP_WEIGHT=([high]=320 [medium]=160 [unset]=160 [low]=80)
 
 # Set by use_contender if priorities go by cgroup: the file that takes the weight.
 weight_file=''
+# Set if tenants are to be in a tree of cgroups even otherwise.
+nested=''
 tenant_pids=()
 declare -A node_of
 
@@ -38,9 +40,14 @@ start_tenant() {
 		mkdir -p "$group"
 		echo "${CGROUP_WEIGHT[${fields[0]}]}" >"$group/$weight_file"
 		priority=0
+	elif [ -n "$nested" ]; then
+		echo +io >/sys/fs/cgroup/cgroup.subtree_control
+		mkdir -p "$group-slice/service"
+		echo +io >"$group-slice/cgroup.subtree_control"
+		group+=-slice/service
 	fi
 	(
-		[ -z "$weight_file" ] || echo "$BASHPID" >"$group/cgroup.procs"
+		[ -z "$weight_file$nested" ] || echo "$BASHPID" >"$group/cgroup.procs"
 		cd "$TENANT_DIR" || exit
 		# Only fio's supervisor is real time, so that it starts all its jobs at once.
 		exec chrt --fifo --reset-on-fork 1 ionice -c "$priority" fio --name="tenant$2" \

@@ -81,15 +81,20 @@ stop_direct() {
 # under_workload CONTENDER ROW COMMAND...: COMMAND finds in $sample_seconds how long
 # some 30 million instructions take.
 under_workload() {
-	local entry setting tenants sample_seconds disk batch=16 stop=stop_tenants
+	local entry settings setting tenants sample_seconds disk batch=16 stop=stop_tenants
 	entry=$(table_entry workloads "$2")
-	read -r setting _ tenants <<<"$entry"
+	read -r settings _ tenants <<<"$entry"
 	use_contender "$1" poll_queues=1
-	case $1 in
-	nvme-qos) [ "$setting" = - ] || echo "${setting#*=}" >"/sys/block/$disk/device/qos/${setting%=*}" ;;
-	elevator) [ "$setting" = - ] || echo "${setting#*=}" >"/sys/block/$disk/queue/iosched/${setting%=*}" ;;
-	iocost) configure_iocost "$disk" ;;
-	esac
+	nested=''
+	for setting in ${settings//,/ }; do
+		# shellcheck disable=SC2034  # For start_tenant.
+		case $1,$setting in
+		*,nested) nested=1 ;;
+		nvme-qos,*=*) echo "${setting#*=}" >"/sys/block/$disk/device/qos/${setting%=*}" ;;
+		elevator,*=*) echo "${setting#*=}" >"/sys/block/$disk/queue/iosched/${setting%=*}" ;;
+		esac
+	done
+	[ "$1" != iocost ] || configure_iocost "$disk"
 	pause $SETTLE_SECONDS
 
 	if [[ $tenants == readers=* ]]; then

@@ -22,6 +22,7 @@ const MOST_COMPETING_SIGNALS: f64 = 1.1;
 /// A line of `tools/bench/workloads`, which the guest and `tools/bench/drive` read too.
 pub struct Workload {
     pub row: &'static str,
+    is_nested: bool,
     target: &'static str,
     tenants: &'static str,
 }
@@ -35,7 +36,8 @@ impl Workload {
                 let mut words = line.split_whitespace();
                 Some(Self {
                     row: words.next()?,
-                    target: words.nth(1)?,
+                    is_nested: words.next()?.starts_with("nested"),
+                    target: words.next()?,
                     tenants: words.next()?,
                 })
             })
@@ -44,6 +46,7 @@ impl Workload {
     pub fn suits(&self, contender: &str) -> bool {
         match self.tenants.split_once('=') {
             Some(("direct", _)) => contender == OURS,
+            _ if self.is_nested => [OURS, NONE].contains(&contender),
             Some(("readers", _)) => [OURS, NONE].contains(&contender),
             _ => !["bfq-weight", "iocost-free"].contains(&contender),
         }
