@@ -515,7 +515,7 @@ impl<P: Platform> Planner<P> {
             self.paces_until = now.saturating_add(LINGER);
         }
         let is_learning = !model.is_measured() && self.tree.root().usage.held != 0;
-        let period = match target.is_some()
+        let period = match target.is_some() && !self.targets.are_easy()
             || self.takes_turns
             || is_serving
             || measured.is_measuring()
@@ -523,8 +523,10 @@ impl<P: Platform> Planner<P> {
         {
             true if measured.is_probing() => model.turn().min(CALM_PERIOD.0),
             true => model.turn(),
-            // One who has just caught up may soon lag again.
-            false if deficits.keeping_up > Some(0) => model.turn().max(CALM_PERIOD.0),
+            // One who has just caught up may soon lag again, and a target be missed.
+            false if deficits.keeping_up > Some(0) || target.is_some() => {
+                model.turn().max(CALM_PERIOD.0)
+            }
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
         };
         let crowd = demand

@@ -69,6 +69,8 @@ pub(super) struct Targets {
     /// The least hits that it takes to widen; 0 until that has first been done.
     patience: u64,
     has_missed: bool,
+    /// Requests in a row that took under a quarter of their goal.
+    easy: u64,
 }
 
 impl Targets {
@@ -94,6 +96,11 @@ impl Targets {
 
     pub(super) fn reset(&mut self) {
         *self = Self::default();
+    }
+
+    /// Whether they have long been met by far, so that the window need not follow closely.
+    pub(super) fn are_easy(&self) -> bool {
+        self.easy >= REVIEW
     }
 
     /// Has the search begin anew.
@@ -128,6 +135,10 @@ impl Targets {
             };
             record.present_until = it.now.saturating_add(LINGER);
             record.review(seen, device.target(number));
+            self.easy = match seen.slowest < goal / 4 {
+                true => self.easy.saturating_add(seen.judged),
+                false => 0,
+            };
             if it.now < self.settled || !it.binds {
                 continue;
             }

@@ -209,3 +209,12 @@ fn targets_of_two_classes_hold_together() {
     assert_at_most(report.percentile(ids[1], 99.0), 25 * MILLISECOND);
     assert_at_least(report.busy, 0.8);
 }
+
+#[test]
+fn a_target_that_is_met_by_far_takes_few_plans() {
+    let bench = on(Device::dies(8, 80 * qos_sim::MICROSECOND));
+    let mut sim = bench.sim();
+    sim.set(Knob::LatencyTarget(Class::High), 100_000);
+    let (_, report) = bench.measure(&mut sim, &[HIGH, LOW]);
+    assert_at_most(report.holds(), 0.004);
+}
