@@ -90,16 +90,18 @@ parks_under_iocost() {
 	local event=/sys/kernel/tracing/events/iocost/iocost_iocg_idle
 	with_group
 	mountpoint -q /sys/kernel/tracing || mount -t tracefs none /sys/kernel/tracing
-	with_iocost 10000 100
+	# Faster than the guest. If it stopped the flood, a worker would submit the plug, as a second
+	# tenant with tags of its own.
+	with_iocost 100000 100
 	start_flood
 	echo 1 >$event/enable
 	defer eval "echo 0 >$event/enable"
 	: >/sys/kernel/tracing/trace
 	end_flood
 	wait_for 10 grep -q ":/flood] " /sys/kernel/tracing/trace || fail "io.cost still waits for I/O"
-	# 100 µs for each write, and for each read that checks it.
-	expect "microseconds charged" "$(io_stat $GROUP cost.usage)" -ge $((199 * FLOOD))
-	expect "microseconds charged" "$(io_stat $GROUP cost.usage)" -le $((201 * FLOOD))
+	# 10 µs for each write, and for each read that checks it.
+	expect "microseconds charged" "$(io_stat $GROUP cost.usage)" -ge $((199 * FLOOD / 10))
+	expect "microseconds charged" "$(io_stat $GROUP cost.usage)" -le $((201 * FLOOD / 10))
 }
 
 # A freeze does not wait for parked bios, so they come back to another queue than they left.
