@@ -10,7 +10,6 @@ use super::{
     },
     fill::WHOLE,
     model::Model,
-    promise::LEAST_SERVED,
     times::{LINGER, MOST_TURNS},
     tree::{Node, Tree},
 };
@@ -23,9 +22,6 @@ pub(super) struct Demand {
     pub(super) heavy_rank: u32,
     /// The widest window of which every group that is not light can fill its due part.
     pub(super) fillable: Option<u64>,
-    /// How many tenants are active, and the largest of their dues.
-    tenants: u64,
-    largest_due: u64,
 }
 
 /// Sorts the groups by what they have done in the period that has ended.
@@ -95,16 +91,7 @@ fn classify_leaf<P: Platform>(
 }
 
 impl Demand {
-    /// How many tenants there are, if none has a due that is worth a pause.
-    pub(super) fn crowd(&self) -> Option<u64> {
-        (self.largest_due < LEAST_SERVED).then_some(self.tenants)
-    }
-
     fn add(&mut self, leaf: &Node, now: u64) {
-        if leaf.is_active && leaf.tenant().is_some() {
-            self.tenants += 1;
-            self.largest_due = self.largest_due.max(leaf.due);
-        }
         if leaf.keeps_up {
             self.heavy_rank = self.heavy_rank.max(leaf.rank);
         }

@@ -53,9 +53,6 @@ use window::{Sizes, NO_LIMIT};
 /// A period is at least this long for each group, which bounds the planner's part of a CPU.
 const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
 
-/// In a crowd it is longer by so much for each tenant, since the clock alone keeps the shares.
-const TIME_FOR_TENANT: u64 = 250 * MICROSECOND;
-
 /// While nobody takes turns, a period has this many commands, within these bounds.
 const CALM_COMMANDS: u64 = 512;
 const CALM_PERIOD: (u64, u64) = (8 * MILLISECOND, 64 * MILLISECOND);
@@ -529,11 +526,7 @@ impl<P: Platform> Planner<P> {
             }
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
         };
-        let crowd = demand
-            .crowd()
-            .filter(|_| target.is_none() && model.is_settled() && !measured.is_measuring());
-        let for_crowd = (crowd.unwrap_or(0) * TIME_FOR_TENANT).min(CALM_PERIOD.1);
-        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP + for_crowd);
+        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP);
         if window < self.decision.window / 2 {
             self.targets.excuse_until(now.saturating_add(2 * period));
         }

@@ -118,11 +118,6 @@ impl Model {
         self.is_measured() || self.stretches >= 8
     }
 
-    /// Whether the window has had the time to find its size.
-    pub(super) fn is_settled(&self) -> bool {
-        self.stretches >= 32
-    }
-
     /// The latency that the host causes by its batches, where that is more than the drive's and the
     /// drive waits for it. Else 0. To hold requests shortens none of it, and makes the host slower.
     pub(super) fn host_latency(&self) -> u64 {

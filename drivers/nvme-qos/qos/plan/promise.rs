@@ -33,7 +33,7 @@ const MOST_DUE: u64 = WHOLE * 31 / 32;
 const MOST_DUE_THINKING: u64 = WHOLE * 55 / 64;
 
 /// A smaller due is not worth the time that it takes to hand the drive over.
-pub(super) const LEAST_SERVED: u64 = WHOLE / 32;
+const LEAST_SERVED: u64 = WHOLE / 32;
 
 /// Who has been kept waiting.
 #[derive(Clone, Copy, Default)]

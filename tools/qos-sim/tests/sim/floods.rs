@@ -131,11 +131,3 @@ fn a_light_neighbour_does_not_stop_a_flood_of_dear_commands() {
     // The reader needs only one of the eight.
     assert_at_least(report.iops(ids[1]) / alone, 0.8);
 }
-
-#[test]
-fn a_crowd_of_equals_is_seldom_planned_for() {
-    let bench = on(Device::dies(8, 80 * qos_sim::MICROSECOND));
-    let (_, report) = bench.measure(&mut bench.sim(), &[MEDIUM.depth(1).times(160)]);
-    assert_at_least(report.busy, 0.85);
-    assert_at_most(report.holds(), 0.001);
-}
