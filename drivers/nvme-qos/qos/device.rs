@@ -83,6 +83,7 @@ pub(super) struct Plan {
     pub(super) targets: [Word; TARGETS],
     pub(super) goals: [Word; TARGETS],
     /// How many flows have caps, and how much of a cap's time each may use before it bills that.
+    /// Both are 0 if caps are billed for every command.
     pub(super) capped_flows: Word,
     pub(super) cap_batch: Word,
     /// Not 0 if any cgroup or volume has a cap.

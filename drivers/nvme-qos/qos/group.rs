@@ -107,7 +107,7 @@ impl Group {
             .set(u64::from(flags) | target | (flows << FLOWS_SHIFT));
     }
 
-    /// How many flows it has, if it may have to share a cap with another group. Else 0.
+    /// How many flows it has, if one of them may have to share a cap with another flow. Else 0.
     pub(super) fn flows(&self) -> u64 {
         self.flags.get() >> FLOWS_SHIFT
     }

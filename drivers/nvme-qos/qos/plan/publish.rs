@@ -115,15 +115,20 @@ pub(super) fn groups<P: Platform>(
     let batches = device.plan.slack.get() * if queues < MANY_QUEUES { 1 } else { 2 };
     let is_capped = |(_, node): &(_, &Node)| node.is_leaf && node.is_active && node.has_cap;
     let capped = || tree.iter().filter(is_capped);
-    let shares_caps = capped().nth(1).is_some();
     let flows = capped()
         .map(|(_, node)| u64::from(node.usage.flows))
         .sum::<u64>();
-    device.plan.capped_flows.set(flows);
-    device
-        .plan
-        .cap_batch
-        .set(scale(BATCH_TIME, 1, flows.max(queues)));
+    let shares_caps = flows > 1 || capped().nth(1).is_some();
+    // Batches are too coarse to divide a cap by unequal weights.
+    let dues = || {
+        capped()
+            .filter(|(_, node)| node.usage.flows != 0)
+            .map(|(_, node)| node.due)
+    };
+    let is_even = dues().max() <= dues().min().map(|least| least + least / 8);
+    let batch = scale(BATCH_TIME, 1, flows.max(queues));
+    device.plan.capped_flows.set(flows * u64::from(is_even));
+    device.plan.cap_batch.set(batch * u64::from(is_even));
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
             continue;

@@ -116,3 +116,20 @@ fn cpus_use_a_cap_in_batches() {
     let scale = qos_sim::Scale::of(qos_sim::Load::Cap, 16, 16, 1);
     assert!(scale.shared_writes <= 0.1, "{scale:?}");
 }
+
+#[test]
+fn no_cpu_of_a_process_is_left_out_of_its_cap() {
+    for bench in on_both_hosts(Device::dies(8, 80 * qos_sim::MICROSECOND), 2) {
+        let mut sim = bench.sim();
+        sim.set(Knob::MaxIops(Class::Low), 64);
+        let id = sim.start(Job {
+            threads: true,
+            ..LOW.depth(4).times(2)
+        });
+        sim.run(SECOND);
+        let report = sim.run(4 * SECOND);
+        // Eight requests take an eighth of a second. If one thread had all, its four would take half that.
+        assert_near(report.mean(id), (SECOND / 8) as f64, 10.0);
+        assert_at_most(report.percentile(id, 100.0), SECOND / 2);
+    }
+}
