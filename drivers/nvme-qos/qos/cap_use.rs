@@ -17,14 +17,14 @@ const BATCH_COMMANDS: u32 = 32;
 
 /// Some commands of one operation.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Batch {
+pub(super) struct CapBatch {
     bytes: u64,
     requests: u32,
     commands: u32,
     op: Op,
 }
 
-impl Batch {
+impl CapBatch {
     /// So many `commands` of `bytes`, each of which `counts` as a request or does not.
     #[inline(always)]
     pub(super) fn of(op: Op, bytes: u32, counts: bool, commands: u32) -> Self {
@@ -50,7 +50,7 @@ impl Batch {
 pub(super) struct CapUse {
     /// Whether a cap held its reads when it last looked, and its writes.
     is_held: [bool; 2],
-    unbilled: Batch,
+    unbilled: CapBatch,
     recent: RecentUse,
 }
 
@@ -75,7 +75,7 @@ impl CapUse {
         let waits = firsts.map(|io| (for_op(waits, io.op), io));
         let (wait, io) = waits.filter(|it| it.0 != 0).min_by_key(|it| it.0)?;
         // Each flow is to find a batch when the timer rings.
-        let batch = Batch::of(io.op, io.bytes, true, BATCH_COMMANDS).time(device, limits);
+        let batch = CapBatch::of(io.op, io.bytes, true, BATCH_COMMANDS).time(device, limits);
         let for_all = batch.saturating_mul(device.plan.capped_flows.get());
         Some(wait.max(for_all.min(BATCH_TIME)))
     }
@@ -88,7 +88,8 @@ impl CapUse {
         limits: Limits,
         firsts: impl Iterator<Item = Io>,
     ) -> bool {
-        let mut times = firsts.map(|io| Batch::of(io.op, io.bytes, true, 1).time(device, limits));
+        let mut times =
+            firsts.map(|io| CapBatch::of(io.op, io.bytes, true, 1).time(device, limits));
         self.is_held == [false; 2] && times.all(|time| time < device.plan.cap_batch.get())
     }
 
@@ -100,7 +101,7 @@ impl CapUse {
         limits: Limits,
         io: &Io,
     ) -> Option<u32> {
-        let each = Batch::of(io.op, io.bytes, !io.is_piece, 1).time(device, limits);
+        let each = CapBatch::of(io.op, io.bytes, !io.is_piece, 1).time(device, limits);
         let used = self.unbilled.time(device, limits).saturating_add(1);
         let left = device.plan.cap_batch.get().saturating_sub(used);
         let by_time = narrow(scale(left, 1, each)).saturating_add(1);
@@ -115,13 +116,13 @@ impl CapUse {
         device: &Device<P>,
         group: &Group,
         now: u64,
-        more: Batch,
+        more: CapBatch,
     ) -> bool {
         if self.unbilled.op != more.op {
             self.bill(device, group, now);
         }
         let batch = &mut self.unbilled;
-        *batch = Batch {
+        *batch = CapBatch {
             bytes: batch.bytes.saturating_add(more.bytes),
             requests: batch.requests.saturating_add(more.requests),
             commands: batch.commands.saturating_add(more.commands),

@@ -3,7 +3,7 @@
 //! A flow: the requests of one group on one queue, and its budget there.
 
 use super::{
-    cap_use::{Batch, CapUse},
+    cap_use::{CapBatch, CapUse},
     class::Class,
     device::Device,
     group::{Group, PRICE_SHIFT},
@@ -157,7 +157,7 @@ impl<F: Fifo> Flow<F> {
         self.begin_requests(now, io, count);
         self.commands = self.commands.wrapping_add(count);
         if group.limits.get() != 0 {
-            let batch = Batch::of(io.op, io.bytes, !io.is_piece, count);
+            let batch = CapBatch::of(io.op, io.bytes, !io.is_piece, count);
             self.use_caps(device, group, now, batch);
         }
         if !io.is_piece || !device.plan.charges_requests() {
@@ -322,7 +322,7 @@ impl<F: Fifo> Flow<F> {
         // A commit serves all who have written, so nobody's cap pays for it.
         let is_paid = matches!(next.io.urgency, Urgency::Commit | Urgency::Prepaid);
         if group.limits.get() != 0 && !is_paid {
-            let batch = Batch::of(next.io.op, bytes, next.counts(), 1);
+            let batch = CapBatch::of(next.io.op, bytes, next.counts(), 1);
             self.use_caps(device, group, now, batch);
         }
         self.spend(group, charge);
@@ -330,7 +330,13 @@ impl<F: Fifo> Flow<F> {
 
     /// Its budget ends with the batch that it may take of its caps.
     #[inline(never)]
-    fn use_caps<P: Platform>(&mut self, device: &Device<P>, group: &Group, now: u64, batch: Batch) {
+    fn use_caps<P: Platform>(
+        &mut self,
+        device: &Device<P>,
+        group: &Group,
+        now: u64,
+        batch: CapBatch,
+    ) {
         if !self.caps.add(device, group, now, batch) || self.budget <= 0 {
             self.caps.bill(device, group, now);
             self.budget = 0;

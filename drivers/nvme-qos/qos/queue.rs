@@ -14,7 +14,6 @@ use super::{
     group::PRICE_SHIFT,
     heap::Heap,
     io::{ClassStats, Fifo, Grant, Io, Op, Platform, Ticket, Urgency},
-    limit::Limits,
     load::Load,
     math::{add, ahead, narrow, part, signed, MICROSECOND, PAGE},
     parking::Parking,
@@ -317,8 +316,8 @@ impl<P: Platform> Queue<P> {
             return;
         };
         add(&mut self.stats[tenant.class()].held, 1);
-        let limits = device.groups.get(flow.slot).map_or(0, |it| it.limits.get());
-        flow.push(now, request, Limits::from_bits(limits));
+        let limits = device.groups.get(flow.slot).map(|it| it.limits());
+        flow.push(now, request, limits.unwrap_or_default());
         self.parking.hold(flow);
         self.ready.insert(number);
         if !self.is_active {

@@ -2,7 +2,7 @@
 
 //! A request that is about to get a tag.
 
-use crate::abstractions::bindings;
+use crate::abstractions::{bindings, block::reclaim};
 use kernel::task::Task;
 
 /// # Invariants
@@ -43,9 +43,7 @@ impl Allocation<'_> {
 
     /// Whether everybody may be waiting for it: it is part of a commit, or frees memory.
     pub(crate) fn is_vital(&self) -> bool {
-        // SAFETY: The current task is valid, and only itself changes its flags.
-        let is_reclaiming = unsafe { (*Task::current_raw()).flags } & bindings::PF_MEMALLOC != 0;
-        is_reclaiming
+        reclaim::is_reclaiming()
             || self.has_flag(bindings::REQ_PREFLUSH | bindings::REQ_SWAP)
             || self.has_flag(bindings::REQ_META) && self.has_flag(bindings::REQ_SYNC)
     }

@@ -113,22 +113,7 @@ pub(super) fn groups<P: Platform>(
 
     // Each batch writes to shared cache lines, which costs more the more CPUs there are.
     let batches = device.plan.slack.get() * if queues < MANY_QUEUES { 1 } else { 2 };
-    let is_capped = |(_, node): &(_, &Node)| node.is_leaf && node.is_active && node.has_cap;
-    let capped = || tree.iter().filter(is_capped);
-    let flows = capped()
-        .map(|(_, node)| u64::from(node.usage.flows))
-        .sum::<u64>();
-    let shares_caps = flows > 1 || capped().nth(1).is_some();
-    // Batches are too coarse to divide a cap by unequal weights.
-    let dues = || {
-        capped()
-            .filter(|(_, node)| node.usage.flows != 0)
-            .map(|(_, node)| node.due)
-    };
-    let is_even = dues().max() <= dues().min().map(|least| least + least / 8);
-    let batch = scale(BATCH_TIME, 1, flows.max(queues));
-    device.plan.capped_flows.set(flows * u64::from(is_even));
-    device.plan.cap_batch.set(batch * u64::from(is_even));
+    let shares_caps = cap_batches(device, tree, queues);
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
             continue;
@@ -171,6 +156,26 @@ pub(super) fn groups<P: Platform>(
         };
         group.set_flags(flags, group.target(), flows.into());
     }
+}
+
+/// Publishes the batches in which flows bill their caps. Returns whether any two may share one.
+fn cap_batches<P: Platform>(device: &Device<P>, tree: &Tree<P>, queues: u64) -> bool {
+    let (mut groups, mut flows, mut dues) = (0u64, 0u64, None::<(u64, u64)>);
+    let nodes = tree.iter().map(|(_, node)| node);
+    for node in nodes.filter(|node| node.is_leaf && node.is_active && node.has_cap) {
+        groups += 1;
+        flows += u64::from(node.usage.flows);
+        if node.usage.flows != 0 {
+            let (least, most) = dues.unwrap_or((node.due, node.due));
+            dues = Some((least.min(node.due), most.max(node.due)));
+        }
+    }
+    // Batches are too coarse to divide a cap by unequal weights.
+    let is_even = dues.is_none_or(|(least, most)| most <= least + least / 8);
+    let batch = scale(BATCH_TIME, 1, flows.max(queues));
+    device.plan.capped_flows.set(flows * u64::from(is_even));
+    device.plan.cap_batch.set(batch * u64::from(is_even));
+    groups.max(flows) > 1
 }
 
 /// Bounds what a leaf has saved, and what it owes as it gets a new `price`.
