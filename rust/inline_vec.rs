@@ -57,6 +57,17 @@ impl<T, const N: usize> InlineVec<T, N> {
         Some(unsafe { self.items.get_unchecked(self.taken).assume_init_ref() })
     }
 
+    /// The newest value.
+    #[inline(always)]
+    pub(crate) fn back_mut(&mut self) -> Option<&mut T> {
+        let last = self
+            .filled
+            .checked_sub(1)
+            .filter(|&last| last >= self.taken)?;
+        // SAFETY: The item is initialised, by the type invariants.
+        Some(unsafe { self.items.get_mut(last)?.assume_init_mut() })
+    }
+
     /// Removes the oldest value.
     #[inline(always)]
     pub(crate) fn pop_front(&mut self) -> Option<T> {

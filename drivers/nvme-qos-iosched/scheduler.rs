@@ -154,7 +154,10 @@ impl Scheduler {
                 Some((known, data)) if known == kind => self.classify_like(&request, data),
                 _ => {
                     let data = self.classify(queue, &request, context, bypass, come_back);
-                    usual = self.tenants.is_usual(&data.io).then_some((kind, data));
+                    usual = self
+                        .tenants
+                        .is_usual(&request, &data.io)
+                        .then_some((kind, data));
                     data
                 }
             };

@@ -2,7 +2,7 @@
 
 //! A queue of requests that needs no memory of its own.
 
-use super::{Driver, Part, Request, RequestRef};
+use super::{view::field, Batch, Driver, Part, Request, RequestRef};
 use crate::abstractions::bindings;
 use core::ptr::{self, NonNull};
 
@@ -91,6 +91,30 @@ impl<T: Driver> RequestList<T> {
         let raw = NonNull::new(core::mem::ManuallyDrop::new(self.pop_part()?).as_raw())?;
         // SAFETY: The request was not shared since it was pushed as a `Request`.
         Some(unsafe { Request::from_raw(raw) })
+    }
+
+    /// Empties the list. Requests that `have_succeeded` end so, and the `rest` gets the others.
+    #[inline(always)]
+    pub(crate) fn end_all(
+        &mut self,
+        batch: &mut Batch,
+        have_succeeded: impl Fn(&RequestRef<T>) -> bool,
+        mut rest: impl FnMut(Request<T>, &mut Batch),
+    ) {
+        let mut next = self.pop();
+        let without_unmap = next.as_ref().and_then(Request::queue_without_unmap);
+        let without_unmap = without_unmap.unwrap_or(ptr::null_mut());
+        while let Some(request) = next {
+            if have_succeeded(&request) {
+                let may_need_unmap = field!(request, q) != without_unmap;
+                // SAFETY: The requests of one queue have one mapper, and all on the list were mapped
+                // before that was asked. They keep their queue's address from being used again.
+                unsafe { request.succeed_with(may_need_unmap, batch) };
+            } else {
+                rest(request, batch);
+            }
+            next = self.pop();
+        }
     }
 }
 

@@ -86,8 +86,9 @@ impl Mapper {
         }
     }
 
+    /// Whether anything that has been mapped so far has to be unmapped.
     #[inline(always)]
-    fn needs_unmap(&self) -> bool {
+    pub(super) fn needs_unmap(&self) -> bool {
         #[cfg(CONFIG_DMA_NEED_SYNC)]
         // SAFETY: The device is valid.
         return unsafe { bindings::dma_need_unmap(raw_device(&self.device)) };
@@ -110,6 +111,21 @@ unsafe fn direction(request: *mut bindings::request) -> bindings::dma_data_direc
     }
 }
 
+/// Where the data of a bio begins: the vector, and the offset into that.
+///
+/// # Safety
+///
+/// `bio` must be valid.
+#[inline(always)]
+unsafe fn first_vector(bio: *const bindings::bio) -> (*mut bindings::bio_vec, u32) {
+    // SAFETY: By the caller's guarantee.
+    let (vectors, iter) = unsafe { ((*bio).bi_io_vec, &(*bio).bi_iter) };
+    (
+        vectors.wrapping_add(iter.bi_idx as usize),
+        compat::bvec_offset(iter),
+    )
+}
+
 /// The physical address and the length of each piece of a bio's data.
 ///
 /// # Safety
@@ -118,14 +134,7 @@ unsafe fn direction(request: *mut bindings::request) -> bindings::dma_data_direc
 #[inline(always)]
 unsafe fn pieces(bio: *const bindings::bio) -> impl Iterator<Item = (u64, u32)> {
     // SAFETY: By the caller's guarantee.
-    let (mut vector, mut skip, mut left) = unsafe {
-        let first = (*bio).bi_io_vec.add((*bio).bi_iter.bi_idx as usize);
-        (
-            first,
-            compat::bvec_offset(&(*bio).bi_iter),
-            (*bio).bi_iter.bi_size,
-        )
-    };
+    let ((mut vector, mut skip), mut left) = unsafe { (first_vector(bio), (*bio).bi_iter.bi_size) };
     core::iter::from_fn(move || {
         if left == 0 {
             return None;
@@ -202,14 +211,18 @@ impl Mapping {
         }
         // SAFETY: The request is ours, and its bio has pages.
         unsafe {
-            match pieces(bio).next() {
-                Some((start, length)) if length == bytes => {
-                    self.set(Self::One(mapper.map(request, start, bytes)?));
-                    Ok(())
-                }
-                _ => self.map_scattered(request, mapper),
+            let (vector, skip) = first_vector(bio);
+            // A bio without data may have no vector.
+            if bytes == 0
+                || (*bio).bi_iter.bi_size != bytes
+                || (*vector).bv_len.wrapping_sub(skip) < bytes
+            {
+                return self.map_scattered(request, mapper);
             }
+            let start = bindings::bvec_phys(vector).wrapping_add(skip.into());
+            self.set(Self::One(mapper.map(request, start, bytes)?));
         }
+        Ok(())
     }
 
     /// # Safety
@@ -368,11 +381,21 @@ impl Mapping {
     /// its tag set.
     #[inline(always)]
     pub(super) unsafe fn unmap(&mut self, request: *mut bindings::request, mapper: &Mapper) {
-        if matches!(self, Self::One(_)) && !mapper.needs_unmap() {
-            return self.set(Self::None);
+        if mapper.needs_unmap() || !self.forget() {
+            // SAFETY: By the caller's guarantee.
+            unsafe { self.unmap_all(request, mapper) };
         }
-        // SAFETY: By the caller's guarantee.
-        unsafe { self.unmap_all(request, mapper) };
+    }
+
+    /// Does for [`Self::unmap`] if it returns true, provided that the mapper does not
+    /// [need](Mapper::needs_unmap) that.
+    #[inline(always)]
+    pub(super) fn forget(&mut self) -> bool {
+        let is_simple = matches!(self, Self::One(_));
+        if is_simple {
+            self.set(Self::None);
+        }
+        is_simple
     }
 
     /// # Safety

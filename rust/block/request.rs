@@ -232,7 +232,28 @@ impl<T: Driver> Request<T> {
     /// Ends the request with success, together with the rest of `batch` if it can.
     #[inline(always)]
     pub(crate) fn succeed(self, batch: &mut Batch) {
-        let raw = self.release();
+        // SAFETY: It is not said to need no unmapping.
+        unsafe { self.succeed_with(true, batch) };
+    }
+
+    /// The queue of the request, unless its mappings so far need unmapping.
+    #[inline(always)]
+    pub(super) fn queue_without_unmap(&self) -> Option<*mut bindings::request_queue> {
+        (!self.mapper().needs_unmap()).then(|| field!(self, q))
+    }
+
+    /// As [`Self::succeed`].
+    ///
+    /// # Safety
+    ///
+    /// Unless it `may_need_unmap`, its mapper must have been found to need none since it was mapped.
+    #[inline(always)]
+    pub(super) unsafe fn succeed_with(self, may_need_unmap: bool, batch: &mut Batch) {
+        // SAFETY: `self` is the only handle.
+        let raw = match !may_need_unmap && unsafe { (*self.payload().mapping.get()).forget() } {
+            true => self.into_raw().as_ptr(),
+            false => self.release(),
+        };
         // SAFETY: The request is started and was ours to end, and exactly one of the three calls
         // takes it. The first leaves it to the `complete` callback on the submitter's CPU.
         unsafe {

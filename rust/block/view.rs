@@ -19,11 +19,19 @@ unsafe impl Send for RequestView {}
 // SAFETY: A view only reads.
 unsafe impl Sync for RequestView {}
 
-/// The operation, the flags, the priority and the cgroup of a request, to compare with another's.
+/// The operation, the flags and the hardware queue of a request, and so its disk, to compare with
+/// another's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct CommandKind {
+    flags: u64,
+    hardware_queue: usize,
+}
+
+/// The same with the flags, the priority and the cgroup of its bio.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct RequestKind {
-    flags: (bindings::blk_opf_t, bindings::req_flags_t),
-    priority: u16,
+    command: CommandKind,
+    of_bio: u32,
     cgroup: usize,
 }
 
@@ -139,25 +147,46 @@ impl RequestView {
     }
 
     #[inline(always)]
-    pub(crate) fn kind(&self) -> RequestKind {
-        let bio = field!(self, bio);
-        RequestKind {
-            flags: (field!(self, cmd_flags), field!(self, rq_flags)),
-            priority: self.priority(),
-            cgroup: match bio.is_null() {
-                true => 0,
-                // SAFETY: The bios of a request are valid until it ends.
-                false => unsafe { (*bio).bi_blkg }.addr(),
-            },
+    pub(crate) fn command_kind(&self) -> CommandKind {
+        CommandKind {
+            // Packed as they lie in memory, so that both are one load.
+            flags: u64::from(field!(self, cmd_flags)) | (u64::from(field!(self, rq_flags)) << 32),
+            hardware_queue: field!(self, mq_hctx).addr(),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn kind(&self) -> RequestKind {
+        // SAFETY: The bios of a request are valid until it ends.
+        let bio = NonNull::new(field!(self, bio)).map(|bio| unsafe {
+            let bio = bio.as_ptr();
+            ((*bio).bi_flags, (*bio).bi_ioprio, (*bio).bi_blkg.addr())
+        });
+        let (bio_flags, priority, cgroup) = bio.unwrap_or_default();
+        RequestKind {
+            command: self.command_kind(),
+            of_bio: u32::from(bio_flags) | (u32::from(priority) << 16),
+            cgroup,
+        }
+    }
+
+    #[inline(always)]
+    fn bio_has_flag(&self, bit: u32) -> bool {
+        let bio = field!(self, bio);
+        // SAFETY: The bios of a request are valid until it ends.
+        !bio.is_null() && unsafe { (*bio).bi_flags } & (1 << bit) != 0
+    }
+
+    /// Whether its pages are pinned ones of a process, and so it has no [`Self::cached_file`].
+    #[inline]
+    pub(crate) fn is_direct(&self) -> bool {
+        self.bio_has_flag(bindings::BIO_PAGE_PINNED)
     }
 
     /// Whether a limit of `io.max` applies to it, and so may have held it.
     #[inline]
     pub(crate) fn is_under_io_max(&self) -> bool {
-        let bio = field!(self, bio);
-        // SAFETY: The bios of a request are valid until it ends.
-        !bio.is_null() && unsafe { (*bio).bi_flags } & (1 << bindings::BIO_BPS_THROTTLED) != 0
+        self.bio_has_flag(bindings::BIO_BPS_THROTTLED)
     }
 
     /// The cgroup that the I/O is charged to.
@@ -181,7 +210,6 @@ impl RequestView {
 
     /// Whether it raises no interrupt, as its submitter polls for it.
     #[inline]
-    #[cfg(nvme_qos_elevator)]
     pub(crate) fn is_polled(&self) -> bool {
         self.has_flag(bindings::REQ_POLLED)
     }

@@ -11,25 +11,16 @@ use crate::{
     qos::Ticket,
 };
 
-/// A scheduled command that has ended.
+/// Scheduled commands that have ended one after the other, and are alike.
 pub(super) struct Receipt {
+    pub(super) count: u32,
     pub(super) ticket: Ticket,
     /// Whether its latency tells how the drive performs.
     pub(super) measured: bool,
-    /// Whose tag its request has.
-    pub(super) hardware_queue: usize,
+    /// Whether its submitter was to poll for it.
+    pub(super) is_polled: bool,
     /// Whose part of the scheduler has issued it.
     pub(super) holder: usize,
-}
-
-impl Receipt {
-    /// Whether the scheduler can take both at once.
-    #[inline(always)]
-    pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.ticket.is_like(&other.ticket)
-            && (self.measured, self.hardware_queue, self.holder)
-                == (other.measured, other.hardware_queue, other.holder)
-    }
 }
 
 pub(super) type Receipts = InlineVec<Receipt, BATCH>;
@@ -55,17 +46,30 @@ impl CompletionBatch {
     /// Notes that a slice has ended. There must be room for its receipt.
     #[inline(always)]
     pub(super) fn note(&mut self, slice: &Slice, measured: bool) {
-        let Some(ticket) = slice.ticket else {
+        let Some(ticket) = &slice.ticket else {
             self.bypassed = self.bypassed.wrapping_add(1);
             return;
         };
-        let added = self.receipts.push(Receipt {
-            ticket,
-            measured,
-            hardware_queue: slice.part.hardware_queue(),
-            holder: slice.part.data().holder(),
-        });
-        warn_on(added.is_err());
+        let (is_polled, holder) = (slice.part.is_polled(), slice.part.data().holder());
+        match self.receipts.back_mut() {
+            Some(last)
+                if ticket.is_like(&last.ticket)
+                    && (last.measured, last.is_polled, last.holder)
+                        == (measured, is_polled, holder) =>
+            {
+                last.count = last.count.wrapping_add(1);
+            }
+            _ => {
+                let added = self.receipts.push(Receipt {
+                    count: 1,
+                    ticket: *ticket,
+                    measured,
+                    is_polled,
+                    holder,
+                });
+                warn_on(added.is_err());
+            }
+        }
     }
 
     /// Gives up the part of a slice that has been noted.

@@ -5,19 +5,26 @@
 use super::request::RequestRef;
 use crate::{
     abstractions::{block::SECTOR_SHIFT, task::Context},
-    qos::{Io, Op, Urgency},
-    sched::classify::Classifier,
+    qos::{Io, Op, Tenant, Urgency},
+    sched::classify::{self, Classifier},
 };
 
 /// Describes a request that was submitted in `context`.
 #[inline(always)]
 pub(super) fn describe(classifier: &Classifier, request: &RequestRef, context: Context) -> Io {
+    let (volume, _) = request.disk().volumes().around(request.sector());
+    with_granule(request, classifier.describe(request, context, volume))
+}
+
+/// Describes a read or a write of `tenant`.
+#[inline(always)]
+pub(super) fn describe_as(request: &RequestRef, tenant: Tenant) -> Io {
+    with_granule(request, classify::describe_as(request, tenant))
+}
+
+#[inline(always)]
+fn with_granule(request: &RequestRef, io: Io) -> Io {
     let disk = request.disk();
-    let volume = match disk.volumes().is_empty() {
-        true => None,
-        false => disk.volumes().tenant_at(request.sector()),
-    };
-    let io = classifier.describe(request, context, volume);
     let granule = match io.op {
         Op::Read => 1u32.wrapping_shl(disk.block_shift()),
         Op::Write => disk.write_unit(),

@@ -140,12 +140,11 @@ impl Errors {
     /// Ends or retries `requests`, all of whose commands have ended.
     #[inline(always)]
     pub(super) fn end_requests(&self, requests: &mut RequestList, batch: &mut Batch) {
-        while let Some(request) = requests.pop() {
-            match request.data().outcome == Outcome::Success.pack() && !request.data().classified {
-                true => request.succeed(batch),
-                false => self.end_otherwise(request, batch),
-            }
-        }
+        requests.end_all(
+            batch,
+            |it| it.data().outcome == Outcome::Success.pack() && !it.data().classified,
+            |request, batch| self.end_otherwise(request, batch),
+        );
     }
 
     #[cold]

@@ -15,7 +15,7 @@ use crate::{
         numa,
         warning::warn_on,
     },
-    qos::{self, Fifo, Io, Op, Platform, Sequel, Tenant, Urgency, FLOWS},
+    qos::{self, Fifo, Io, Op, Platform, Sequel, Tenant, Ticket, Urgency, FLOWS},
     sched::platform,
 };
 use kernel::{
@@ -93,6 +93,15 @@ impl State {
         core.submit(&mut self.queue, now, flow, request);
     }
 
+    /// Has the timer reap what nobody may poll for, while that could keep the window shut.
+    #[inline(always)]
+    fn watch_polled(&mut self, core: &Core, now: u64) {
+        if self.polled != 0 && core.has_waiting() {
+            let patience = core.base_latency().clamp(PATIENCE_NS.0, PATIENCE_NS.1);
+            self.queue.ring_by(now.saturating_add(patience));
+        }
+    }
+
     #[inline(never)]
     fn park(&mut self, flow: u8, request: Request) -> Result<(), Request> {
         let tenant = request.data().tenant();
@@ -122,17 +131,11 @@ pub(super) struct Held {
     /// Bios are due to come back. Written under the lock.
     wants_unpark: Atomic<bool>,
     index: usize,
-    /// The first hardware queue that is polled.
-    first_polled: usize,
 }
 
 impl Held {
     #[inline(never)]
-    pub(super) fn new(
-        index: usize,
-        first_polled: usize,
-        node: NumaNode,
-    ) -> Result<Pin<KBox<Self>>> {
+    pub(super) fn new(index: usize, node: NumaNode) -> Result<Pin<KBox<Self>>> {
         let init = try_pin_init!(Self {
             state <- new_spinlock_irq!(State {
                 queue: qos::Queue::new(index).ok_or(ENOMEM)?,
@@ -144,9 +147,29 @@ impl Held {
             }),
             wants_unpark: Atomic::new(false),
             index,
-            first_polled,
         });
         numa::pin_on(node, init)
+    }
+
+    /// The ticket for so many of its own requests like `io`, if all may go to the drive at once.
+    #[inline(never)]
+    pub(super) fn pass(
+        &self,
+        core: &Core,
+        io: &Io,
+        count: u32,
+        are_polled: bool,
+    ) -> Option<(Ticket, Sequel)> {
+        let mut state = self.state.lock();
+        let state = &mut *state;
+        let now = clock::now_ns();
+        let flow = core.flow_for(&mut state.queue, io.tenant, false);
+        let ticket = core.pass_all(&mut state.queue, now, flow, io, count)?;
+        if are_polled {
+            state.polled = state.polled.wrapping_add(count);
+        }
+        state.watch_polled(core, now);
+        Some((ticket, core.finish(&mut state.queue)))
     }
 
     /// Takes the first `receipts` and `arrivals` while they are its own, and adds what may go to
@@ -171,20 +194,15 @@ impl Held {
             let Some(receipt) = receipts.pop_front() else {
                 break;
             };
-            let mut count = 1u32;
-            while receipts.front().is_some_and(|next| next.is_like(&receipt)) {
-                receipts.pop_front();
-                count = count.wrapping_add(1);
-            }
             core.complete_batch(
                 &mut state.queue,
                 now,
                 &receipt.ticket,
                 receipt.measured,
-                count,
+                receipt.count,
             );
-            if receipt.hardware_queue >= self.first_polled {
-                state.polled = state.polled.wrapping_sub(count);
+            if receipt.is_polled {
+                state.polled = state.polled.wrapping_sub(receipt.count);
             }
         }
         let is_own = |arrivals: &RequestList| {
@@ -204,11 +222,8 @@ impl Held {
             let has_room = !released.is_full();
             let send = |ticket| {
                 if let Some(request) = arrivals.pop() {
-                    let slice = Slice {
-                        ticket: Some(ticket),
-                        ..Slice::whole(request)
-                    };
-                    self.release(&mut state.polled, slice, released);
+                    let slice = Slice::whole(request, Some(ticket));
+                    Self::release(&mut state.polled, slice, released);
                 }
                 let next = arrivals
                     .front()
@@ -226,13 +241,10 @@ impl Held {
             let Some(grant) = core.release(&mut state.queue, now) else {
                 break;
             };
-            self.release(&mut state.polled, Slice::granted(grant), released);
+            Self::release(&mut state.polled, Slice::granted(grant), released);
         }
 
-        if state.polled != 0 && core.has_waiting() {
-            let patience = core.base_latency().clamp(PATIENCE_NS.0, PATIENCE_NS.1);
-            state.queue.ring_by(now.saturating_add(patience));
-        }
+        state.watch_polled(core, now);
         let wakes_unparker = !self.wants_unpark() && state.queue.wants_unpark(state.tags);
         if wakes_unparker {
             self.wants_unpark.store(true, Relaxed);
@@ -247,9 +259,8 @@ impl Held {
     }
 
     #[inline(always)]
-    fn release(&self, polled: &mut u32, slice: Slice, released: &mut Released) {
-        let is_polled = slice.part.hardware_queue() >= self.first_polled;
-        *polled = polled.wrapping_add(is_polled.into());
+    fn release(polled: &mut u32, slice: Slice, released: &mut Released) {
+        *polled = polled.wrapping_add(slice.part.is_polled().into());
         warn_on(released.push(slice).is_err());
     }
 

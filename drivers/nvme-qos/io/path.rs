@@ -5,8 +5,8 @@
 //! No lock is held together with a queue's.
 
 use super::{
-    batch::CompletionBatch,
-    describe::{describe, describe_again, describe_like},
+    batch::{CompletionBatch, Receipts},
+    describe::{describe, describe_again, describe_as, describe_like},
     dispatch::Dispatcher,
     errors::Errors,
     held::Kernel,
@@ -14,29 +14,38 @@ use super::{
     queues::Queues,
     request::{self, Arrivals, Nvme, Request, RequestList},
     scheduler::Scheduler,
+    slice::Whole,
 };
 use crate::{
     abstractions::{
-        block::{self, Batch, DirtyFolio, Failure, MapError, ReqOp, RequestKind},
+        block::{self, Batch, DirtyFolio, Failure, ReqOp, RequestKind},
         numa,
         task::Context,
         thread::Wakeup,
         timer::{Alarm, Timer},
     },
     nvme::{admin::Admin, info::Info, queue_set::SetState},
-    qos::{Bypass, Class, Completion, Drain, Host, Io, Settings, Tenant},
+    qos::{Bypass, Class, Completion, Drain, Host, Io, Sequel, Settings, Tenant, Ticket, Urgency},
     sched::{
         classify::Classifier, meter::Meter, planner::Planner, scheduled::Scheduled,
         stats::Counters, tenants::Tenants,
     },
 };
-use core::mem;
+use core::{mem, ops::Range};
 use kernel::{
     alloc::NumaNode,
     device::{Bound, Device},
     prelude::*,
     sync::Arc,
 };
+
+/// Requests of one batch, one tenant and one [kind](RequestKind), which are mapped.
+struct Run {
+    requests: RequestList,
+    tenant: Tenant,
+    count: u32,
+    has_one_size: bool,
+}
 
 /// All that a controller's requests need.
 #[pin_data]
@@ -59,11 +68,15 @@ impl block::Operations for IoPath {
     #[inline(never)]
     fn queue(&self, mut arrivals: Arrivals) {
         let context = Context::current();
-        let mut requests = RequestList::default();
-        self.take_lone(&mut arrivals, context, &mut requests);
-        self.queues.send_usual(&mut requests);
-        if !requests.is_empty() || arrivals.peek().is_some() {
-            self.queue_any(mem::take(&mut requests), arrivals, context);
+        let mut begun = RequestList::default();
+        if let Some(run) = self.take_run(&mut arrivals, context) {
+            match self.pass(&run, arrivals.peek().is_none()) {
+                Some((ticket, sequel)) => self.send(run.requests, ticket, sequel),
+                None => begun = run.requests,
+            }
+        }
+        if !begun.is_empty() || arrivals.peek().is_some() {
+            self.queue_any(begun, arrivals, context);
         }
     }
 
@@ -144,7 +157,7 @@ impl IoPath {
         let planner = Planner::new(fmt!("nvmeq{}", info.number), nodes.len())?;
         let init = try_pin_init!(Self {
             queues <- Queues::new(device, admin, info, cpus, nodes),
-            scheduler <- Scheduler::new(planner.clone(), info, nodes, admin.watchdog().clone()),
+            scheduler <- Scheduler::new(planner.clone(), nodes, admin.watchdog().clone()),
             tenants <- Tenants::new(planner),
             errors: Errors::new(admin.watchdog().clone()),
             timer <- Timer::new(),
@@ -180,39 +193,87 @@ impl IoPath {
         &self.errors
     }
 
-    /// Takes the first `arrivals` while they are reads and writes of a process that may bypass the
-    /// scheduler, and maps them. Whatever goes wrong here is left to [`Self::queue_any`].
+    /// Takes the first `arrivals` while they are reads or writes that differ only in place and size.
     #[inline(always)]
-    fn take_lone(&self, arrivals: &mut Arrivals, context: Context, taken: &mut RequestList) {
-        let first = arrivals
-            .peek()
-            .filter(|request| request.disk().volumes().is_empty());
-        let Some(first) = first else {
-            return;
-        };
-        let (priority, tenant) = (
-            first.priority(),
-            self.classifier().common_tenant(first, context),
-        );
-        let Some(tenant) = tenant.filter(|&tenant| self.scheduler.bypass().admits(tenant)) else {
-            return;
-        };
-        if self.queues.pollers().are_enabled() || self.errors.refuses_writes() {
-            return;
+    fn take_run(&self, arrivals: &mut Arrivals, context: Context) -> Option<Run> {
+        let first = arrivals.peek().filter(|first| first.is_transfer())?;
+        if !matches!(context, Context::Process(_)) || self.errors.refuses_writes() {
+            return None;
         }
+        let (kind, bytes, holder) = (first.kind(), first.bytes(), first.hardware_queue());
+        let block_shift = first.disk().block_shift();
+        let (volume, sectors) = first.disk().volumes().around(first.sector());
+        let tenant = volume.unwrap_or_else(|| self.classifier().submitter(first, context));
+        let (mut requests, mut count, mut differences) = (RequestList::default(), 0u32, 0);
         while arrivals.peek().is_some_and(|request| {
-            request.is_transfer()
-                && request.priority() == priority
+            request.kind() == kind
+                && sectors.contains(&request.sector())
                 && !request.data().classified
-                && request::is_aligned(request)
+                && request::is_aligned(request, block_shift)
         }) {
             let Some(mut request) = arrivals.next() else {
-                return;
+                break;
             };
-            request.data_mut().io.tenant = tenant;
-            let _ = request.map();
-            taken.push(request);
+            let data = request.data_mut();
+            (data.io.tenant, data.io.urgency) = (tenant, Urgency::Normal);
+            data.holder = holder as u16;
+            match request.map() {
+                Ok(()) => {
+                    (count, differences) = (
+                        count.wrapping_add(1),
+                        differences | (request.bytes() ^ bytes),
+                    );
+                    requests.push(request);
+                }
+                Err(error) => request::end_unmapped(request, error),
+            }
         }
+        Some(Run {
+            requests,
+            tenant,
+            count,
+            has_one_size: differences == 0,
+        })
+    }
+
+    /// Decides for all of a run at once, if it can go to the drive as it is. Unless it `is_all` of its
+    /// batch, that is scheduled as a whole, under one hold of the lock.
+    #[inline(always)]
+    fn pass(&self, run: &Run, is_all: bool) -> Option<(Option<Ticket>, Sequel)> {
+        if self.scheduler.bypass().admits(run.tenant) {
+            return Some((None, Sequel::default()));
+        }
+        let first = run
+            .requests
+            .front()
+            .filter(|_| is_all && run.has_one_size)?;
+        let io = describe_as(first, run.tenant);
+        let held = self.scheduler.queue(first.data().holder());
+        let held = held.filter(|_| self.tenants.is_usual(first, &io))?;
+        let (ticket, sequel) =
+            held.pass(self.scheduler.core(), &io, run.count, first.is_polled())?;
+        Some((Some(ticket), sequel))
+    }
+
+    /// Sends requests that need not be held or cut.
+    #[inline(always)]
+    fn send(&self, requests: RequestList, ticket: Option<Ticket>, sequel: Sequel) {
+        let mut unsent = CompletionBatch::new();
+        self.queues
+            .issue(&mut Whole { requests, ticket }, &mut unsent);
+        if ticket.is_some() {
+            self.scheduler.core().follow_up(&self.dispatcher(), sequel);
+        }
+        if !unsent.requests.is_empty() {
+            self.end_unsent(&mut unsent);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn end_unsent(&self, unsent: &mut CompletionBatch) {
+        unsent.bypassed = 0;
+        Batch::scope(|batch| self.finish(unsent, batch));
     }
 
     /// Takes requests of any kind and tenant: those `begun`, and then the `arrivals`.
@@ -225,19 +286,24 @@ impl IoPath {
         };
 
         let (mut direct, mut contended) = (RequestList::default(), RequestList::default());
-        let mut usual: Option<(RequestKind, Io)> = None;
+        let mut usual: Option<(RequestKind, Range<u64>, Io)> = None;
         while let Some(request) = begun.pop().or_else(|| arrivals.next()) {
             let Some(mut request) = self.accept(request) else {
                 continue;
             };
-            let (kind, is_new) = (request.kind(), !request.data().classified);
-            let io = match usual {
-                Some((known, io)) if known == kind && is_new => describe_like(&request, io),
+            let (kind, sector) = (request.kind(), request.sector());
+            let is_new = !request.data().classified;
+            let io = match &usual {
+                Some((known, sectors, io))
+                    if *known == kind && sectors.contains(&sector) && is_new =>
+                {
+                    describe_like(&request, *io)
+                }
                 _ => {
                     let io = self.classify(&mut request, context, returning, bypass);
-                    let is_alike =
-                        is_new && returning.is_none() && request.disk().volumes().is_empty();
-                    usual = (is_alike && self.tenants.is_usual(&io)).then_some((kind, io));
+                    let is_usual =
+                        is_new && returning.is_none() && self.tenants.is_usual(&request, &io);
+                    usual = is_usual.then(|| (kind, request.disk().volumes().around(sector).1, io));
                     io
                 }
             };
@@ -247,18 +313,15 @@ impl IoPath {
             match request.map() {
                 Ok(()) if bypass.admits(io.tenant) => direct.push(request),
                 Ok(()) => contended.push(request),
-                Err(MapError::Busy) => request::requeue(request),
-                Err(MapError::Unreachable) => request::fail(request, Failure::Io),
+                Err(error) => request::end_unmapped(request, error),
             }
         }
 
-        let mut ended = CompletionBatch::new();
-        self.queues.issue(&mut direct, &mut ended);
-        self.dispatcher()
-            .dispatch(&mut contended, returning.is_some(), &mut ended.receipts);
-        if !ended.requests.is_empty() {
-            Batch::scope(|batch| self.errors.end_requests(&mut ended.requests, batch));
+        if !direct.is_empty() {
+            self.send(direct, None, Sequel::default());
         }
+        self.dispatcher()
+            .dispatch(&mut contended, returning.is_some(), &mut Receipts::new());
     }
 
     /// Finds who pays for a request, and makes that tenant known.
@@ -289,7 +352,7 @@ impl IoPath {
     fn accept(&self, request: Request) -> Option<Request> {
         let refusal = match request.op() {
             ReqOp::Read | ReqOp::Write | ReqOp::Discard | ReqOp::WriteZeroes
-                if !request::is_aligned(&request) =>
+                if !request::is_aligned(&request, request.disk().block_shift()) =>
             {
                 Some(Failure::Io)
             }

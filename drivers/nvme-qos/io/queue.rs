@@ -7,8 +7,8 @@
 
 use super::{
     batch::CompletionBatch,
-    request::{Outcome, RequestList},
-    slice::{InFlight, Slices, BATCH},
+    request::Outcome,
+    slice::{InFlight, Slices, Span, Transfer, BATCH},
     stats::Stats,
 };
 use crate::{
@@ -132,24 +132,31 @@ impl QueueState {
         self.stats.has_threaded() || self.interrupts_off && !self.set.is_empty()
     }
 
-    /// Sends the first of `slices` if it is of the usual kind: a read or a write that needs no list
-    /// and finds room in its ring.
+    /// Sends the first `slices` while they are reads or writes of one kind and class that need no
+    /// list, and find room in their ring. Returns nothing if the first is not.
     #[inline(always)]
-    fn send_first(&mut self, slices: &mut impl Slices, threaded: bool) -> Option<()> {
-        let span = slices
-            .first()
-            .filter(|span| !span.request.disk().is_stale())?;
-        let class = span.request.data().io.tenant.class();
-        let command = span.direct_command(self.takes_descriptors)?;
-        let pointer = Pointer::direct(command.data);
-        self.set.send(
+    fn send_alike(&mut self, slices: &mut impl Slices, threaded: bool) -> Option<()> {
+        let first = slices.first()?.request;
+        if !first.is_transfer() || first.disk().is_stale() {
+            return None;
+        }
+        let (kind, class) = (first.command_kind(), first.data().io.tenant.class());
+        let (transfer, takes_descriptors) = (Transfer::of(first), self.takes_descriptors);
+        let count = self.set.send(
             priority(class),
-            &command,
             #[inline(always)]
-            || Some(InFlight::new(slices.take()?, pointer, threaded)),
-        )?;
-        self.stats.begin(class, threaded);
-        Some(())
+            || {
+                let span = slices.first().filter(|Span { request, .. }| {
+                    request.command_kind() == kind && request.data().io.tenant.class() == class
+                })?;
+                let data = span.direct_pointer(takes_descriptors)?;
+                let command = transfer.command(span).with_data(data);
+                let payload = InFlight::new(slices.take()?, Pointer::direct(data), threaded);
+                Some((command, payload))
+            },
+        );
+        self.stats.begin(class, threaded, count);
+        (count != 0).then_some(())
     }
 
     /// Queues the first of `slices`, or ends it if that cannot be done.
@@ -175,7 +182,7 @@ impl QueueState {
             Err(obstacle) => return ended.reject(slice, obstacle.into()),
         };
         let class = slice.class();
-        self.stats.begin(class, threaded);
+        self.stats.begin(class, threaded, 1);
         self.set
             .submit(priority(class), InFlight::new(slice, pointer, threaded));
     }
@@ -300,24 +307,6 @@ impl Queue {
         self.state.lock().created
     }
 
-    /// Sends the first `requests` while they are of the usual kind and of the hardware queue
-    /// `origin`. Returns whether the watchdog has to be woken.
-    #[inline(always)]
-    pub(super) fn send_usual(
-        &self,
-        requests: &mut RequestList,
-        origin: usize,
-        doorbells: &Doorbells,
-    ) -> bool {
-        let mut state = self.state.lock();
-        if state.interrupts_off {
-            return false;
-        }
-        while state.send_first(requests, false).is_some() && requests.origin() == Some(origin) {}
-        state.set.ring_sent(doorbells);
-        !mem::replace(&mut state.watchdog.active, true)
-    }
-
     /// Takes the first `slices` while they are of `origin`, or none if the set is diverted.
     #[inline(always)]
     pub(super) fn submit(
@@ -334,7 +323,7 @@ impl Queue {
         }
         let had_poller = state.needs_poller();
         while slices.origin() == Some(origin) {
-            if state.send_first(slices, threaded).is_none() {
+            if state.send_alike(slices, threaded).is_none() {
                 state.submit_first(slices, threaded, ended);
             }
         }

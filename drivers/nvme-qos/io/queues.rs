@@ -3,11 +3,7 @@
 //! All sets of a controller, and which one each hardware queue of the block layer uses.
 
 use super::{
-    batch::CompletionBatch,
-    pollers::Pollers,
-    queue::Queue,
-    request::{Outcome, RequestList},
-    slice::Slices,
+    batch::CompletionBatch, pollers::Pollers, queue::Queue, request::Outcome, slice::Slices,
 };
 use crate::{
     abstractions::{numa, thread::Wakeup},
@@ -138,20 +134,6 @@ impl Queues {
     #[inline(always)]
     pub(super) fn doorbells(&self) -> &Doorbells {
         self.admin.hardware().doorbells()
-    }
-
-    /// Sends the first `requests` while they are of the usual kind and for one queue.
-    #[inline(always)]
-    pub(super) fn send_usual(&self, requests: &mut RequestList) {
-        let Some(origin) = requests.origin() else {
-            return;
-        };
-        let Some(queue) = self.get(self.set_of(origin)) else {
-            return;
-        };
-        if queue.send_usual(requests, origin, self.doorbells()) {
-            self.watchdog.signal();
-        }
     }
 
     /// Sends all `slices`, with one doorbell write for each run of them.

@@ -5,7 +5,7 @@
 use super::{namespace::Namespace, passthrough::Passthrough};
 use crate::{
     abstractions::{
-        block::{self, Failure, ReqOp, SECTOR_SHIFT},
+        block::{self, Failure, MapError, ReqOp, SECTOR_SHIFT},
         clock,
     },
     nvme::{pointer::Obstacle, spec::status::Status},
@@ -33,7 +33,7 @@ const BUSY_DELAY_MS: u32 = 3;
 /// What the driver keeps with each request.
 #[derive(Default)]
 pub(crate) struct RequestData {
-    /// Of a request that bypasses the scheduler, only the tenant need be set.
+    /// Of a request that is never held, only the tenant and the urgency need be set.
     pub(super) io: Io,
     /// Whose it is, if its tenant is merged.
     pub(super) submitter: Tenant,
@@ -136,9 +136,9 @@ impl From<Obstacle> for Outcome {
 /// Whether a request covers whole blocks. The block layer does not check a stacking driver's clone,
 /// whose limits may be older than a format.
 #[inline(always)]
-pub(super) fn is_aligned(request: &RequestRef) -> bool {
+pub(super) fn is_aligned(request: &RequestRef, block_shift: u32) -> bool {
     let edges = (request.sector() << SECTOR_SHIFT) | u64::from(request.bytes());
-    edges.trailing_zeros() >= request.disk().block_shift()
+    edges & !u64::MAX.wrapping_shl(block_shift) == 0
 }
 
 /// Readies a request's data for the next use of its tag.
@@ -161,4 +161,13 @@ pub(super) fn fail(mut request: Request, failure: Failure) {
 pub(super) fn requeue(mut request: Request) {
     request.data_mut().classified = true;
     request.requeue(BUSY_DELAY_MS);
+}
+
+/// Disposes of a request that could not be mapped.
+#[cold]
+pub(super) fn end_unmapped(request: Request, error: MapError) {
+    match error {
+        MapError::Busy => requeue(request),
+        MapError::Unreachable => fail(request, Failure::Io),
+    }
 }

@@ -14,7 +14,6 @@ use crate::{
         task::{self, Context},
         thread::Wakeup,
     },
-    nvme::info::Info,
     qos::Tenant,
     sched::planner::Planner,
 };
@@ -62,7 +61,6 @@ impl Scheduler {
     /// `nodes` has the NUMA node of each hardware queue.
     pub(super) fn new<'a>(
         planner: Arc<Planner<RequestList>>,
-        info: &'a Info,
         nodes: &'a [NumaNode],
         watchdog: Arc<Wakeup>,
     ) -> impl PinInit<Self, Error> + 'a {
@@ -71,7 +69,7 @@ impl Scheduler {
             queues: {
                 let mut queues = KVec::new();
                 for (index, &node) in nodes.iter().enumerate() {
-                    let queue = Held::new(index, info.layout.interrupt.count.into(), node)?;
+                    let queue = Held::new(index, node)?;
                     queues.push(queue, GFP_KERNEL)?;
                 }
                 queues

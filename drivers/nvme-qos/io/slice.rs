@@ -30,36 +30,53 @@ pub(super) struct Span<'a> {
 }
 
 impl Span<'_> {
-    /// The first block and the number of blocks.
+    /// The first block and the number of blocks, whose size is 2 to the power of `shift`.
     #[inline(always)]
-    fn blocks(self) -> (u64, u32) {
-        let shift = self.request.disk().block_shift();
+    fn blocks_of(self, shift: u32) -> (u64, u32) {
         let start = (self.request.sector() << SECTOR_SHIFT).wrapping_add(self.offset.into());
         (start.wrapping_shr(shift), self.bytes.wrapping_shr(shift))
     }
 
-    /// The command of a read or a write.
-    #[inline(always)]
-    fn transfer(self) -> Command {
-        let opcode = if self.request.writes() {
-            nvm::WRITE
-        } else {
-            nvm::READ
-        };
-        let (id, (first, count)) = (self.request.disk().id(), self.blocks());
-        Command::transfer(opcode, id, first, count, self.request.is_fua())
+    fn blocks(self) -> (u64, u32) {
+        self.blocks_of(self.request.disk().block_shift())
     }
 
-    /// The whole command, if it is a read or a write whose data needs no list.
+    /// The pointer to its data, if that needs no list.
     #[inline(always)]
-    pub(super) fn direct_command(self, takes_descriptors: bool) -> Option<Command> {
-        let segment = self
-            .request
-            .only_segment()
-            .filter(|_| self.request.is_transfer())?;
+    pub(super) fn direct_pointer(self, takes_descriptors: bool) -> Option<DataPointer> {
+        let segment = self.request.only_segment()?;
         let address = segment.address.wrapping_add(self.offset.into());
-        let data = DataPointer::contiguous(address, self.bytes, takes_descriptors)?;
-        Some(self.transfer().with_data(data))
+        DataPointer::contiguous(address, self.bytes, takes_descriptors)
+    }
+}
+
+/// What the commands for reads or writes of one [kind](RequestRef::command_kind) have in common.
+pub(super) struct Transfer {
+    opcode: u8,
+    namespace: u32,
+    block_shift: u32,
+    is_fua: bool,
+}
+
+impl Transfer {
+    #[inline(always)]
+    pub(super) fn of(request: &RequestRef) -> Self {
+        Self {
+            opcode: match request.writes() {
+                true => nvm::WRITE,
+                false => nvm::READ,
+            },
+            namespace: request.disk().id(),
+            block_shift: request.disk().block_shift(),
+            is_fua: request.is_fua(),
+        }
+    }
+
+    /// The command for `span`, without its data.
+    #[inline(always)]
+    pub(super) fn command(&self, span: Span<'_>) -> Command {
+        let (first, count) = span.blocks_of(self.block_shift);
+        Command::transfer(self.opcode, self.namespace, first, count, self.is_fua)
     }
 }
 
@@ -74,12 +91,12 @@ pub(super) struct Slice {
 
 impl Slice {
     #[inline(always)]
-    pub(super) fn whole(request: Request) -> Self {
+    pub(super) fn whole(request: Request, ticket: Option<Ticket>) -> Self {
         Self {
             offset: 0,
             bytes: request.bytes(),
             part: request.into_part(),
-            ticket: None,
+            ticket,
         }
     }
 
@@ -140,7 +157,7 @@ impl Slice {
     fn command(&self) -> Command {
         let (request, namespace) = (&self.part, self.part.disk());
         match (request.op(), &request.data().passthrough) {
-            (ReqOp::Read | ReqOp::Write, _) => self.span().transfer(),
+            (ReqOp::Read | ReqOp::Write, _) => Transfer::of(request).command(self.span()),
             (ReqOp::Discard, _) => Command::discard(namespace.id()),
             (ReqOp::WriteZeroes, _) => {
                 let (first, count) = self.span().blocks();
@@ -210,11 +227,16 @@ pub(super) trait Slices {
     }
 }
 
-/// Requests that bypass the scheduler.
-impl Slices for RequestList {
+/// Requests that go to the drive as they are, each with this ticket unless they bypass the scheduler.
+pub(super) struct Whole {
+    pub(super) requests: RequestList,
+    pub(super) ticket: Option<Ticket>,
+}
+
+impl Slices for Whole {
     #[inline(always)]
     fn first(&self) -> Option<Span<'_>> {
-        self.front().map(|request| Span {
+        self.requests.front().map(|request| Span {
             request,
             offset: 0,
             bytes: request.bytes(),
@@ -223,7 +245,7 @@ impl Slices for RequestList {
 
     #[inline(always)]
     fn take(&mut self) -> Option<Slice> {
-        self.pop().map(Slice::whole)
+        Some(Slice::whole(self.requests.pop()?, self.ticket))
     }
 }
 

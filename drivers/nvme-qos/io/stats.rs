@@ -49,10 +49,11 @@ impl Stats {
     }
 
     #[inline(always)]
-    pub(super) fn begin(&mut self, class: Class, threaded: bool) {
+    pub(super) fn begin(&mut self, class: Class, threaded: bool, count: u16) {
         let counters = &mut self.classes[class];
-        counters.in_drive = counters.in_drive.wrapping_add(1);
-        self.threaded = self.threaded.wrapping_add(threaded.into());
+        counters.in_drive = counters.in_drive.wrapping_add(count.into());
+        let threaded = u32::from(threaded) * u32::from(count);
+        self.threaded = self.threaded.wrapping_add(threaded);
     }
 
     #[inline(always)]

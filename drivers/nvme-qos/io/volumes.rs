@@ -3,6 +3,7 @@
 //! Stretches of a disk that are tenants themselves, whoever reads or writes them.
 
 use crate::{abstractions::rcu::RcuBox, qos::Tenant};
+use core::ops::Range;
 use kernel::{prelude::*, sync::rcu};
 
 /// The sectors from `start` up to `end` belong to `tenant`.
@@ -20,21 +21,30 @@ impl Volumes {
         Self(RcuBox::empty())
     }
 
-    #[inline(always)]
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub(crate) fn count(&self) -> usize {
         self.0.read(&rcu::read_lock()).map_or(0, |list| list.len())
     }
 
+    /// The volume that `sector` is in, if any, and the sectors around it for which the same holds.
+    #[inline(always)]
+    pub(super) fn around(&self, sector: u64) -> (Option<Tenant>, Range<u64>) {
+        let found = (!self.0.is_empty()).then(|| self.search(sector));
+        found.flatten().unwrap_or((None, 0..u64::MAX))
+    }
+
     #[inline(never)]
-    pub(super) fn tenant_at(&self, sector: u64) -> Option<Tenant> {
+    fn search(&self, sector: u64) -> Option<(Option<Tenant>, Range<u64>)> {
         let rcu = rcu::read_lock();
         let extents = self.0.read(&rcu)?;
-        let extent = extents.get(extents.partition_point(|extent| extent.end <= sector))?;
-        (extent.start <= sector).then_some(extent.tenant)
+        let index = extents.partition_point(|extent| extent.end <= sector);
+        Some(match extents.get(index) {
+            Some(it) if it.start <= sector => (Some(it.tenant), it.start..it.end),
+            next => {
+                let before = extents.get(index.wrapping_sub(1));
+                let start = before.map_or(0, |it| it.end);
+                (None, start..next.map_or(u64::MAX, |it| it.start))
+            }
+        })
     }
 
     /// Replaces all extents, or none. They must be in ascending order and not overlap.

@@ -259,32 +259,37 @@ impl<P: Payload> QueueSet<P> {
         self.first_free != NONE
     }
 
-    /// Writes `command` straight to its ring and keeps its `payload`, unless it would have to wait.
-    /// [`Self::ring_doorbells`] must follow.
+    /// Writes the commands that `next` gives straight to their ring and keeps their payloads, for as
+    /// long as none would have to wait. Returns how many. [`Self::ring_doorbells`] must follow.
     #[inline(always)]
     pub(crate) fn send(
         &mut self,
         priority: Priority,
-        command: &Command,
-        payload: impl FnOnce() -> Option<P>,
-    ) -> Option<()> {
-        if self.state != SetState::Running || self.waiting != 0 || self.room == 0 {
-            return None;
-        }
+        mut next: impl FnMut() -> Option<(Command, P)>,
+    ) -> u16 {
         let number = self.place.lane(priority);
-        let sq = self
-            .sqs
-            .get_mut(usize::from(number))
-            .filter(|sq| sq.room != 0)?;
-        let slot = self.slots.get_mut(usize::from(self.first_free))?;
-        // A free slot has no payload to drop.
-        mem::forget(slot.payload.replace(payload()?));
-        slot.sq = number as u8;
-        self.first_free = slot.next;
-        self.room -= 1;
-        self.unrung |= 1u32.wrapping_shl(number.into());
-        sq.issue(slot, command);
-        Some(())
+        let is_open = self.state == SetState::Running && self.waiting == 0;
+        let Some(sq) = self.sqs.get_mut(usize::from(number)).filter(|_| is_open) else {
+            return 0;
+        };
+        let (slots, most) = (&mut *self.slots, self.room.min(sq.room));
+        let (mut free, mut count) = (self.first_free, 0);
+        while count < most {
+            let Some(slot) = slots.get_mut(usize::from(free)) else {
+                break;
+            };
+            let Some((command, payload)) = next() else {
+                break;
+            };
+            // A free slot has no payload to drop.
+            mem::forget(slot.payload.replace(payload));
+            slot.sq = number as u8;
+            (free, count) = (slot.next, count + 1);
+            sq.issue(slot, &command);
+        }
+        (self.first_free, self.room) = (free, self.room.wrapping_sub(count));
+        self.unrung |= u32::from(count != 0).wrapping_shl(number.into());
+        count
     }
 
     /// Takes a command, for which there must be a free slot. [`Self::ring_doorbells`] must follow.
@@ -384,12 +389,6 @@ impl<P: Payload> QueueSet<P> {
         if self.waiting != 0 {
             self.issue_waiting();
         }
-        self.ring_sent(doorbells);
-    }
-
-    /// Does for [`Self::ring_doorbells`] after nothing but calls of [`Self::send`].
-    #[inline(always)]
-    pub(crate) fn ring_sent(&mut self, doorbells: &Doorbells) {
         let mut sqs = mem::take(&mut self.unrung);
         while sqs != 0 {
             if let Some(sq) = self.sqs.get_mut(sqs.trailing_zeros() as usize) {

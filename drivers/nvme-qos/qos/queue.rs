@@ -232,7 +232,7 @@ impl<P: Platform> Queue<P> {
         self.parking.unpark(&mut self.flows, tags)
     }
 
-    /// As [`super::Scheduler::pass`].
+    /// As [`super::Scheduler::pass`]. The first ticket is for at `least` so many requests.
     #[inline(always)]
     pub(super) fn pass(
         &mut self,
@@ -240,9 +240,10 @@ impl<P: Platform> Queue<P> {
         now: u64,
         number: u8,
         io: &Io,
+        least: u32,
         mut send: impl FnMut(Ticket) -> bool,
-    ) -> Option<()> {
-        let (most, flags) = self.room_to_pass(device, now, number, io)?;
+    ) -> Option<Ticket> {
+        let (most, flags) = self.room_to_pass(device, now, number, io, least)?;
         let group = device.groups.get(self.flows.get(number)?.slot)?;
         let ticket = device.ticket(
             group,
@@ -255,17 +256,17 @@ impl<P: Platform> Queue<P> {
             now,
             flags,
         );
-        let mut count = 1;
+        let mut count = least;
         while send(ticket) && count < most {
             count += 1;
         }
         let flow = self.flows.get_mut(number)?;
         flow.pass(device, group, now, io, count);
-        self.start(device, &ticket, count)
+        self.start(device, &ticket, count).map(|()| ticket)
     }
 
     /// How many requests like `io` [`Self::release`] would let go now, whole and one after the other,
-    /// and with which flags. There is no answer while anything is held here.
+    /// and with which flags. There is no answer under the `least`, or while anything is held here.
     #[inline(always)]
     fn room_to_pass(
         &mut self,
@@ -273,6 +274,7 @@ impl<P: Platform> Queue<P> {
         now: u64,
         number: u8,
         io: &Io,
+        least: u32,
     ) -> Option<(u32, u8)> {
         let is_usual = io.urgency == Urgency::Normal && self.is_active && !self.is_draining;
         if !is_usual
@@ -293,7 +295,9 @@ impl<P: Platform> Queue<P> {
             }
         }
         let (flow, load) = (self.flows.get(number)?, device.load_of(io.op, io.bytes));
-        let (taken, room, flags) = match express != 0 && fits(flow.express, load, express) {
+        let before_last = u64::from(load) * u64::from(least.saturating_sub(1));
+        let is_express = express != 0 && fits(flow.express.saturating_add(before_last), load, express);
+        let (taken, room, flags) = match is_express {
             true => (flow.express, express, group.express_flags()),
             false => (self.load.total(device), device.plan.window.get(), 0),
         };
@@ -302,11 +306,13 @@ impl<P: Platform> Queue<P> {
             true => 1,
             false => part(narrow(room.saturating_sub(taken)), load),
         };
-        let mut affordable = flow.affords(device.plan.charge(io.op, io.bytes));
+        // A batch overdraws its budget as one command does, so that it stays whole.
+        let mut affordable = flow.affords(device.plan.charge(io.op, io.bytes)).max(least);
         if group.limits.get() != 0 {
             affordable = affordable.min(flow.caps.affords(device, group.limits(), io)?);
         }
-        fits(taken, load, room).then_some((most.min(affordable), flags))
+        let most = most.min(affordable).max(1);
+        (fits(taken, load, room) && most >= least).then_some((most, flags))
     }
 
     #[inline(always)]
@@ -579,11 +585,12 @@ impl<P: Platform> Queue<P> {
             Op::Flush => {}
             Op::Discard | Op::WriteZeroes => {
                 let others = ahead(self.load.total(device), 0);
-                flow.charge_time(device, latency, others.max(0).unsigned_abs())
+                let others = others.max(0).unsigned_abs();
+                (0..count).for_each(|_| flow.charge_time(device, latency, others));
             }
         }
         if ticket.is(Ticket::SAMPLE) && matches!(ticket.op, Op::Read | Op::Write) {
-            device.add_sample(kind_of(ticket.op, ticket.bytes), latency);
+            (0..count).for_each(|_| device.add_sample(kind_of(ticket.op, ticket.bytes), latency));
         } else {
             self.usage
                 .count(ticket, flow.class, latency, &device.plan, count);

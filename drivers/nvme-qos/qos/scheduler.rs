@@ -163,7 +163,22 @@ impl<P: Platform> Scheduler<P> {
         io: &Io,
         send: impl FnMut(Ticket) -> bool,
     ) -> bool {
-        self.lone().is_none() && queue.pass(&self.device, now, flow, io, send).is_some()
+        self.lone().is_none() && queue.pass(&self.device, now, flow, io, 1, send).is_some()
+    }
+
+    /// As [`Self::pass`], for `count` requests like `io` or for none. Returns the ticket of each.
+    #[allow(dead_code, reason = "the elevator has few tags to pass requests with")]
+    #[inline(always)]
+    pub fn pass_all(
+        &self,
+        queue: &mut Queue<P>,
+        now: u64,
+        flow: u8,
+        io: &Io,
+        count: u32,
+    ) -> Option<Ticket> {
+        self.lone().is_none().then_some(())?;
+        queue.pass(&self.device, now, flow, io, count, |_| false)
     }
 
     /// Takes a request.

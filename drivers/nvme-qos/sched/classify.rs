@@ -60,6 +60,44 @@ fn is_lowered(class: Class, context: Context) -> bool {
     }
 }
 
+#[inline(always)]
+fn op_of(request: &RequestView) -> Op {
+    match request.op() {
+        ReqOp::Read => Op::Read,
+        ReqOp::Write => Op::Write,
+        ReqOp::Discard => Op::Discard,
+        ReqOp::WriteZeroes => Op::WriteZeroes,
+        ReqOp::Flush | ReqOp::Driver | ReqOp::Unsupported => Op::Flush,
+    }
+}
+
+/// Describes a request of `tenant`, as one that cannot be cut.
+#[inline(always)]
+pub(crate) fn describe_as(request: &RequestView, tenant: Tenant) -> Io {
+    let op = op_of(request);
+    let is_kernels = matches!(tenant.owner(), Owner::Cgroup(_));
+    Io {
+        tenant,
+        op,
+        bytes: request.bytes(),
+        urgency: match (op, request.blocks_others()) {
+            (Op::Flush, _) => Urgency::Commit,
+            (Op::Write, true) if request.is_commit() && is_kernels => Urgency::Commit,
+            (Op::Write, true) if request.is_swap() => Urgency::Swap,
+            (_, true) => Urgency::Prompt,
+            (_, false) => Urgency::Normal,
+        },
+        // What `io.max` has held is submitted by a thread of the kernel, but so is writeback.
+        was_capped: is_kernels
+            && request.is_under_io_max()
+            && (op == Op::Read || request.is_sync()),
+        is_piece: false,
+        start: (request.sector() << SECTOR_SHIFT) as u32,
+        granule: 0,
+        arrived: 0,
+    }
+}
+
 /// The settings that classification reads, without a lock.
 pub(crate) struct Classifier {
     urgent_levels: Atomic<u32>,
@@ -121,12 +159,10 @@ impl Classifier {
         }
     }
 
-    /// The tenant of a batch of requests that a process submits with the priority of the `first`,
-    /// unless rules have to be looked up.
+    /// The tenant that has submitted `request` in `context`.
     #[inline(always)]
-    pub(crate) fn common_tenant(&self, first: &RequestView, context: Context) -> Option<Tenant> {
-        let is_plain = matches!(context, Context::Process(_)) && !self.has_rules();
-        is_plain.then(|| self.tenant(first.priority(), context, first.cgroup()))
+    pub(crate) fn submitter(&self, request: &RequestView, context: Context) -> Tenant {
+        self.tenant(request.priority(), context, request.cgroup())
     }
 
     /// The tenant that the calling process is.
@@ -150,38 +186,11 @@ impl Classifier {
         context: Context,
         volume: Option<Tenant>,
     ) -> Io {
-        let op = match request.op() {
-            ReqOp::Read => Op::Read,
-            ReqOp::Write => Op::Write,
-            ReqOp::Discard => Op::Discard,
-            ReqOp::WriteZeroes => Op::WriteZeroes,
-            ReqOp::Flush | ReqOp::Driver | ReqOp::Unsupported => Op::Flush,
-        };
-        let tenant = match volume.filter(|_| op != Op::Flush) {
-            Some(tenant) => tenant,
-            None => self.tenant(request.priority(), context, request.cgroup()),
-        };
-        let is_kernels = matches!(tenant.owner(), Owner::Cgroup(_));
-        Io {
-            tenant,
-            op,
-            bytes: request.bytes(),
-            urgency: match (op, request.blocks_others()) {
-                (Op::Flush, _) => Urgency::Commit,
-                (Op::Write, true) if request.is_commit() && is_kernels => Urgency::Commit,
-                (Op::Write, true) if request.is_swap() => Urgency::Swap,
-                (_, true) => Urgency::Prompt,
-                (_, false) => Urgency::Normal,
-            },
-            // What `io.max` has held is submitted by a thread of the kernel, but so is writeback.
-            was_capped: is_kernels
-                && request.is_under_io_max()
-                && (op == Op::Read || request.is_sync()),
-            is_piece: false,
-            start: (request.sector() << SECTOR_SHIFT) as u32,
-            granule: 0,
-            arrived: 0,
-        }
+        let volume = volume.filter(|_| op_of(request) != Op::Flush);
+        describe_as(
+            request,
+            volume.unwrap_or_else(|| self.submitter(request, context)),
+        )
     }
 
     pub(super) fn show_rules(&self, out: &mut dyn Write) -> Result {

@@ -90,14 +90,20 @@ impl<F: Fifo + 'static> Tenants<F> {
             .prepay(&self.classifier, request, io, is_known);
     }
 
-    /// Whether what [`Self::assign`] and [`Self::admit`] have made of `io` goes for all requests of its
-    /// [kind](RequestView::kind) in the batch, which then need neither.
+    /// Whether [`Self::assign`] and [`Self::admit`] have nothing to do for `io`, nor for any request of the
+    /// [kind](RequestView::kind) of this `request`.
     #[inline(always)]
-    pub(crate) fn is_usual(&self, io: &Io) -> bool {
+    pub(crate) fn is_usual(&self, request: &RequestView, io: &Io) -> bool {
+        let core = self.planner.core();
+        let may_prepay = || !request.is_direct() && core.debts().is_capped(io.tenant, io.op);
         io.urgency == Urgency::Normal
-            && matches!(io.tenant.owner(), Owner::Process(_))
-            && !iocost::is_merged(io.tenant)
-            && !self.planner.core().debts().is_capped(io.tenant, io.op)
+            && match io.tenant.owner() {
+                Owner::Process(_) => !iocost::is_merged(io.tenant) && !may_prepay(),
+                Owner::Volume(_) => true,
+                Owner::Cgroup(_) => false,
+            }
+            && self.iocost.stand_in(request, io.tenant).is_none()
+            && core.knows(io.tenant)
     }
 
     pub(crate) fn configure(&self, settings: &Settings) {

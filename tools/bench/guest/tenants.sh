@@ -83,6 +83,8 @@ start_tenants() {
 	tenant_pids=()
 	for tenant in $2; do
 		start_tenant "$1" "${#tenant_pids[@]}" "$tenant" "${@:3}"
+		# fio spins in place of sleeping if another has kept it from the CPU as it started.
+		[[ $tenant != *rate_iops=* ]] || wait_for 300 tenants_are_running
 	done
 	await_tenants
 }

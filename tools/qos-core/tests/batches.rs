@@ -80,6 +80,44 @@ fn a_batch_passes_and_ends_as_its_requests_would_one_by_one() {
 }
 
 #[test]
+fn a_whole_batch_passes_only_if_the_window_has_room_for_it() {
+    let host = Bare::new(Settings {
+        window_kb: Some(96),
+        ..Settings::default()
+    });
+    let mut whole = 0;
+    for round in 0..2000 {
+        let [first, second] = [Class::High, Class::Low].map(|it| host.submit_whole(16, read(it)));
+        whole += usize::from(first);
+        // One that lags may have its part of a second window.
+        assert!(!second || host.in_drive.borrow().len() <= 48, "{round}");
+        assert!(!host.submit_whole(25, read(Class::Medium)), "{round}");
+        while host.tick(3000) || host.holds_anything() {
+            host.ring_after(1000);
+        }
+    }
+    assert!(whole > 1000, "{whole}");
+    assert_eq!(host.stats().map(|it| it.scheduled), [0, 32_000, 50_000, 32_000]);
+}
+
+#[test]
+fn whole_batches_keep_to_a_cap() {
+    let mut settings = Settings::default();
+    settings.max_iops[Class::Low] = 100_000;
+    let (host, mut whole) = (Bare::new(settings), 0);
+    while host.now() < 2_000_000_000 {
+        if !host.holds_anything() {
+            whole += usize::from(host.submit_whole(16, read(Class::Low)));
+        }
+        host.end_all(10_000);
+        host.ring_after(10_000);
+    }
+    let done = host.stats()[Class::Low.index()].scheduled;
+    assert!((190_000..=206_000).contains(&done), "{done}");
+    assert!(whole > 100, "{whole}");
+}
+
+#[test]
 fn a_request_that_can_be_cut_is_not_like_one_that_cannot() {
     let io = read(Class::High);
     assert!(io.is_like(&Io { start: 8192, ..io }));

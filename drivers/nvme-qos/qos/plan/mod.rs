@@ -55,6 +55,8 @@ const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
 
 /// While nobody takes turns, a period has this many commands, within these bounds.
 const CALM_COMMANDS: u64 = 512;
+/// Or this many, if nothing had to wait in the last one.
+const UNHELD_COMMANDS: u64 = 8 * CALM_COMMANDS;
 const CALM_PERIOD: (u64, u64) = (8 * MILLISECOND, 64 * MILLISECOND);
 
 /// The part of the scheduler under its own lock.
@@ -414,11 +416,15 @@ impl<P: Platform> Planner<P> {
         self.lone = self.find_lone(now);
         self.since = (usage.queues != 0).then_some(now);
         let [reads, writes] = usage.traffic();
+        let commands = match self.tree.root().usage.held {
+            0 => UNHELD_COMMANDS,
+            _ => CALM_COMMANDS,
+        };
         self.decide(
             now,
             &demand,
             &deficits,
-            scale(period, CALM_COMMANDS, reads.plus(writes).commands),
+            scale(period, commands, reads.plus(writes).commands),
             self.targets.goal(device, now),
         );
         self.publish(device, now, usage.queues);
@@ -482,7 +488,7 @@ impl<P: Platform> Planner<P> {
         window::choose(&mut self.measured.model, demand, deficits, conditions)
     }
 
-    /// Plans the next period. `calm` is how long [`CALM_COMMANDS`] have lately taken.
+    /// Plans the next period. `calm` is how long the commands of a calm one have lately taken.
     fn decide(
         &mut self,
         now: u64,

@@ -102,6 +102,18 @@ impl Bare {
         self.scheduler.follow_up(self, self.run_queue(0));
     }
 
+    /// As the driver does with a batch of one kind. Returns whether it has passed as a whole.
+    pub fn submit_whole(&self, count: usize, io: Io) -> bool {
+        let left = Cell::new(count);
+        self.with_queue(0, |queue| {
+            let flow = self.scheduler.flow_for(queue, io.tenant, false);
+            let ticket = self.scheduler.pass_all(queue, self.now(), flow, &io, count as u32);
+            while ticket.is_some_and(|ticket| self.send(io, ticket, &left)) {}
+        });
+        self.submit(left.get(), io);
+        left.get() == 0
+    }
+
     fn send(&self, io: Io, ticket: Ticket, left: &Cell<usize>) -> bool {
         let grant = Grant {
             part: (),
