@@ -12,7 +12,7 @@ use super::{
 use core::mem;
 
 /// All flows together may use so much of a cap before they bill it, and each so many commands.
-pub(super) const BATCH_TIME: u64 = MILLISECOND;
+pub(super) const BATCH_TIME: u64 = 4 * MILLISECOND;
 const BATCH_COMMANDS: u32 = 32;
 
 /// Some commands of one operation.

@@ -124,6 +124,8 @@ pub(super) struct Line(pub(super) Word);
 pub(super) struct Mailbox {
     /// The earliest virtual time of those who wait for the window or the clock, made odd; or 0.
     pub(super) first: Word,
+    /// How much of the window its command needs, if that has found no room.
+    pub(super) needs: Word,
     /// Not 0 while the planner has to look at the queue.
     pub(super) is_active: Word,
 }
@@ -323,6 +325,13 @@ impl<P: Platform> Device<P> {
     pub(super) fn has_room_at(&self, load: u64) -> bool {
         let window = self.plan.window.get();
         load == 0 || load <= window - window / 8 && !self.is_probing()
+    }
+
+    /// Whether it has room for what the queue with this `index` has waiting.
+    pub(super) fn has_room_for(&self, index: usize) -> bool {
+        let needs = self.mailboxes.get(index).map_or(0, |it| it.needs.get());
+        let load = self.load.0.get();
+        load == 0 || load.saturating_add(needs) <= self.plan.window.get()
     }
 
     /// The latency target with this `number`, or 0.

@@ -83,6 +83,8 @@ pub struct Queue<P: Platform> {
     slices: usize,
     /// Writes in the drive.
     writes: u32,
+    /// The load of the command that has found no room in this batch, or 0.
+    needs: u32,
     load: Load,
     sequel: Sequel,
     is_active: bool,
@@ -106,6 +108,7 @@ impl<P: Platform> Queue<P> {
             parking: Parking::default(),
             slices: 0,
             writes: 0,
+            needs: 0,
             load: Load::default(),
             sequel: Sequel::default(),
             is_active: false,
@@ -444,6 +447,8 @@ impl<P: Platform> Queue<P> {
                 (true, _) => return None,
                 (false, _) if self.has_tags && fits(load, wanted, window) => 0,
                 (false, _) => {
+                    // Any less fits wherever there is room at all.
+                    self.needs = wanted * u32::from(u64::from(wanted) > window / 8);
                     add(&mut self.usage.full, 1);
                     return None;
                 }
@@ -636,6 +641,7 @@ impl<P: Platform> Queue<P> {
         if let Some(mailbox) = device.mailboxes.get(self.index) {
             let old = mailbox.first.get();
             mailbox.first.set(first);
+            mailbox.needs.set(mem::take(&mut self.needs).into());
             if (old == 0) != (first == 0) {
                 device.waiting.0.add(if old == 0 { 1 } else { u64::MAX });
                 has_news = true;

@@ -299,6 +299,9 @@ impl<P: Platform> Scheduler<P> {
                 firsts().filter(|&(index, first)| index != earliest && ahead(first, due) <= 0);
             let mut has_changed = false;
             for (index, first) in core::iter::once((earliest, time)).chain(others) {
+                if !device.has_room_for(index) {
+                    continue;
+                }
                 let sequel = host.run_queue(index);
                 self.keep_time(host, sequel);
                 if !sequel.shares_room {

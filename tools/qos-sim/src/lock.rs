@@ -87,9 +87,10 @@ thread_local! {
     static TABLES: RefCell<Vec<Memory>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Notes a new table of the scheduler's. Those that CPUs share give each entry lines of its own.
+/// Notes a new table of the scheduler's. Those that CPUs share are the caps, and those that give
+/// each entry lines of its own.
 pub(crate) fn note_table<T>(table: &[T]) {
-    if align_of::<T>() >= LINE {
+    if align_of::<T>() >= LINE || std::any::type_name::<T>().ends_with("::Limit") {
         TABLES.with_borrow_mut(|tables| tables.push(Memory::of(table)));
     }
 }

@@ -7,7 +7,7 @@ use super::{
         cap_use::BATCH_TIME,
         device::{Device, UNLIMITED},
         group::{self, Group},
-        io::Platform,
+        io::{Op, Platform},
         math::{ahead, scale, MILLISECOND, ONE, PAGE, SECOND},
         settings::{Policy, Settings},
         tenant::Owner,
@@ -24,7 +24,11 @@ use super::{
 /// last through the longest pause where garbage collection makes that necessary.
 const CREDIT: u64 = 100 * MILLISECOND;
 
-const MANY_QUEUES: u64 = 8;
+/// On so many queues, a budget is for so many small commands however narrow the window, but no more
+/// than its share of what the drive does in so many base latencies.
+const MANY_QUEUES: u64 = 4;
+const BATCH_COMMANDS: u64 = 128;
+const BATCH_BASES: u64 = 64;
 
 /// Publishes what holds for the whole drive. All are charged `rate` a second, on so many `queues`.
 pub(super) fn plan<P: Platform>(
@@ -112,7 +116,9 @@ pub(super) fn groups<P: Platform>(
         .set(writer.map_or(0, |(_, tenant)| group::key(tenant)));
 
     // Each batch writes to shared cache lines, which costs more the more CPUs there are.
-    let batches = device.plan.slack.get() * if queues < MANY_QUEUES { 1 } else { 2 };
+    let plan = &device.plan;
+    let bases = BATCH_BASES * u64::from(queues >= MANY_QUEUES);
+    let work = scale(plan.capacity.get(), decision.base.saturating_mul(bases), SECOND);
     let shares_caps = cap_batches(device, tree, queues);
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
@@ -133,7 +139,9 @@ pub(super) fn groups<P: Platform>(
         };
         bound_vtime(device, group, node, price, is_light);
         group.price.set(price);
-        group.batch.set(scale(batches, share, WHOLE * flows));
+        let part = |whole| scale(whole, share, WHOLE * flows);
+        let ample = part(work).min(plan.charge(Op::Read, PAGE).saturating_mul(BATCH_COMMANDS));
+        group.batch.set(part(plan.slack.get()).max(ample));
         group.express.set(match node.tenant() {
             _ if node.keeps_up => 0,
             // Nobody knows how many newcomers there will be, so each gets one command.

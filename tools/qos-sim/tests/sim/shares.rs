@@ -161,13 +161,13 @@ fn the_lightest_class_is_not_starved() {
 
 #[test]
 fn on_many_cpus_shares_hold_and_little_is_shared() {
-    for cpus in [1, 16, 128] {
+    for cpus in [1, 4, 16, 128] {
         let scale = qos_sim::Scale::measure(cpus, 1);
         assert_at_least(scale.iops, 70_000.0 * f64::from(cpus));
         assert_at_most(scale.error, 0.02);
         assert_eq!(scale.lone_holds, 0.0);
         assert!(scale.shared_writes > scale.holds && scale.holds > 0.0);
-        assert!(cpus < 16 || scale.shared_writes <= 0.1, "{scale:?}");
+        assert!(cpus < 4 || scale.shared_writes <= 0.1, "{scale:?}");
     }
 }
 
@@ -179,4 +179,11 @@ fn cpus_that_share_a_queue_saturate_at_its_locks() {
     // A request that comes alone holds the one lock for 500 ns, most of it to fetch its lines.
     assert_at_most(shared.saturation, 2e6);
     assert_at_least(own.saturation, 2e6);
+}
+
+/// A discard needs half of the window, so most room is none for the queue that has it waiting.
+#[test]
+fn a_queue_is_not_run_for_room_that_is_too_little_for_it() {
+    let scale = qos_sim::Scale::of(qos_sim::Load::Discards, 16, 16, 1);
+    assert!(scale.shared_writes <= 0.1, "{scale:?}");
 }
