@@ -203,11 +203,16 @@ impl<T: Driver> Request<T> {
         unsafe { &*(*(*(*self.as_raw()).q).tag_set).driver_data.cast() }
     }
 
+    #[cold]
+    fn is_drivers_own(&self) -> bool {
+        self.op() == ReqOp::Driver
+    }
+
     /// Maps the request's data for DMA, until the request leaves the driver.
     #[inline(always)]
     pub(crate) fn map(&mut self) -> Result<(), MapError> {
         // The bios of other operations may have a length, but have no pages.
-        if !self.is_transfer() && self.op() != ReqOp::Driver {
+        if !self.is_transfer() && !self.is_drivers_own() {
             return Ok(());
         }
         // SAFETY: `self` is the only handle, borrowed mutably, and the mapping is this request's.

@@ -23,14 +23,15 @@ unsafe impl Sync for RequestView {}
 /// another's.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CommandKind {
-    flags: u64,
+    flags: bindings::blk_opf_t,
     hardware_queue: usize,
 }
 
-/// The same with the flags, the priority and the cgroup of its bio.
+/// The same with its state, and with the flags, the priority and the cgroup of its bio.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct RequestKind {
-    command: CommandKind,
+    flags: u64,
+    hardware_queue: usize,
     of_bio: u32,
     cgroup: usize,
 }
@@ -149,8 +150,7 @@ impl RequestView {
     #[inline(always)]
     pub(crate) fn command_kind(&self) -> CommandKind {
         CommandKind {
-            // Packed as they lie in memory, so that both are one load.
-            flags: u64::from(field!(self, cmd_flags)) | (u64::from(field!(self, rq_flags)) << 32),
+            flags: field!(self, cmd_flags),
             hardware_queue: field!(self, mq_hctx).addr(),
         }
     }
@@ -163,8 +163,10 @@ impl RequestView {
             ((*bio).bi_flags, (*bio).bi_ioprio, (*bio).bi_blkg.addr())
         });
         let (bio_flags, priority, cgroup) = bio.unwrap_or_default();
+        // Packed as they lie in memory, so that each pair is one load.
         RequestKind {
-            command: self.command_kind(),
+            flags: u64::from(field!(self, cmd_flags)) | (u64::from(field!(self, rq_flags)) << 32),
+            hardware_queue: field!(self, mq_hctx).addr(),
             of_bio: u32::from(bio_flags) | (u32::from(priority) << 16),
             cgroup,
         }
@@ -211,7 +213,8 @@ impl RequestView {
     /// Whether it raises no interrupt, as its submitter polls for it.
     #[inline]
     pub(crate) fn is_polled(&self) -> bool {
-        self.has_flag(bindings::REQ_POLLED)
+        // SAFETY: A request keeps its hardware context alive.
+        unsafe { (*(*self.as_raw()).mq_hctx).type_ == bindings::hctx_type_HCTX_TYPE_POLL as u16 }
     }
 
     /// Whether it was cut from the front of a bio, as far as one can tell.

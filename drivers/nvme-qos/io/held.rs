@@ -238,10 +238,13 @@ impl Held {
             }
         }
         while !released.is_full() {
-            let Some(grant) = core.release(&mut state.queue, now) else {
-                break;
+            let send = |grant| {
+                Self::release(&mut state.polled, Slice::granted(grant), released);
+                !released.is_full()
             };
-            Self::release(&mut state.polled, Slice::granted(grant), released);
+            if !core.release_alike(&mut state.queue, now, send) {
+                break;
+            }
         }
 
         state.watch_polled(core, now);

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     abstractions::{
-        block::{self, Batch, DirtyFolio, Failure, ReqOp, RequestKind},
+        block::{self, Batch, DirtyFolio, Failure, MapError, ReqOp, RequestKind},
         numa,
         task::Context,
         thread::Wakeup,
@@ -68,13 +68,10 @@ impl block::Operations for IoPath {
     #[inline(never)]
     fn queue(&self, mut arrivals: Arrivals) {
         let context = Context::current();
-        let mut begun = RequestList::default();
-        if let Some(run) = self.take_run(&mut arrivals, context) {
-            match self.pass(&run, arrivals.peek().is_none()) {
-                Some((ticket, sequel)) => self.send(run.requests, ticket, sequel),
-                None => begun = run.requests,
-            }
-        }
+        let begun = match self.take_run(&mut arrivals, context) {
+            Ok(run) => self.queue_run(run, arrivals.peek().is_none()),
+            Err(begun) => begun,
+        };
         if !begun.is_empty() || arrivals.peek().is_some() {
             self.queue_any(begun, arrivals, context);
         }
@@ -194,12 +191,15 @@ impl IoPath {
     }
 
     /// Takes the first `arrivals` while they are reads or writes that differ only in place and size.
+    /// If anything is in the way, what it has taken is left to [`Self::queue_any`].
     #[inline(always)]
-    fn take_run(&self, arrivals: &mut Arrivals, context: Context) -> Option<Run> {
-        let first = arrivals.peek().filter(|first| first.is_transfer())?;
-        if !matches!(context, Context::Process(_)) || self.errors.refuses_writes() {
-            return None;
-        }
+    fn take_run(&self, arrivals: &mut Arrivals, context: Context) -> Result<Run, RequestList> {
+        let first = arrivals.peek().filter(|first| {
+            first.is_transfer()
+                && matches!(context, Context::Process(_))
+                && !self.errors.refuses_writes()
+        });
+        let first = first.ok_or_else(RequestList::default)?;
         let (kind, bytes, holder) = (first.kind(), first.bytes(), first.hardware_queue());
         let block_shift = first.disk().block_shift();
         let (volume, sectors) = first.disk().volumes().around(first.sector());
@@ -217,18 +217,14 @@ impl IoPath {
             let data = request.data_mut();
             (data.io.tenant, data.io.urgency) = (tenant, Urgency::Normal);
             data.holder = holder as u16;
-            match request.map() {
-                Ok(()) => {
-                    (count, differences) = (
-                        count.wrapping_add(1),
-                        differences | (request.bytes() ^ bytes),
-                    );
-                    requests.push(request);
-                }
-                Err(error) => request::end_unmapped(request, error),
+            let (size, is_mapped) = (request.bytes(), request.map().is_ok());
+            requests.push(request);
+            if !is_mapped {
+                return Err(requests);
             }
+            (count, differences) = (count.wrapping_add(1), differences | (size ^ bytes));
         }
-        Some(Run {
+        Ok(Run {
             requests,
             tenant,
             count,
@@ -236,27 +232,47 @@ impl IoPath {
         })
     }
 
-    /// Decides for all of a run at once, if it can go to the drive as it is. Unless it `is_all` of its
-    /// batch, that is scheduled as a whole, under one hold of the lock.
+    /// Decides for all of a run at once, or returns its requests. Unless it `is_all` of its batch, that
+    /// is scheduled as a whole, under one hold of the lock.
     #[inline(always)]
-    fn pass(&self, run: &Run, is_all: bool) -> Option<(Option<Ticket>, Sequel)> {
-        if self.scheduler.bypass().admits(run.tenant) {
-            return Some((None, Sequel::default()));
+    fn queue_run(&self, run: Run, is_all: bool) -> RequestList {
+        let (mut ticket, mut sequel) = (None, Sequel::default());
+        if !self.scheduler.bypass().admits(run.tenant) {
+            let Some(first) = run.requests.front().filter(|_| is_all) else {
+                return run.requests;
+            };
+            let io = describe_as(first, run.tenant);
+            if !self.tenants.is_usual(first, &io) {
+                return run.requests;
+            }
+            let held = self.scheduler.queue(first.data().holder());
+            let passed = held.filter(|_| run.has_one_size).and_then(|held| {
+                held.pass(self.scheduler.core(), &io, run.count, first.is_polled())
+            });
+            let Some(passed) = passed else {
+                self.schedule(run.requests, &io);
+                return RequestList::default();
+            };
+            (ticket, sequel) = (Some(passed.0), passed.1);
         }
-        let first = run
-            .requests
-            .front()
-            .filter(|_| is_all && run.has_one_size)?;
-        let io = describe_as(first, run.tenant);
-        let held = self.scheduler.queue(first.data().holder());
-        let held = held.filter(|_| self.tenants.is_usual(first, &io))?;
-        let (ticket, sequel) =
-            held.pass(self.scheduler.core(), &io, run.count, first.is_polled())?;
-        Some((Some(ticket), sequel))
+        self.send(run.requests, ticket, sequel);
+        RequestList::default()
+    }
+
+    /// Hands the scheduler `requests` that are of the kind of `io`.
+    #[inline(never)]
+    fn schedule(&self, mut requests: RequestList, io: &Io) {
+        let mut described = RequestList::default();
+        while let Some(mut request) = requests.pop() {
+            request.data_mut().io = describe_like(&request, *io);
+            described.push(request);
+        }
+        self.dispatcher()
+            .dispatch(&mut described, false, &mut Receipts::new());
     }
 
     /// Sends requests that need not be held or cut.
-    #[inline(always)]
+    #[inline(never)]
     fn send(&self, requests: RequestList, ticket: Option<Ticket>, sequel: Sequel) {
         let mut unsent = CompletionBatch::new();
         self.queues
@@ -313,7 +329,8 @@ impl IoPath {
             match request.map() {
                 Ok(()) if bypass.admits(io.tenant) => direct.push(request),
                 Ok(()) => contended.push(request),
-                Err(error) => request::end_unmapped(request, error),
+                Err(MapError::Busy) => request::requeue(request),
+                Err(MapError::Unreachable) => request::fail(request, Failure::Io),
             }
         }
 

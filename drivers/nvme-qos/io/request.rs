@@ -5,7 +5,7 @@
 use super::{namespace::Namespace, passthrough::Passthrough};
 use crate::{
     abstractions::{
-        block::{self, Failure, MapError, ReqOp, SECTOR_SHIFT},
+        block::{self, Failure, ReqOp, SECTOR_SHIFT},
         clock,
     },
     nvme::{pointer::Obstacle, spec::status::Status},
@@ -161,13 +161,4 @@ pub(super) fn fail(mut request: Request, failure: Failure) {
 pub(super) fn requeue(mut request: Request) {
     request.data_mut().classified = true;
     request.requeue(BUSY_DELAY_MS);
-}
-
-/// Disposes of a request that could not be mapped.
-#[cold]
-pub(super) fn end_unmapped(request: Request, error: MapError) {
-    match error {
-        MapError::Busy => requeue(request),
-        MapError::Unreachable => fail(request, Failure::Io),
-    }
 }

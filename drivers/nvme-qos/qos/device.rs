@@ -273,6 +273,12 @@ impl<P: Platform> Device<P> {
         }
     }
 
+    /// Whether each `op` has to be [allowed](Self::allows) anew.
+    #[inline(always)]
+    pub(super) fn paces(&self, op: Op) -> bool {
+        op != Op::Read && self.write_room.0.get() != UNLIMITED
+    }
+
     /// The size of a command. Nobody knows how long one without data will be, so the window has room
     /// for just one.
     #[inline(always)]

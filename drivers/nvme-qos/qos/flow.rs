@@ -18,6 +18,9 @@ use core::{mem, num::NonZeroU32};
 /// Larger requests are taken for part of a scan.
 const POINT_BYTES: u32 = 32 << 10;
 
+/// Requests that go together may overdraw a budget by so many more, which keeps batches whole.
+const OVERDRAFT: u64 = 3;
+
 /// The places of a flow's FIFOs. Prompt requests go first, and the others take turns by bytes, so
 /// that a tenant's point reads do not wait behind its own scans.
 const PROMPT: usize = 0;
@@ -166,11 +169,26 @@ impl<F: Fifo> Flow<F> {
         }
     }
 
-    /// How many commands of this `charge` it may issue before it has to look at its group again.
+    /// How many whole requests like `io` it may issue before it has to look at its `group` again, unless
+    /// a cap holds them.
     #[inline(always)]
-    pub(super) fn affords(&self, charge: u64) -> u32 {
-        let spare = u64::try_from(self.budget.saturating_sub(1)).unwrap_or(0);
-        narrow(spare.checked_div(charge).unwrap_or(0)).saturating_add(1)
+    pub(super) fn affords<P: Platform>(
+        &self,
+        device: &Device<P>,
+        group: &Group,
+        io: &Io,
+    ) -> Option<u32> {
+        let budget = u64::try_from(self.budget.saturating_sub(1)).unwrap_or(0);
+        let spare = budget.saturating_add(group.batch.get().saturating_mul(OVERDRAFT));
+        let more = spare.checked_div(device.plan.charge(io.op, io.bytes));
+        let most = match device.paces(io.op) {
+            true => 1,
+            false => narrow(more.unwrap_or(0)).saturating_add(1),
+        };
+        match group.limits.get() {
+            0 => Some(most),
+            _ => Some(most.min(self.caps.affords(device, group.limits(), io)?)),
+        }
     }
 
     #[inline(always)]
@@ -248,6 +266,17 @@ impl<F: Fifo> Flow<F> {
         Some((part, true))
     }
 
+    /// Takes the request after `taken` whole, if it is like that and has come with it, and if no other
+    /// list waits for its turn.
+    #[inline(always)]
+    pub(super) fn take_like(&mut self, taken: &Next) -> Option<F::Part> {
+        let io = self.lists.get(taken.list)?.requests.front()?;
+        let is_like = io.arrived == taken.io.arrived && io.is_like(&taken.io);
+        let is_next = self.filled == 1 << taken.list && taken.list != PROMPT;
+        (is_like && is_next).then_some(())?;
+        self.take(taken, io.bytes).map(|(part, _)| part)
+    }
+
     /// Notes that the last commands of so many requests have ended.
     #[inline(always)]
     pub(super) fn end_requests(&mut self, now: u64, base: u32, count: u32) {
@@ -305,7 +334,7 @@ impl<F: Fifo> Flow<F> {
         self.caps.may_batch(device, limits, firsts())
     }
 
-    /// Pays for a command of `bytes` of `next`.
+    /// Pays for so many commands like that for `bytes` of `next`.
     #[inline(always)]
     pub(super) fn pay<P: Platform>(
         &mut self,
@@ -314,6 +343,7 @@ impl<F: Fifo> Flow<F> {
         now: u64,
         next: &Next,
         bytes: u32,
+        count: u32,
     ) {
         let charge = match !next.counts() && device.plan.charges_requests() {
             true => 0,
@@ -322,10 +352,10 @@ impl<F: Fifo> Flow<F> {
         // A commit serves all who have written, so nobody's cap pays for it.
         let is_paid = matches!(next.io.urgency, Urgency::Commit | Urgency::Prepaid);
         if group.limits.get() != 0 && !is_paid {
-            let batch = CapBatch::of(next.io.op, bytes, next.counts(), 1);
+            let batch = CapBatch::of(next.io.op, bytes, next.counts(), count);
             self.use_caps(device, group, now, batch);
         }
-        self.spend(group, charge);
+        self.spend(group, charge.saturating_mul(count.into()));
     }
 
     /// Its budget ends with the batch that it may take of its caps.

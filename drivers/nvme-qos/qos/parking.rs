@@ -48,11 +48,11 @@ impl Parking {
         self.held = self.held.wrapping_add(1);
     }
 
-    /// Counts a request that has just left it.
+    /// Counts so many that have just left it.
     #[inline(always)]
-    pub(super) fn release<F>(&mut self, flow: &Flow<F>) {
+    pub(super) fn release<F>(&mut self, flow: &Flow<F>, count: u32) {
         self.holders = self.holders.wrapping_sub((flow.held == 0).into());
-        self.held = self.held.wrapping_sub(1);
+        self.held = self.held.wrapping_sub(count);
     }
 
     /// How many requests `flow` may hold, of a queue with so many `tags`. A common one stands for

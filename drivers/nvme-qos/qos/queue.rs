@@ -41,6 +41,16 @@ fn fits(taken: u64, load: u32, room: u64) -> bool {
     taken == 0 || taken.saturating_add(load.into()) <= room
 }
 
+/// The flow whose command goes next.
+struct Turn {
+    number: u8,
+    next: Next,
+    bytes: u32,
+    flags: u8,
+    /// What it may have in the drive from this command on.
+    room: u64,
+}
+
 /// What has to be done for a queue once it is unlocked.
 #[derive(Clone, Copy, Default)]
 #[must_use]
@@ -299,22 +309,14 @@ impl<P: Platform> Queue<P> {
         }
         let (flow, load) = (self.flows.get(number)?, device.load_of(io.op, io.bytes));
         let before_last = u64::from(load) * u64::from(least.saturating_sub(1));
-        let is_express = express != 0 && fits(flow.express.saturating_add(before_last), load, express);
+        let is_express =
+            express != 0 && fits(flow.express.saturating_add(before_last), load, express);
         let (taken, room, flags) = match is_express {
             true => (flow.express, express, group.express_flags()),
             false => (self.load.total(device), device.plan.window.get(), 0),
         };
-        let is_paced = io.op != Op::Read && device.write_room.0.get() != UNLIMITED;
-        let most = match is_paced {
-            true => 1,
-            false => part(narrow(room.saturating_sub(taken)), load),
-        };
-        // A batch overdraws its budget as one command does, so that it stays whole.
-        let mut affordable = flow.affords(device.plan.charge(io.op, io.bytes)).max(least);
-        if group.limits.get() != 0 {
-            affordable = affordable.min(flow.caps.affords(device, group.limits(), io)?);
-        }
-        let most = most.min(affordable).max(1);
+        let fitting = part(narrow(room.saturating_sub(taken)), load);
+        let most = fitting.min(flow.affords(device, group, io)?).max(1);
         (fits(taken, load, room) && most >= least).then_some((most, flags))
     }
 
@@ -348,28 +350,22 @@ impl<P: Platform> Queue<P> {
         }
     }
 
-    /// The command of a flow that need not wait for the window.
+    /// The turn of a flow that need not wait for the window.
     #[inline(always)]
-    fn release_express(
-        &mut self,
-        device: &Device<P>,
-        now: u64,
-        number: u8,
-    ) -> Option<Grant<Part<P>>> {
+    fn express_turn(&mut self, device: &Device<P>, now: u64, number: u8) -> Option<Turn> {
         let load = self.load.total(device);
         let flow = self.flows.get_mut(number).filter(|flow| flow.held != 0)?;
         let group = device.groups.get(flow.slot)?;
         if self.is_draining {
             flow.capped_until = None;
             let next = flow.next(|_| true)?;
-            return self.issue(
-                device,
-                now,
+            return Some(Turn {
                 number,
-                &next,
-                next.io.bytes.saturating_sub(next.offset),
-                Ticket::EXPRESS,
-            );
+                next,
+                bytes: next.io.bytes.saturating_sub(next.offset),
+                flags: Ticket::EXPRESS,
+                room: 0,
+            });
         }
         let is_due = flow.renew(device, group, now);
         let next = flow.next(|io| device.allows(group, io.op))?;
@@ -391,16 +387,32 @@ impl<P: Platform> Queue<P> {
                 device.is_probing() && (device.target(group.target()) == 0 || load == 0);
             Some(group.express.get()).filter(|&room| room != 0 && is_due && !awaits_probe)
         }?;
-        fits(flow.express, device.load_of(next.io.op, bytes), room).then_some(())?;
-        self.issue(device, now, number, &next, bytes, group.express_flags())
+        fits(flow.express, device.load_of(next.io.op, bytes), room).then(|| Turn {
+            number,
+            next,
+            bytes,
+            flags: group.express_flags(),
+            room: room.saturating_sub(flow.express),
+        })
     }
 
-    /// The next command that may go to the drive.
+    /// As [`super::Scheduler::release_alike`].
     #[inline(always)]
-    pub(super) fn release(&mut self, device: &Device<P>, now: u64) -> Option<Grant<Part<P>>> {
+    pub(super) fn release(
+        &mut self,
+        device: &Device<P>,
+        now: u64,
+        send: impl FnMut(Grant<Part<P>>) -> bool,
+    ) -> Option<()> {
+        let turn = self.next_turn(device, now)?;
+        self.issue(device, now, &turn, send)
+    }
+
+    #[inline(always)]
+    fn next_turn(&mut self, device: &Device<P>, now: u64) -> Option<Turn> {
         while let Some(number) = self.ready.first() {
-            if let Some(grant) = self.release_express(device, now, number) {
-                return Some(grant);
+            if let Some(turn) = self.express_turn(device, now, number) {
+                return Some(turn);
             }
             self.ready.remove(number);
             let flow = self.flows.get_mut(number)?;
@@ -453,7 +465,13 @@ impl<P: Platform> Queue<P> {
                     return None;
                 }
             };
-            return self.issue(device, now, number, &next, bytes, flags);
+            return Some(Turn {
+                number,
+                next,
+                bytes,
+                flags,
+                room: window.saturating_sub(load),
+            });
         }
     }
 
@@ -482,48 +500,61 @@ impl<P: Platform> Queue<P> {
             && ahead(vtime, device.clock.0.get()) > signed(device.plan.credit.get())
     }
 
+    /// Whole requests that have come together also go together, as far as room and budget allow.
     #[inline(always)]
     fn issue(
         &mut self,
         device: &Device<P>,
         now: u64,
-        number: u8,
-        next: &Next,
-        bytes: u32,
-        flags: u8,
-    ) -> Option<Grant<Part<P>>> {
-        let (io, offset) = (&next.io, next.offset);
+        turn: &Turn,
+        mut send: impl FnMut(Grant<Part<P>>) -> bool,
+    ) -> Option<()> {
+        let (next, io, offset) = (&turn.next, &turn.next.io, turn.next.offset);
         let bytes = if self.slices < MAX_SLICES {
-            bytes
+            turn.bytes
         } else {
             io.bytes.saturating_sub(offset)
         };
-        let flow = self.flows.get_mut(number)?;
+        let flow = self.flows.get_mut(turn.number)?;
         let group = device.groups.get(flow.slot)?;
-        let (part, is_last) = flow.take(next, bytes)?;
-        flow.pay(device, group, now, next, bytes);
+        let (first, is_last) = flow.take(next, bytes)?;
+        let flags = turn.flags | if is_last { 0 } else { Ticket::SLICE };
+        let ticket = device.ticket(group, turn.number, io, bytes, now, flags);
+        let mut send = |part| {
+            send(Grant {
+                part,
+                offset,
+                bytes,
+                ticket,
+            })
+        };
+        let mut count = 1;
+        let fitting = part(narrow(turn.room), ticket.load());
+        if send(first) && fitting > 1 && turn.bytes == io.bytes && !device.is_probing() {
+            let most = fitting.min(flow.affords(device, group, io).unwrap_or(1));
+            while let Some(part) = (count < most).then(|| flow.take_like(next)).flatten() {
+                count += 1;
+                if !send(part) {
+                    break;
+                }
+            }
+        }
+        flow.pay(device, group, now, next, bytes, count);
         if is_last {
-            self.parking.release(flow);
+            self.parking.release(flow, count);
             let (stats, waited) = (
                 &mut self.stats[io.tenant.class()],
                 now.saturating_sub(io.arrived),
             );
-            stats.held = stats.held.wrapping_sub(1);
-            add(&mut stats.waited, (waited != 0).into());
-            add(&mut stats.wait_ns, waited);
-            flow.usage.held = flow.usage.held.saturating_add((waited != 0).into());
+            let were_held = count * u32::from(waited != 0);
+            stats.held = stats.held.wrapping_sub(count.into());
+            add(&mut stats.waited, were_held.into());
+            add(&mut stats.wait_ns, waited.wrapping_mul(count.into()));
+            flow.usage.held = flow.usage.held.saturating_add(were_held);
         } else {
             self.slices += 1;
         }
-        let flags = flags | if is_last { 0 } else { Ticket::SLICE };
-        let ticket = device.ticket(group, number, io, bytes, now, flags);
-        self.start(device, &ticket, 1)?;
-        Some(Grant {
-            part,
-            offset,
-            bytes,
-            ticket,
-        })
+        self.start(device, &ticket, count)
     }
 
     /// Counts so many commands with this `ticket` as being in the drive.
@@ -641,7 +672,9 @@ impl<P: Platform> Queue<P> {
         if let Some(mailbox) = device.mailboxes.get(self.index) {
             let old = mailbox.first.get();
             mailbox.first.set(first);
-            mailbox.needs.set(mem::take(&mut self.needs).into());
+            let needs = mem::take(&mut self.needs).into();
+            has_news |= needs < mailbox.needs.get();
+            mailbox.needs.set(needs);
             if (old == 0) != (first == 0) {
                 device.waiting.0.add(if old == 0 { 1 } else { u64::MAX });
                 has_news = true;

@@ -225,13 +225,28 @@ impl<P: Platform> Scheduler<P> {
     }
 
     /// The next command that may go to the drive.
+    #[allow(dead_code, reason = "the driver releases them in batches")]
     #[inline(always)]
     pub fn release(
         &self,
         queue: &mut Queue<P>,
         now: u64,
     ) -> Option<Grant<<P::Fifo as Fifo>::Part>> {
-        queue.release(&self.device, now)
+        let mut first = None;
+        self.release_alike(queue, now, |grant| first.replace(grant).is_some());
+        first
+    }
+
+    /// Has that sent, and returns false if there is none. `send` returns whether it would take another,
+    /// and may then get the like requests behind it on the same decision.
+    #[inline(always)]
+    pub fn release_alike(
+        &self,
+        queue: &mut Queue<P>,
+        now: u64,
+        send: impl FnMut(Grant<<P::Fifo as Fifo>::Part>) -> bool,
+    ) -> bool {
+        queue.release(&self.device, now, send).is_some()
     }
 
     /// Ends a batch.

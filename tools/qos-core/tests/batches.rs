@@ -97,7 +97,10 @@ fn a_whole_batch_passes_only_if_the_window_has_room_for_it() {
         }
     }
     assert!(whole > 1000, "{whole}");
-    assert_eq!(host.stats().map(|it| it.scheduled), [0, 32_000, 50_000, 32_000]);
+    assert_eq!(
+        host.stats().map(|it| it.scheduled),
+        [0, 32_000, 50_000, 32_000]
+    );
 }
 
 #[test]

@@ -283,6 +283,10 @@ impl Model {
 
     /// How long the whole drive takes for `usage`, in requests of this `size`, at least.
     pub(super) fn time_for(&self, usage: &GroupUsage, size: u64) -> u64 {
+        // Most of a crowd have done nothing.
+        if usage.bytes() == 0 {
+            return usage.dataless;
+        }
         // Until it has been saturated, it may be faster than it has shown.
         let knows_reads = self.knows_read_rate || self.is_bounded;
         let is_close = self.has_queued_writes && self.write_rate != 0 && !self.may_be_at_work();

@@ -118,7 +118,11 @@ pub(super) fn groups<P: Platform>(
     // Each batch writes to shared cache lines, which costs more the more CPUs there are.
     let plan = &device.plan;
     let bases = BATCH_BASES * u64::from(queues >= MANY_QUEUES);
-    let work = scale(plan.capacity.get(), decision.base.saturating_mul(bases), SECOND);
+    let work = scale(
+        plan.capacity.get(),
+        decision.base.saturating_mul(bases),
+        SECOND,
+    );
     let shares_caps = cap_batches(device, tree, queues);
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {

@@ -107,7 +107,9 @@ impl Bare {
         let left = Cell::new(count);
         self.with_queue(0, |queue| {
             let flow = self.scheduler.flow_for(queue, io.tenant, false);
-            let ticket = self.scheduler.pass_all(queue, self.now(), flow, &io, count as u32);
+            let ticket = self
+                .scheduler
+                .pass_all(queue, self.now(), flow, &io, count as u32);
             while ticket.is_some_and(|ticket| self.send(io, ticket, &left)) {}
         });
         self.submit(left.get(), io);
@@ -205,8 +207,11 @@ impl Host<Counted> for Bare {
     }
     fn run_queue(&self, _index: usize) -> Sequel {
         let queue = &mut self.queue.borrow_mut();
-        let released = std::iter::from_fn(|| self.scheduler.release(queue, self.now()));
-        self.in_drive.borrow_mut().extend(released);
+        let send = |grant| {
+            self.in_drive.borrow_mut().push_back(grant);
+            true
+        };
+        while self.scheduler.release_alike(queue, self.now(), send) {}
         self.scheduler.finish(queue)
     }
     fn set_timer(&self, when: u64) {

@@ -13,7 +13,7 @@ use crate::{
 };
 use platform::Simulated;
 use qos_core::qos::{
-    Bypass, CgroupId, Class, ClassStats, GroupStats, Host, Io, Planner, Queue, Rule, Rules,
+    Bypass, CgroupId, Class, ClassStats, Grant, GroupStats, Host, Io, Planner, Queue, Rule, Rules,
     Scheduler, Sequel, Settings, Ticket, TreeStats, FLOWS,
 };
 use slab::Slab;
@@ -25,6 +25,9 @@ use std::{
 
 /// The tags of one hardware context.
 const TAGS: u32 = 1024;
+
+/// The most commands that the driver takes from the scheduler at once.
+const RELEASE_BATCH: u64 = 16;
 
 /// A request, with or without a tag.
 #[derive(Clone, Copy)]
@@ -183,10 +186,15 @@ impl Driver {
         let now = machine.events.now;
         self.runs.set(self.runs.get() + 1);
         let mut released = 0;
-        while let Some(grant) = self.scheduler.release(&mut context.queue, now) {
+        let mut send = |grant: Grant<_>| {
             machine.issue(grant.part, grant.offset, grant.bytes, Some(grant.ticket));
             released += 1;
-        }
+            released % RELEASE_BATCH != 0
+        };
+        while self
+            .scheduler
+            .release_alike(&mut context.queue, now, &mut send)
+        {}
         let (held, set) = (take(&mut context.held_steps), take(&mut context.set_steps));
         self.contend(|locks| {
             if set != 0 {
