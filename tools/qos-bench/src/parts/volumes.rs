@@ -4,7 +4,7 @@
 
 use super::{cost::instructions, median, Part};
 use crate::{
-    case::{kvm_works, machine, Case, OURS},
+    case::{kvm_works, machine, Case, NONE, OURS},
     page::{literal, met, thousands, Page},
     store::{find, Record},
 };
@@ -18,6 +18,9 @@ const LOADS: [&str; 3] = ["read-1", "read-32", "write-32"];
 
 /// Of the pause with a reset.
 const MOST_PAUSE: f64 = 0.1;
+
+/// Of the in-tree driver's instructions on the bare disk, under this load.
+const MOST_COST: (f64, &str) = (1.3, "read-32");
 
 #[derive(Serialize, Deserialize)]
 struct Step {
@@ -88,6 +91,19 @@ fn ratios(records: &[Record<Figures>]) -> impl Iterator<Item = (&str, f64, bool)
     })
 }
 
+/// The instructions of `load` on the in-tree driver's bare disk, on ours, and on a volume.
+fn costs(records: &[Record<Figures>], load: &str) -> Option<[f64; 3]> {
+    let count = |contender, on| match find(records, COST, contender, &format!("{on}-{load}"))? {
+        Figures::Instructions(count) => Some(*count),
+        Figures::Pause(_) => None,
+    };
+    Some([
+        count(NONE, "disk")?,
+        count(OURS, "disk")?,
+        count(OURS, "volume")?,
+    ])
+}
+
 pub struct Volumes;
 
 impl Part for Volumes {
@@ -108,15 +124,19 @@ impl Part for Volumes {
                 ..case.clone()
             }));
         }
-        let options = [
-            "--icount",
-            "--driver",
-            "nvme_qos",
-            "--drive",
-            "size=512M,dbcs=off",
-        ];
-        let case = Case::new(COST, OURS, machine(&options, "measure-volume", &[]));
-        for on in ["disk", "volume"] {
+        for (contender, driver, on) in [
+            (OURS, "nvme_qos", "disk"),
+            (OURS, "nvme_qos", "volume"),
+            (NONE, "nvme", "disk"),
+        ] {
+            let options = [
+                "--icount",
+                "--driver",
+                driver,
+                "--drive",
+                "size=512M,dbcs=off",
+            ];
+            let case = Case::new(COST, contender, machine(&options, "measure-volume", &[]));
             cases.extend(LOADS.map(|load| case.clone().varied(&format!("{on}-{load}"))));
         }
         Ok(cases)
@@ -152,7 +172,12 @@ impl Part for Volumes {
         let describe = |(clock, ratio, _)| {
             format!("the pause with a handover ({clock}): {ratio:.3} of that with a reset, at most {MOST_PAUSE}")
         };
-        missed.map(describe).collect()
+        let (most, load) = MOST_COST;
+        let ratio = costs(records, load).map(|[in_tree, _, volume]| volume / in_tree);
+        let cost = ratio.filter(|&ratio| ratio > most).map(|ratio| {
+            format!("a volume under {load}: {ratio:.2} of the in-tree driver's instructions, at most {most}")
+        });
+        missed.map(describe).chain(cost).collect()
     }
 
     fn page(page: &mut Page, records: &[Record<Figures>]) {
@@ -201,25 +226,25 @@ impl Part for Volumes {
         );
 
         page.heading("Instructions per request");
-        page.text(
-            "Those of the whole machine, for requests of 4 KiB at the depth in the row's name.",
-        );
+        let (most, judged) = MOST_COST;
+        page.text(&format!(
+            "Those of the whole machine, for requests of 4 KiB at the depth in the row's name. The \
+             ratio is a volume's to the in-tree driver's bare disk, and is to be at most {most} for \
+             ``{judged}``. :doc:`cost` explains it."
+        ));
         let line = |load| {
-            let count = |on| match find(records, COST, OURS, &format!("{on}-{load}"))? {
-                Figures::Instructions(count) => Some(*count),
-                Figures::Pause(_) => None,
-            };
-            let (disk, volume) = (count("disk")?, count("volume")?);
-            let [bare, mapped, added] = [disk, volume, volume - disk].map(thousands);
-            Some(vec![
-                literal(load),
-                bare,
-                mapped,
-                added,
-                format!("{:.2}×", volume / disk),
-            ])
+            let [in_tree, disk, volume] = costs(records, load)?;
+            let mut line = vec![literal(load)];
+            line.extend([in_tree, disk, volume, volume - disk].map(thousands));
+            let verdict = (load == judged).then(|| format!(", {}", met(volume / in_tree <= most)));
+            line.push(format!(
+                "{:.2}×{}",
+                volume / in_tree,
+                verdict.unwrap_or_default()
+            ));
+            Some(line)
         };
-        let header = ["Load", "Bare disk", "Volume", "Added", "Ratio"];
+        let header = ["Load", "In-tree", "Bare disk", "Volume", "Added", "Ratio"];
         page.table(&header, LOADS.into_iter().filter_map(line));
     }
 }
@@ -258,6 +283,23 @@ mod tests {
         let page = page_of::<Volumes>(&records);
         assert!(page.contains("tcg handover 300 600 5"), "{page}");
         assert!(page.contains("tcg 0.300 **missed**, not judged"), "{page}");
+    }
+
+    #[test]
+    fn a_volume_is_judged_against_the_in_tree_driver() {
+        let misses = |volume| {
+            let counts = [
+                (NONE, "disk", 1000.0),
+                (OURS, "disk", 900.0),
+                (OURS, "volume", volume),
+            ];
+            let records = counts.map(|(contender, on, count)| {
+                let variant = format!("{on}-read-32");
+                Record::made_up(COST, contender, &variant, Figures::Instructions(count))
+            });
+            Volumes::misses(&records).len()
+        };
+        assert_eq!([misses(1290.0), misses(1310.0)], [0, 1]);
     }
 
     #[test]
