@@ -185,10 +185,11 @@ impl WriteCost {
             (0, _) => self.was_full && reads.bytes == 0 && usage.busy >= it.period - it.period / 8,
             (_, false) => writes.saturates(it.period) && !it.was_paced,
             (bytes, true) => {
-                // Garbage collection makes room in bursts.
+                // Room comes in bursts, under garbage collection and for a shallow writer.
+                let may_burst = model.stalls() || self.held == Some(Op::Read);
                 writes.time_in_drive() >= it.period - it.period / 8
                     && writes.presence / 2 > writes.service
-                    && (writes.unqueued <= bytes / 8 || model.stalls())
+                    && (writes.unqueued <= bytes / 8 || may_burst)
                     && (model.bases[1] != 0 || usage.absorbed == 0)
             }
         };

@@ -86,6 +86,17 @@ fn a_deep_writer_and_a_deep_reader_share_a_drive_with_a_cache() {
     assert_keeps(&Device::preset("consumer"), &programs, PROMISE);
 }
 
+/// A full cache makes room in bursts, which take a shallow writer's next few writes at once.
+#[test]
+fn the_cost_of_writes_is_learned_from_a_shallow_writer() {
+    let writer = Job::writer(Class::Medium).kib(16).depth(4);
+    let mut sim = qos_sim::Sim::new(Device::preset("datacenter"), Host::default(), 1);
+    sim.start(writer);
+    sim.start(HIGH.kib(256).depth(4).sequential());
+    sim.run(300 * MILLISECOND);
+    assert_at_least(sim.write_cost_percent().into(), 200.0);
+}
+
 #[test]
 fn the_cost_of_writes_is_learned_from_a_cache_that_fills_late() {
     let programs = [
