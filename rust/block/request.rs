@@ -203,6 +203,7 @@ impl<T: Driver> Request<T> {
         unsafe { &*(*(*(*self.as_raw()).q).tag_set).driver_data.cast() }
     }
 
+    /// Cold, so that a transfer is told from it with one test.
     #[cold]
     fn is_drivers_own(&self) -> bool {
         self.op() == ReqOp::Driver

@@ -210,7 +210,7 @@ impl RequestView {
         (!mapping.is_null()).then(|| FileId(mapping.addr()))
     }
 
-    /// Whether it raises no interrupt, as its submitter polls for it.
+    /// Whether its hardware queue is a polled one, so that it raises no interrupt.
     #[inline]
     pub(crate) fn is_polled(&self) -> bool {
         // SAFETY: A request keeps its hardware context alive.

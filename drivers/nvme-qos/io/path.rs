@@ -191,7 +191,8 @@ impl IoPath {
     }
 
     /// Takes the first `arrivals` while they are reads or writes that differ only in place and size.
-    /// If anything is in the way, what it has taken is left to [`Self::queue_any`].
+    /// Without such a run, the error has what it has taken. [`Self::queue_any`] maps the last of that
+    /// again, as a failure leaves nothing mapped.
     #[inline(always)]
     fn take_run(&self, arrivals: &mut Arrivals, context: Context) -> Result<Run, RequestList> {
         let first = arrivals.peek().filter(|first| {
@@ -232,8 +233,8 @@ impl IoPath {
         })
     }
 
-    /// Decides for all of a run at once, or returns its requests. Unless it `is_all` of its batch, that
-    /// is scheduled as a whole, under one hold of the lock.
+    /// Sends a run or has it scheduled, or else returns it for [`Self::queue_any`]. That is also where
+    /// it goes unless it `is_all` of its batch, which is to take the scheduler's lock just once.
     #[inline(always)]
     fn queue_run(&self, run: Run, is_all: bool) -> RequestList {
         let (mut ticket, mut sequel) = (None, Sequel::default());

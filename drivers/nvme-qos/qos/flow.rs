@@ -18,8 +18,8 @@ use core::{mem, num::NonZeroU32};
 /// Larger requests are taken for part of a scan.
 const POINT_BYTES: u32 = 32 << 10;
 
-/// Requests that go together may overdraw a budget by so many more, which keeps batches whole.
-const OVERDRAFT: u64 = 3;
+/// Requests that go together may take so many budgets in advance, which keeps batches whole.
+const OVERDRAFT_BUDGETS: u64 = 3;
 
 /// The places of a flow's FIFOs. Prompt requests go first, and the others take turns by bytes, so
 /// that a tenant's point reads do not wait behind its own scans.
@@ -169,8 +169,8 @@ impl<F: Fifo> Flow<F> {
         }
     }
 
-    /// How many whole requests like `io` it may issue before it has to look at its `group` again, unless
-    /// a cap holds them.
+    /// How many whole requests like `io` may go on one decision, unless a cap holds them. Paced writes
+    /// go one by one.
     #[inline(always)]
     pub(super) fn affords<P: Platform>(
         &self,
@@ -179,7 +179,7 @@ impl<F: Fifo> Flow<F> {
         io: &Io,
     ) -> Option<u32> {
         let budget = u64::try_from(self.budget.saturating_sub(1)).unwrap_or(0);
-        let spare = budget.saturating_add(group.batch.get().saturating_mul(OVERDRAFT));
+        let spare = budget.saturating_add(group.batch.get().saturating_mul(OVERDRAFT_BUDGETS));
         let more = spare.checked_div(device.plan.charge(io.op, io.bytes));
         let most = match device.paces(io.op) {
             true => 1,

@@ -42,12 +42,12 @@ fn fits(taken: u64, load: u32, room: u64) -> bool {
 }
 
 /// The flow whose command goes next.
-struct Turn {
+struct Choice {
     number: u8,
     next: Next,
     bytes: u32,
     flags: u8,
-    /// What it may have in the drive from this command on.
+    /// What it may have in the drive from this command on, or 0 if no other may follow that.
     room: u64,
 }
 
@@ -350,16 +350,16 @@ impl<P: Platform> Queue<P> {
         }
     }
 
-    /// The turn of a flow that need not wait for the window.
+    /// The choice of a flow that need not wait for the window.
     #[inline(always)]
-    fn express_turn(&mut self, device: &Device<P>, now: u64, number: u8) -> Option<Turn> {
+    fn choose_express(&mut self, device: &Device<P>, now: u64, number: u8) -> Option<Choice> {
         let load = self.load.total(device);
         let flow = self.flows.get_mut(number).filter(|flow| flow.held != 0)?;
         let group = device.groups.get(flow.slot)?;
         if self.is_draining {
             flow.capped_until = None;
             let next = flow.next(|_| true)?;
-            return Some(Turn {
+            return Some(Choice {
                 number,
                 next,
                 bytes: next.io.bytes.saturating_sub(next.offset),
@@ -387,7 +387,7 @@ impl<P: Platform> Queue<P> {
                 device.is_probing() && (device.target(group.target()) == 0 || load == 0);
             Some(group.express.get()).filter(|&room| room != 0 && is_due && !awaits_probe)
         }?;
-        fits(flow.express, device.load_of(next.io.op, bytes), room).then(|| Turn {
+        fits(flow.express, device.load_of(next.io.op, bytes), room).then(|| Choice {
             number,
             next,
             bytes,
@@ -404,15 +404,15 @@ impl<P: Platform> Queue<P> {
         now: u64,
         send: impl FnMut(Grant<Part<P>>) -> bool,
     ) -> Option<()> {
-        let turn = self.next_turn(device, now)?;
-        self.issue(device, now, &turn, send)
+        let choice = self.choose(device, now)?;
+        self.issue(device, now, &choice, send)
     }
 
     #[inline(always)]
-    fn next_turn(&mut self, device: &Device<P>, now: u64) -> Option<Turn> {
+    fn choose(&mut self, device: &Device<P>, now: u64) -> Option<Choice> {
         while let Some(number) = self.ready.first() {
-            if let Some(turn) = self.express_turn(device, now, number) {
-                return Some(turn);
+            if let Some(choice) = self.choose_express(device, now, number) {
+                return Some(choice);
             }
             self.ready.remove(number);
             let flow = self.flows.get_mut(number)?;
@@ -465,12 +465,12 @@ impl<P: Platform> Queue<P> {
                     return None;
                 }
             };
-            return Some(Turn {
+            return Some(Choice {
                 number,
                 next,
                 bytes,
                 flags,
-                room: window.saturating_sub(load),
+                room: window.saturating_sub(load) * u64::from(flags != Ticket::SAMPLE),
             });
         }
     }
@@ -506,38 +506,42 @@ impl<P: Platform> Queue<P> {
         &mut self,
         device: &Device<P>,
         now: u64,
-        turn: &Turn,
+        choice: &Choice,
         mut send: impl FnMut(Grant<Part<P>>) -> bool,
     ) -> Option<()> {
-        let (next, io, offset) = (&turn.next, &turn.next.io, turn.next.offset);
+        let (next, io, offset) = (&choice.next, &choice.next.io, choice.next.offset);
         let bytes = if self.slices < MAX_SLICES {
-            turn.bytes
+            choice.bytes
         } else {
             io.bytes.saturating_sub(offset)
         };
-        let flow = self.flows.get_mut(turn.number)?;
+        let flow = self.flows.get_mut(choice.number)?;
         let group = device.groups.get(flow.slot)?;
         let (first, is_last) = flow.take(next, bytes)?;
-        let flags = turn.flags | if is_last { 0 } else { Ticket::SLICE };
-        let ticket = device.ticket(group, turn.number, io, bytes, now, flags);
-        let mut send = |part| {
-            send(Grant {
-                part,
-                offset,
-                bytes,
-                ticket,
-            })
+        let flags = choice.flags | if is_last { 0 } else { Ticket::SLICE };
+        let ticket = device.ticket(group, choice.number, io, bytes, now, flags);
+        let grant = |part| Grant {
+            part,
+            offset,
+            bytes,
+            ticket,
+        };
+        let mut takes_more = send(grant(first));
+        let (is_whole, fitting) = (
+            choice.bytes == io.bytes,
+            part(narrow(choice.room), ticket.load()),
+        );
+        let most = match takes_more && fitting > 1 && is_whole && !device.is_probing() {
+            true => fitting.min(flow.affords(device, group, io).unwrap_or(1)),
+            false => 1,
         };
         let mut count = 1;
-        let fitting = part(narrow(turn.room), ticket.load());
-        if send(first) && fitting > 1 && turn.bytes == io.bytes && !device.is_probing() {
-            let most = fitting.min(flow.affords(device, group, io).unwrap_or(1));
-            while let Some(part) = (count < most).then(|| flow.take_like(next)).flatten() {
-                count += 1;
-                if !send(part) {
-                    break;
-                }
-            }
+        while takes_more && count < most {
+            let Some(follower) = flow.take_like(next) else {
+                break;
+            };
+            count += 1;
+            takes_more = send(grant(follower));
         }
         flow.pay(device, group, now, next, bytes, count);
         if is_last {
@@ -673,6 +677,7 @@ impl<P: Platform> Queue<P> {
             let old = mailbox.first.get();
             mailbox.first.set(first);
             let needs = mem::take(&mut self.needs).into();
+            // Whoever makes room must not pass it over for what it no longer needs.
             has_news |= needs < mailbox.needs.get();
             mailbox.needs.set(needs);
             if (old == 0) != (first == 0) {

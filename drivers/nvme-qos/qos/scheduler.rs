@@ -233,12 +233,15 @@ impl<P: Platform> Scheduler<P> {
         now: u64,
     ) -> Option<Grant<<P::Fifo as Fifo>::Part>> {
         let mut first = None;
-        self.release_alike(queue, now, |grant| first.replace(grant).is_some());
+        self.release_alike(queue, now, |grant| {
+            first = Some(grant);
+            false
+        });
         first
     }
 
-    /// Has that sent, and returns false if there is none. `send` returns whether it would take another,
-    /// and may then get the like requests behind it on the same decision.
+    /// Has the next command sent, and returns false if there is none. `send` returns whether it would
+    /// take another, and may then get the like requests behind it on the same decision.
     #[inline(always)]
     pub fn release_alike(
         &self,

@@ -17,7 +17,7 @@ fn read(class: Class) -> Io {
 }
 
 #[test]
-fn a_batch_passes_and_ends_as_its_requests_would_one_by_one() {
+fn a_batch_that_passes_goes_and_ends_as_a_held_one_would() {
     let mut passed = 0;
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -101,6 +101,28 @@ fn a_whole_batch_passes_only_if_the_window_has_room_for_it() {
         host.stats().map(|it| it.scheduled),
         [0, 32_000, 50_000, 32_000]
     );
+}
+
+#[test]
+fn held_requests_follow_each_other_only_as_far_as_the_window_has_room() {
+    let host = Bare::new(Settings {
+        window_kb: Some(32),
+        ..Settings::default()
+    });
+    host.passes.set(false);
+    for round in 0..2000 {
+        for class in [Class::High, Class::Low] {
+            host.submit(16, read(class));
+        }
+        while host.holds_anything() || !host.in_drive.borrow().is_empty() {
+            // Those who lag may have a second window between them.
+            assert!(host.in_drive.borrow().len() <= 16, "{round}");
+            host.end_all(3000);
+            host.ring_after(1000);
+        }
+    }
+    let counts = host.stats().map(|it| (it.held, it.scheduled));
+    assert_eq!(counts, [(0, 0), (0, 32_000), (0, 0), (0, 32_000)]);
 }
 
 #[test]

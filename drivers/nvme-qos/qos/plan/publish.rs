@@ -123,6 +123,16 @@ pub(super) fn groups<P: Platform>(
         decision.base.saturating_mul(bases),
         SECOND,
     );
+    // Between two such budgets anybody may seem light, and must not gain much by that.
+    let lead = match queues >= MANY_QUEUES {
+        true => scale(
+            plan.capacity.get(),
+            decision.period.saturating_mul(2),
+            SECOND,
+        )
+        .max(4 * plan.slack.get()),
+        false => u64::MAX,
+    };
     let shares_caps = cap_batches(device, tree, queues);
     for (slot, node) in tree.iter() {
         let Some(group) = device.groups.get(slot) else {
@@ -141,7 +151,7 @@ pub(super) fn groups<P: Platform>(
             NO_LIMIT => 0,
             _ => price_of(share),
         };
-        bound_vtime(device, group, node, price, is_light);
+        bound_vtime(device, group, node, price, is_light.then_some(lead));
         group.price.set(price);
         let part = |whole| scale(whole, share, WHOLE * flows);
         let ample = part(work).min(plan.charge(Op::Read, PAGE).saturating_mul(BATCH_COMMANDS));
@@ -190,13 +200,14 @@ fn cap_batches<P: Platform>(device: &Device<P>, tree: &Tree<P>, queues: u64) -> 
     groups.max(flows) > 1
 }
 
-/// Bounds what a leaf has saved, and what it owes as it gets a new `price`.
+/// Bounds what a leaf has saved, and what it owes as it gets a new `price`. If it is light, it is
+/// put at most a `lead` behind the clock.
 fn bound_vtime<P: Platform>(
     device: &Device<P>,
     group: &Group,
     node: &Node,
     price: u64,
-    is_light: bool,
+    lead: Option<u64>,
 ) {
     let (clock, credit) = (device.clock.0.get(), device.plan.credit.get());
     let forgive = |amount: u64| group.vtime.add(amount.wrapping_neg());
@@ -213,9 +224,16 @@ fn bound_vtime<P: Platform>(
         forgive(scale(debt.unsigned_abs(), old_price - price, old_price));
     }
     // Nobody's saved share may keep a light group waiting.
-    let owed = ahead(group.vtime.get(), clock.wrapping_sub(credit - credit / 2));
     let is_ample = scale(credit, node.share, WHOLE) >= node.outstanding.saturating_mul(2);
-    if is_light && is_ample && node.is_modest() && owed > 0 {
+    let Some(lead) = lead.filter(|_| is_ample && node.is_modest()) else {
+        return;
+    };
+    let lead = lead.max(scale(node.outstanding.saturating_mul(2), WHOLE, node.share));
+    let owed = ahead(
+        group.vtime.get(),
+        clock.wrapping_sub(lead.min(credit - credit / 2)),
+    );
+    if owed > 0 {
         forgive(owed.unsigned_abs());
     }
 }

@@ -187,3 +187,10 @@ fn a_queue_is_not_run_for_room_that_is_too_little_for_it() {
     let scale = qos_sim::Scale::of(qos_sim::Load::Discards, 16, 16, 1);
     assert!(scale.shared_writes <= 0.1, "{scale:?}");
 }
+
+/// Each gets the drive in long bursts, and seems light between two.
+#[test]
+fn shares_hold_where_eight_cpus_share_the_tags_of_a_queue() {
+    let scale = qos_sim::Scale::of(qos_sim::Load::Classes, 128, 16, 1);
+    assert_at_most(scale.error, 0.02);
+}
