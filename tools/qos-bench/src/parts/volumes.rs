@@ -124,19 +124,10 @@ impl Part for Volumes {
                 ..case.clone()
             }));
         }
-        for (contender, driver, on) in [
-            (OURS, "nvme_qos", "disk"),
-            (OURS, "nvme_qos", "volume"),
-            (NONE, "nvme", "disk"),
-        ] {
-            let options = [
-                "--icount",
-                "--driver",
-                driver,
-                "--drive",
-                "size=512M,dbcs=off",
-            ];
-            let case = Case::new(COST, contender, machine(&options, "measure-volume", &[]));
+        let options = ["--icount", "--drive", "size=512M,dbcs=off"];
+        for (contender, on) in [(OURS, "disk"), (OURS, "volume"), (NONE, "disk")] {
+            let command = machine(&options, "measure-volume", &[contender]);
+            let case = Case::new(COST, contender, command);
             cases.extend(LOADS.map(|load| case.clone().varied(&format!("{on}-{load}"))));
         }
         Ok(cases)
