@@ -30,10 +30,6 @@ capped() {
 	defer set_qos low/max_bps 0
 }
 
-has_ended() {
-	[[ ! -e /proc/$job || $(<"/proc/$job/stat") == *') Z '* ]]
-}
-
 has_grown() {
 	[ "$(class_stat "$1" "$2")" -ge "$3" ]
 }
@@ -70,7 +66,7 @@ read_ahead_stalls_nobody() {
 	wait_for 10 has_grown low read_sectors $((before + 64))
 	timeout 10 cmp "$MNT/table" <(dd if="$MNT/table" bs=64k iflag=direct status=none)
 	timeout 10 dd if=/dev/zero of="$MNT/table" bs=8k count=1 seek=9 conv=notrunc,fsync status=none
-	! has_ended || fail "the cap did not hold the reader"
+	! has_ended "$job" || fail "the cap did not hold the reader"
 }
 
 writer_stalls_nobody() {
@@ -89,7 +85,7 @@ rename_stalls_nobody() {
 	touch "$MNT/old"
 	ionice -c3 dd if=/dev/zero of="$MNT/new" bs=1M count=2 status=none
 	capped mv "$MNT/new" "$MNT/old"
-	wait_for 10 has_ended
+	wait_for 10 has_ended "$job"
 	timeout 10 dd if=/dev/zero of="$MNT/log" bs=4k count=8 oflag=sync status=none
 }
 
@@ -124,9 +120,9 @@ dies() {
 	capped dd if="$DEV" of=/dev/null bs=4M "$@" status=none
 	wait_for 10 has_grown low read_sectors $((before + 1))
 	pause 0.5
-	! has_ended || fail "the cap did not hold it"
+	! has_ended "$job" || fail "the cap did not hold it"
 	kill -KILL $job
-	wait_for 5 has_ended
+	wait_for 5 has_ended "$job"
 }
 
 freeze_passes_direct_writes() {
@@ -135,7 +131,7 @@ freeze_passes_direct_writes() {
 	wait_for 10 has_grown low held 1
 	timeout 10 fsfreeze --freeze "$MNT"
 	fsfreeze --unfreeze "$MNT"
-	! has_ended || fail "the cap did not hold the writer"
+	! has_ended "$job" || fail "the cap did not hold the writer"
 }
 
 # fill_memory CGROUP FILE

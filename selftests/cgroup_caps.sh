@@ -26,14 +26,6 @@ capped() {
 	defer end_job $job
 }
 
-is_running() {
-	[[ -e /proc/$job && $(<"/proc/$job/stat") != *') Z '* ]]
-}
-
-has_ended() {
-	! is_running
-}
-
 writer_waits_alone() {
 	mount_ext4 "$DEV"
 	capped 'max_write_bandwidth = "16KB/s"' dd if=/dev/zero of="$MNT/backup" bs=1M count=8 status=none
@@ -43,7 +35,7 @@ writer_waits_alone() {
 	within job timeout 10 dd if="$DEV" of=/dev/null bs=1M count=2 iflag=direct status=none
 	expect "bytes that the cap let it write" "$(stat -c %s "$MNT/backup")" -le $((1 << 20))
 	nvme-qos apply /dev/null
-	wait_for 20 has_ended
+	wait_for 20 has_ended "$job"
 	expect "bytes without the cap" "$(stat -c %s "$MNT/backup")" = $((8 << 20))
 }
 
@@ -56,9 +48,9 @@ reader_waits_alone() {
 	wait_for 10 is_held
 	within job write_random "$SCRATCH/data" 2
 	expect_data "$SCRATCH/data"
-	is_running || fail "the cap did not hold the reader"
+	! has_ended "$job" || fail "the cap did not hold the reader"
 	kill -KILL $job
-	wait_for 5 has_ended
+	wait_for 5 has_ended "$job"
 }
 
 write_file() {

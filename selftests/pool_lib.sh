@@ -45,8 +45,9 @@ start_verifying() {
 }
 
 has_opened() {
-	local job fd
-	for job in $(<"/proc/$verifier/task/$verifier/children"); do
+	local jobs=() job fd
+	read -ra jobs <"/proc/$verifier/task/$verifier/children" || true
+	for job in "${jobs[@]}"; do
 		for fd in "/proc/$job"/fd/*; do
 			[ ! "$fd" -ef "$1" ] || return 0
 		done

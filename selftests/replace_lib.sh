@@ -67,10 +67,6 @@ put() {
 	dd if="$block" of="$SCRATCH/$1" "${options[@]}" conv=notrunc
 }
 
-has_ended() {
-	[ ! -d "/proc/$1" ]
-}
-
 # ends PID: within a generous time, and with its status. What hangs in the kernel cannot be killed.
 ends() {
 	wait_for 60 has_ended "$1" || fail "a volume hangs"

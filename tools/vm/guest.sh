@@ -28,6 +28,13 @@ wait_for() {
 	done
 }
 
+# has_ended PID. Not with `$(<FILE)`, which ends the shell if the process has just gone.
+has_ended() {
+	local stat=''
+	read -r stat 2>/dev/null <"/proc/$1/stat" || true
+	[[ -z $stat || $stat == *') Z '* ]]
+}
+
 # drive_kind [DRIVE]: qemu or emu.
 drive_kind() {
 	local kinds
