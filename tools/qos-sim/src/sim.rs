@@ -361,6 +361,10 @@ impl Sim {
             Some(_) if program.commits_after != 0 => (Op::Flush, 0),
             _ => (job.op, bytes),
         };
+        let offset = match self.jobs.iter().flatten().any(Program::writes) {
+            true => apart(op, offset, self.driver.drive().capacity()),
+            false => offset,
+        };
         Request {
             io: Io {
                 tenant: Tenant::new(job.class, job.level, Owner::Process(process.pid % PIDS))
@@ -384,5 +388,17 @@ impl Sim {
             born: now,
             returning: false,
         }
+    }
+}
+
+/// Moves reads to the last eighth of the drive, and all else before that. A writer would otherwise
+/// scatter what a scan reads, which is then slower even alone.
+fn apart(op: Op, offset: u64, capacity: u64) -> u64 {
+    // In whole mebibytes, which keeps requests aligned.
+    let eighth = (capacity / 8) >> 20 << 20;
+    match op {
+        _ if eighth == 0 => offset,
+        Op::Read => 7 * eighth + offset % eighth,
+        _ => offset % (7 * eighth),
     }
 }
