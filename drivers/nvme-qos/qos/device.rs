@@ -40,6 +40,12 @@ pub(super) fn kind_of(op: Op, bytes: u32) -> usize {
     usize::from(op != Op::Read) * SIZES + (size as usize).min(SIZES - 1)
 }
 
+/// Whether a command of this `load` fits a `room` of which so much is `taken`. One always does.
+#[inline(always)]
+pub(super) fn fits(taken: u64, load: u32, room: u64) -> bool {
+    taken == 0 || taken.saturating_add(load.into()) <= room
+}
+
 /// The first of the fewest equal slices of `bytes` that are multiples of `unit`, a power of two, and
 /// no larger than `most` or that.
 fn equal_slice(bytes: u32, most: u32, unit: u32) -> u32 {
@@ -336,8 +342,7 @@ impl<P: Platform> Device<P> {
     /// Whether it has room for what the queue with this `index` has waiting.
     pub(super) fn has_room_for(&self, index: usize) -> bool {
         let needs = self.mailboxes.get(index).map_or(0, |it| it.needs.get());
-        let load = self.load.0.get();
-        load == 0 || load.saturating_add(needs) <= self.plan.window.get()
+        fits(self.load.0.get(), needs as u32, self.plan.window.get())
     }
 
     /// The latency target with this `number`, or 0.

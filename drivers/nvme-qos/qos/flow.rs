@@ -13,7 +13,7 @@ use super::{
     tenant::Tenant,
     usage::GroupUsage,
 };
-use core::{mem, num::NonZeroU32};
+use core::{mem, num::NonZeroU32, ops::Range};
 
 /// Larger requests are taken for part of a scan.
 const POINT_BYTES: u32 = 32 << 10;
@@ -45,14 +45,6 @@ pub(super) struct Next {
     pub(super) io: Io,
     pub(super) offset: u32,
     list: usize,
-}
-
-impl Next {
-    /// Whether its command is the one by which the request is counted.
-    #[inline(always)]
-    fn counts(&self) -> bool {
-        self.offset == 0 && !self.io.is_piece
-    }
 }
 
 #[derive(Default)]
@@ -159,14 +151,7 @@ impl<F: Fifo> Flow<F> {
     ) {
         self.begin_requests(now, io, count);
         self.commands = self.commands.wrapping_add(count);
-        if group.limits.get() != 0 {
-            let batch = CapBatch::of(io.op, io.bytes, !io.is_piece, count);
-            self.use_caps(device, group, now, batch);
-        }
-        if !io.is_piece || !device.plan.charges_requests() {
-            let charge = device.plan.charge(io.op, io.bytes);
-            self.spend(group, charge.saturating_mul(count.into()));
-        }
+        self.pay(device, group, now, io, 0..io.bytes, count);
     }
 
     /// How many whole requests like `io` may go on one decision, unless a cap holds them. Paced writes
@@ -334,25 +319,30 @@ impl<F: Fifo> Flow<F> {
         self.caps.may_batch(device, limits, firsts())
     }
 
-    /// Pays for so many commands like that for `bytes` of `next`.
+    /// Pays for so many commands like that for this `part` of `io`.
     #[inline(always)]
     pub(super) fn pay<P: Platform>(
         &mut self,
         device: &Device<P>,
         group: &Group,
         now: u64,
-        next: &Next,
-        bytes: u32,
+        io: &Io,
+        part: Range<u32>,
         count: u32,
     ) {
-        let charge = match !next.counts() && device.plan.charges_requests() {
+        // A request is counted by its first command.
+        let (counts, bytes) = (
+            part.start == 0 && !io.is_piece,
+            part.end.wrapping_sub(part.start),
+        );
+        let charge = match !counts && device.plan.charges_requests() {
             true => 0,
-            false => device.plan.charge(next.io.op, bytes),
+            false => device.plan.charge(io.op, bytes),
         };
         // A commit serves all who have written, so nobody's cap pays for it.
-        let is_paid = matches!(next.io.urgency, Urgency::Commit | Urgency::Prepaid);
+        let is_paid = matches!(io.urgency, Urgency::Commit | Urgency::Prepaid);
         if group.limits.get() != 0 && !is_paid {
-            let batch = CapBatch::of(next.io.op, bytes, next.counts(), count);
+            let batch = CapBatch::of(io.op, bytes, counts, count);
             self.use_caps(device, group, now, batch);
         }
         self.spend(group, charge.saturating_mul(count.into()));
