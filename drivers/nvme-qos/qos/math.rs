@@ -13,9 +13,18 @@ pub(super) const MILLISECOND: u64 = 1_000_000;
 pub(super) const SECOND: u64 = 1_000_000_000;
 
 /// Returns `value * numerator / denominator`, saturating. A zero denominator counts as one.
-///
-/// The kernel has no 128-bit division, so a product that does not fit gives up low bits instead.
+#[inline]
 pub(super) fn scale(value: u64, numerator: u64, denominator: u64) -> u64 {
+    match value.checked_mul(numerator) {
+        Some(product) => product.checked_div(denominator).unwrap_or(product),
+        None => scale_wide(value, numerator, denominator),
+    }
+}
+
+/// The kernel has no 128-bit division, so a product that does not fit gives up low bits instead.
+#[cold]
+#[inline(never)]
+fn scale_wide(value: u64, numerator: u64, denominator: u64) -> u64 {
     let product = u128::from(value) * u128::from(numerator);
     let excess = u64::BITS.saturating_sub(product.leading_zeros());
     let quotient = (product >> excess) as u64;

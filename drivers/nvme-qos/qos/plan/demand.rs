@@ -54,6 +54,7 @@ pub(super) fn classify<P: Platform>(
         parent.keeps_up |= node.keeps_up;
         parent.lags |= node.lags;
     });
+    tree.dormant().for_each(|(_, node)| demand.add(node, now));
     demand
 }
 

@@ -122,7 +122,7 @@ impl Measurements {
         }
         let is_writing = self.is_writing(now);
         let busy = tree
-            .iter()
+            .awake()
             .filter(|(_, node)| node.is_leaf && node.usage.busy != 0);
         let is_contended = usage.full != 0 || busy.count() > 1 && all.area > length;
         if !period.was_paused && !was_probing && !self.weighs_writes() {
@@ -198,7 +198,7 @@ impl Measurements {
         let has_changed = self.has_changed(usage, was_probing || is_early);
         if may_probe && is_contended && !usage.bypassed && !was_probing && !self.weighs_writes() {
             let readers = tree
-                .iter()
+                .awake()
                 .filter(|(_, node)| node.is_leaf && node.usage.read != 0);
             let largest = readers.map(|(_, node)| node.size).max();
             let largest = largest.filter(|_| !period.had_target).unwrap_or(0);

@@ -50,9 +50,6 @@ use times::{MEMORY_TURNS, SURPLUS_TURNS};
 use tree::Tree;
 use window::{Sizes, NO_LIMIT};
 
-/// A period is at least this long for each group, which bounds the planner's part of a CPU.
-const TIME_FOR_GROUP: u64 = 10 * MICROSECOND;
-
 /// While nobody takes turns, a period has this many commands, within these bounds.
 const CALM_COMMANDS: u64 = 512;
 /// Or this many, if nothing had to wait in the last one.
@@ -177,7 +174,7 @@ impl<P: Platform> Planner<P> {
     /// The counts of each group, once they are kept.
     pub fn group_stats(&self) -> impl Iterator<Item = &GroupStats> + '_ {
         let table = self.stats.as_deref().unwrap_or(&[]);
-        let all = self.tree.iter().filter_map(|(slot, _)| table.get(slot));
+        let all = self.tree.all().filter_map(|(slot, _)| table.get(slot));
         all.filter(|stats| stats.since != 0)
     }
 
@@ -254,7 +251,7 @@ impl<P: Platform> Planner<P> {
     pub(super) fn configure(&mut self, device: &Device<P>, now: u64, settings: Settings) {
         // What was due under other settings is owed no longer.
         self.tree
-            .downward(|_, node, _| node.balance = Default::default());
+            .for_all(|_, node, _| node.balance = Default::default());
         self.settings = settings;
         self.apply(device, now);
     }
@@ -278,6 +275,7 @@ impl<P: Platform> Planner<P> {
         }
         self.set_caps(device, now);
         if self.since.is_none() {
+            self.tree.wake_all();
             self.tree.sum_up(1, u64::MAX, 1);
             self.tree.divide(&self.settings, 0);
             self.tree.begin_period();
@@ -356,8 +354,12 @@ impl<P: Platform> Planner<P> {
         self.tree.is_crowded |= usage.is_crowded;
         self.tree.expire(device, now);
         self.crowded = self.crowded.wrapping_add(self.tree.is_crowded.into());
-        let memory = MEMORY_TURNS * self.measured.model.turn();
+        let memory = MEMORY_TURNS * self.measured.model.own_turn();
         let recent = now.saturating_sub(period.max(memory));
+        self.tree.set_aside_idle(recent);
+        let model = &mut self.measured.model;
+        let interval = scale(model.size, SECOND, model.throughput);
+        model.least_turn = self.tree.least_turn(interval);
         self.tree.sum_up(period, recent, memory);
         self.tree.divide(&self.settings, device.plan.capacity.get());
         let ended = Period {
@@ -444,7 +446,7 @@ impl<P: Platform> Planner<P> {
 
     /// The only tenant that has been seen lately, if there is just one.
     fn find_lone(&self, now: u64) -> Option<Tenant> {
-        let mut tenants = self.tree.iter().filter_map(|(_, node)| node.tenant());
+        let mut tenants = self.tree.all().filter_map(|(_, node)| node.tenant());
         let lone = tenants.next().filter(|_| tenants.next().is_none())?;
         (now >= self.company_until).then_some(lone)
     }
@@ -454,7 +456,7 @@ impl<P: Platform> Planner<P> {
         if self.tree.root().usage.held == 0 {
             let groups = self
                 .tree
-                .iter()
+                .awake()
                 .filter(|(_, node)| node.is_leaf && node.is_active);
             for group in groups.filter_map(|(slot, _)| device.groups.get(slot)) {
                 device.clock.0.advance(group.vtime.get());
@@ -532,7 +534,6 @@ impl<P: Platform> Planner<P> {
             }
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),
         };
-        let period = period.max(self.tree.len() as u64 * TIME_FOR_GROUP);
         if window < self.decision.window / 2 {
             self.targets.excuse_until(now.saturating_add(2 * period));
         }

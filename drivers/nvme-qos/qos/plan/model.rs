@@ -63,6 +63,8 @@ pub(super) struct Model {
     written: u64,
     /// How long it keeps commands waiting when it stalls, as for garbage collection, or 0.
     pub(super) stall: u64,
+    /// A crowd makes turns at least this long.
+    pub(super) least_turn: u64,
     /// The size of the command that a byte in the window is part of, on average.
     pub(super) size: u64,
     /// Bytes a second of the present mix.
@@ -94,6 +96,11 @@ pub(super) struct Model {
 impl Model {
     /// How long one side has the drive for, when they take turns.
     pub(super) fn turn(&self) -> u64 {
+        self.own_turn().max(self.least_turn.min(TURN.1))
+    }
+
+    /// The same without a crowd.
+    pub(super) fn own_turn(&self) -> u64 {
         let turn = match self.bases {
             [0, 0] => self.latency,
             [0, write] => write.saturating_mul(TURN_BASES / 2).max(self.latency),

@@ -104,7 +104,7 @@ impl Pauses {
         let model = &measured.model;
         let limit = signed(MOST_TURNS * 3 / 4 * model.long_turn());
         let is_enough = deficits.neediest.is_none_or(|(most, _)| most <= limit);
-        tree.downward(|slot, node, parent| {
+        tree.for_all(|slot, node, parent| {
             // Such reads are in hardly anybody's way, and their tail counts.
             let is_spared = node.light_until > now && node.is_among_modest;
             // A target goes before another's bound, but not for long.

@@ -117,7 +117,7 @@ fn add_loss(parent: &mut Node, lost: i64, busy: u64) {
 /// exactly, and whoever seems short of its bound shows only an error of the estimates.
 fn is_uniform<P: Platform>(tree: &Tree<P>) -> bool {
     let tenants = || {
-        let nodes = tree.iter().map(|(_, node)| node);
+        let nodes = tree.awake().map(|(_, node)| node);
         nodes.filter(|node| node.tenant().is_some() && node.is_active)
     };
     let size = tenants().next().map(|node| node.size);
@@ -206,7 +206,8 @@ fn progress(
 
 fn book(node: &mut Node, model: &Model, it: Conditions, progress: &Estimate) {
     let balance = &mut node.balance;
-    if model.parallelism == 0 || it.is_early && node.keeps_up {
+    // A cgroup whose tenants are all dormant has no due.
+    if model.parallelism == 0 || node.due == 0 || it.is_early && node.keeps_up {
         (balance.deficit, balance.shortfall) = (balance.deficit.min(0), 0);
         return;
     }

@@ -105,7 +105,7 @@ pub(super) fn groups<P: Platform>(
     now: u64,
     queues: u64,
 ) {
-    let writers = tree.iter().filter(|(_, node)| node.writes_until > now);
+    let writers = tree.all().filter(|(_, node)| node.writes_until > now);
     let writers = writers.filter_map(|(_, node)| Some((node, node.tenant()?)));
     let writer = writers
         .filter(|(_, tenant)| !matches!(tenant.owner(), Owner::Cgroup(_)))
@@ -134,7 +134,7 @@ pub(super) fn groups<P: Platform>(
         false => u64::MAX,
     };
     let shares_caps = cap_batches(device, tree, queues);
-    for (slot, node) in tree.iter() {
+    for (slot, node) in tree.awake() {
         let Some(group) = device.groups.get(slot) else {
             continue;
         };
@@ -170,20 +170,25 @@ pub(super) fn groups<P: Platform>(
                 scale(room, 1, flows).max(1)
             }
         });
-        let flags = node.holds | (u8::from(is_light) * group::LIGHT as u8);
-        let flows = if shares_caps {
-            node.usage.flows.max(1)
-        } else {
-            0
-        };
-        group.set_flags(flags, group.target(), flows.into());
+        set_flags(group, node, now, shares_caps);
     }
+    for (slot, node) in tree.dormant() {
+        if let Some(group) = device.groups.get(slot) {
+            set_flags(group, node, now, shares_caps);
+        }
+    }
+}
+
+fn set_flags(group: &Group, node: &Node, now: u64, shares_caps: bool) {
+    let flags = node.holds | (u8::from(node.light_until > now) * group::LIGHT as u8);
+    let flows = node.usage.flows.max(1) * u32::from(shares_caps);
+    group.set_flags(flags, group.target(), flows.into());
 }
 
 /// Publishes the batches in which flows bill their caps. Returns whether any two may share one.
 fn cap_batches<P: Platform>(device: &Device<P>, tree: &Tree<P>, queues: u64) -> bool {
     let (mut groups, mut flows, mut dues) = (0u64, 0u64, None::<(u64, u64)>);
-    let nodes = tree.iter().map(|(_, node)| node);
+    let nodes = tree.awake().map(|(_, node)| node);
     for node in nodes.filter(|node| node.is_leaf && node.is_active && node.has_cap) {
         groups += 1;
         flows += u64::from(node.usage.flows);

@@ -72,7 +72,7 @@ pub(super) fn count<P: Platform>(
     now: u64,
     period: u64,
 ) {
-    for (slot, node) in tree.iter().filter(|(_, node)| node.is_leaf) {
+    for (slot, node) in tree.awake().filter(|(_, node)| node.is_leaf) {
         let Some(stats) = table.get_mut(slot) else {
             continue;
         };

@@ -12,7 +12,7 @@ use super::{
         group::{self, FIRST_TENANT, GROUPS},
         io::Platform,
         limit::Limits,
-        math::{blend, narrow, pair_mut, scale, SECOND},
+        math::{blend, narrow, pair_mut, scale, MICROSECOND, SECOND},
         rules::{BranchId, DEFAULT_WEIGHT},
         settings::Settings,
         tenant::{CgroupId, Owner, Tenant},
@@ -24,6 +24,7 @@ use super::{
     shares::Bid,
     times::LINGER,
 };
+use core::{mem, ops::Range};
 
 /// The parent of the classes.
 const ROOT: usize = GROUPS;
@@ -33,6 +34,17 @@ const URGENT_RANK: u32 = 1024;
 
 /// After the first, so many rounds of water-filling come close enough.
 const ROUNDS: usize = 4;
+
+/// Of the tenants that are not active, a plan visits about so many. The others are *dormant*.
+const IDLE_VISITS: usize = 16;
+
+/// A plan spends some 2,500 instructions on an active tenant. A turn has so many commands for each to
+/// share that, unless they take longer than this.
+const COMMANDS_FOR_ACTIVE: u64 = 4;
+const TIME_FOR_ACTIVE: u64 = 40 * MICROSECOND;
+
+/// It is at least this long for each group and branch, which bounds the planner's part of a CPU.
+const TIME_FOR_ANY: u64 = 10 * MICROSECOND;
 
 /// What the planner knows of a group.
 #[derive(Clone, Copy, Default)]
@@ -160,9 +172,13 @@ impl Node {
 
 pub(super) struct Tree<P: Platform> {
     nodes: P::Table<Node>,
-    /// The slots in use, each after its parent.
+    /// The slots in use, each after its parent. Those from `awake` on are dormant.
     order: P::Table<u16>,
     length: usize,
+    awake: usize,
+    /// How many tenants were idle in the last plan, and which of them have their turn in the next.
+    idle: usize,
+    round: usize,
     pub(super) branches: Branches<P>,
     /// The part of the floors that is in force, as a share.
     floors: u64,
@@ -176,6 +192,9 @@ impl<P: Platform> Tree<P> {
             nodes: P::table(GROUPS + 1)?,
             order: P::table(GROUPS)?,
             length: FIRST_TENANT,
+            awake: FIRST_TENANT,
+            idle: 0,
+            round: 0,
             branches: Branches::new()?,
             floors: WHOLE,
             is_crowded: false,
@@ -293,6 +312,7 @@ impl<P: Platform> Tree<P> {
         if free.is_some() {
             *self.order.get_mut(self.length)? = slot as u16;
             self.length += 1;
+            self.wake_all();
         } else {
             self.move_to_end(slot);
         }
@@ -318,6 +338,7 @@ impl<P: Platform> Tree<P> {
         let order = self.order.get_mut(..self.length)?;
         let index = order.iter().position(|&it| usize::from(it) == slot)?;
         (index..order.len() - 1).for_each(|index| order.swap(index, index + 1));
+        self.wake_all();
         Some(())
     }
 
@@ -348,7 +369,7 @@ impl<P: Platform> Tree<P> {
 
     /// Removes the groups and the branches of those who have gone.
     pub(super) fn expire(&mut self, device: &Device<P>, now: u64) {
-        self.upward(|_, _, parent| parent.has_children = true);
+        self.for_all(|_, _, parent| parent.has_children = true);
         let has_room = !self.branches.is_nearly_full();
         let mut kept = FIRST_TENANT;
         for index in FIRST_TENANT..self.length {
@@ -359,7 +380,7 @@ impl<P: Platform> Tree<P> {
             };
             let is_gone = (is_old(node.seen) || node.is_displaced && has_room)
                 && is_old(group.needed_at.get());
-            if core::mem::take(&mut node.has_children) || !is_gone {
+            if mem::take(&mut node.has_children) || !is_gone {
                 self.order.swap(kept, index);
                 kept += 1;
             } else if let Some(key) = device.keys.get(slot) {
@@ -367,7 +388,7 @@ impl<P: Platform> Tree<P> {
                 key.set(0);
             }
         }
-        self.length = kept;
+        (self.length, self.awake) = (kept, kept);
         let slots = self.order.iter().take(self.length);
         let needed = slots.filter_map(|&slot| Some(self.nodes.get(usize::from(slot))?.branch));
         self.branches.expire(device, now, needed);
@@ -386,9 +407,42 @@ impl<P: Platform> Tree<P> {
         }
     }
 
-    /// How many groups and branches there are.
-    pub(super) fn len(&self) -> usize {
-        self.length + self.branches.len()
+    /// Has all groups visited until the next plan.
+    pub(super) fn wake_all(&mut self) {
+        self.awake = self.length;
+    }
+
+    /// Leaves most idle tenants out of this plan. They keep their last prices, which they pay for at
+    /// most a period when they return. Those seen since `recent` are active.
+    pub(super) fn set_aside_idle(&mut self, recent: u64) {
+        let rounds = mem::take(&mut self.idle).div_ceil(IDLE_VISITS).max(1);
+        self.round = (self.round + 1) % rounds;
+        self.awake = FIRST_TENANT;
+        for index in FIRST_TENANT..self.length {
+            let slot = usize::from(self.order.get(index).copied().unwrap_or(0));
+            let is_idle =
+                |it: &&mut Node| it.tenant().is_some() && !it.is_active && it.seen < recent;
+            let idle = self.nodes.get_mut(slot).filter(is_idle);
+            self.idle += usize::from(idle.is_some());
+            match idle.filter(|_| slot % rounds != self.round) {
+                // Not 0, after which one request would pass for its rate.
+                Some(dormant) => dormant.rate = dormant.rate.min(1),
+                None => {
+                    self.order.swap(self.awake, index);
+                    self.awake += 1;
+                }
+            }
+        }
+    }
+
+    /// The time between plans that keeps their cost down, where a command ends every `interval`.
+    pub(super) fn least_turn(&self, interval: u64) -> u64 {
+        let active = self.awake().filter(|(_, it)| it.is_active && it.is_leaf);
+        let each = interval
+            .saturating_mul(COMMANDS_FOR_ACTIVE)
+            .min(TIME_FOR_ACTIVE);
+        let all = self.length + self.branches.len();
+        (active.count() as u64 * each).max(all as u64 * TIME_FOR_ANY)
     }
 
     pub(super) fn get(&self, slot: usize) -> Option<&Node> {
@@ -420,14 +474,24 @@ impl<P: Platform> Tree<P> {
         classes.fold(0, |sum, node| sum.saturating_add(node.rate))
     }
 
+    fn at(&self, indices: Range<usize>) -> impl Iterator<Item = (usize, &Node)> {
+        let slots = self.order.get(indices).unwrap_or(&[]).iter();
+        slots.filter_map(|&slot| Some((slot.into(), self.get(slot.into())?)))
+    }
+
     /// All groups with their slots, each after its parent.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (usize, &Node)> {
-        let slots = self
-            .order
-            .iter()
-            .take(self.length)
-            .map(|&slot| usize::from(slot));
-        slots.filter_map(|slot| Some((slot, self.nodes.get(slot)?)))
+    pub(super) fn all(&self) -> impl Iterator<Item = (usize, &Node)> {
+        self.at(0..self.length)
+    }
+
+    /// Those of them that this plan visits.
+    pub(super) fn awake(&self) -> impl Iterator<Item = (usize, &Node)> {
+        self.at(0..self.awake)
+    }
+
+    /// The others.
+    pub(super) fn dormant(&self) -> impl Iterator<Item = (usize, &Node)> {
+        self.at(self.awake..self.length)
     }
 
     fn visit(
@@ -446,21 +510,21 @@ impl<P: Platform> Tree<P> {
         }
     }
 
-    /// Visits each group with its slot and its parent, parents first.
-    pub(super) fn downward(&mut self, mut visit: impl FnMut(usize, &mut Node, &mut Node)) {
+    /// Visits each group with its slot and its parent, dormant or not.
+    pub(super) fn for_all(&mut self, mut visit: impl FnMut(usize, &mut Node, &mut Node)) {
         let indices = 0..self.length;
         self.visit(indices, |slot, [node, parent], _| visit(slot, node, parent));
     }
 
-    /// The same, children first.
+    /// The same for those that are awake, children first.
     pub(super) fn upward(&mut self, mut visit: impl FnMut(usize, &mut Node, &mut Node)) {
-        let indices = (0..self.length).rev();
+        let indices = (0..self.awake).rev();
         self.visit(indices, |slot, [node, parent], _| visit(slot, node, parent));
     }
 
-    /// Visits each leaf with its branch.
+    /// Visits each leaf that is awake, with its branch.
     fn with_branches(&mut self, mut visit: impl FnMut(&mut Node, &mut Branch)) {
-        let indices = Class::ALL.len()..self.length;
+        let indices = Class::ALL.len()..self.awake;
         self.visit(indices, |_, [node, _], branches| {
             if let Some(branch) = branches.get_mut(node.branch).filter(|_| node.is_leaf) {
                 visit(node, branch);
@@ -474,7 +538,7 @@ impl<P: Platform> Tree<P> {
             (node.usage, node.lost) = Default::default();
             (node.keeps_up, node.lags) = (false, false);
         };
-        self.downward(|_, node, _| clear(node));
+        self.upward(|_, node, _| clear(node));
         self.nodes.get_mut(ROOT).map(clear);
         self.is_crowded = false;
     }
@@ -569,7 +633,7 @@ impl<P: Platform> Tree<P> {
     }
 
     fn gather(&mut self, bid: fn(&Node) -> Bid) -> u64 {
-        let leaves = leaves(&self.nodes, &self.order, self.length);
+        let leaves = leaves(&self.nodes, &self.order, self.awake);
         let bids = leaves.map(|node| (node.branch, node.key.class(), bid(node)));
         self.branches.gather(bids)
     }

@@ -6,7 +6,8 @@ use crate::*;
 use qos_sim::{
     promise::{Kept, KEEP_ROWS, UNTUNED_ROWS},
     rows::{unloaded_latency, SHARE_ROWS},
-    Knob, Op, MICROSECOND, MILLISECOND, SECOND,
+    scenario::Scenario,
+    Knob, Op, Program, MICROSECOND, MILLISECOND, SECOND,
 };
 
 /// 8 dies that read 4 KiB in 80 µs.
@@ -24,6 +25,25 @@ fn every_program_keeps_its_due() {
             let kept = Kept::measure(&bench, row.jobs);
             assert!(kept.holds(), "{}, seed {}: {kept:?}", row.name, bench.seed);
         }
+    }
+}
+
+/// Most of the crowd are dormant at any time, and its plans are far apart.
+#[test]
+fn a_reader_keeps_its_due_beside_a_crowd_that_mostly_thinks() {
+    for (processes, kib) in [(900, 4), (300, 32), (900, 32)] {
+        let job = Job {
+            think_ns: 20 * MILLISECOND,
+            ..LOW.kib(kib).depth(1).times(processes)
+        };
+        let crowd = Program {
+            is_irregular: true,
+            ..job.into()
+        };
+        let programs = [HIGH.depth(1).into(), crowd];
+        let outcomes = Scenario::new(Device::dies(8, 80 * MICROSECOND), &programs, 1).run();
+        assert_at_least(outcomes[0].of_due(), 0.96);
+        assert_at_least(outcomes[1].of_due(), 0.85);
     }
 }
 
