@@ -148,8 +148,9 @@ pub(super) struct Usage {
     pub(super) full: u64,
     /// The latency of the fastest read that was no cache hit, or 0.
     pub(super) fastest: u64,
-    /// The longest that a command was in the drive.
+    /// The longest that a read or a write was in the drive, and a flush.
     pub(super) slowest: u64,
+    pub(super) slowest_flush: u64,
     /// Writes that were faster than any read can be.
     pub(super) absorbed: u64,
     /// A command has ended that had bypassed the scheduler.
@@ -199,6 +200,10 @@ impl Usage {
                     (latency + latency / 4 < plan.bases[0].get()).into(),
                 );
                 writes
+            }
+            Op::Flush => {
+                self.slowest_flush = self.slowest_flush.max(latency);
+                return;
             }
             _ => return,
         };
@@ -252,6 +257,7 @@ impl Usage {
         }
         self.is_crowded |= other.is_crowded;
         self.kinds |= other.kinds;
+        self.slowest_flush = self.slowest_flush.max(other.slowest_flush);
         self.slowest = self.slowest.max(other.slowest);
         self.fastest = self
             .fastest

@@ -63,6 +63,8 @@ pub(super) struct Model {
     written: u64,
     /// How long it keeps commands waiting when it stalls, as for garbage collection, or 0.
     pub(super) stall: u64,
+    /// How long the last slow flush took, less the time since.
+    flush: u64,
     /// A crowd makes turns at least this long.
     pub(super) least_turn: u64,
     /// The size of the command that a byte in the window is part of, on average.
@@ -403,6 +405,9 @@ impl Model {
             slowest.saturating_mul(STALL_BASES),
         );
         let usual = scale(all.presence, 5, all.bytes.saturating_mul(4)).max(bound);
+        // Commands also wait while a flush empties the cache.
+        self.flush = usage.slowest_flush.max(self.flush.saturating_sub(period));
+        let usual = usual.max(self.flush.saturating_mul(2));
         let is_stall = is_writing && (write_base != 0 || self.has_cache) && usage.slowest > usual;
         self.stall = match is_stall && usage.slowest > self.stall {
             // One event, such as the flush of a full cache, is no garbage collection.

@@ -193,9 +193,16 @@ fn progress(
         Some(by_rate) if is_fresh => lost.min(signed(period) - signed(by_rate)),
         _ => lost,
     };
+    // It may have shown that the drive is faster than the model has it.
+    let by_rate = by_rate.filter(|_| !has_drive && !usage.capped);
+    let is_faster = |&time: &u64| node.is_leaf && is_fresh && drive_time > rounds.max(time);
+    let (lost, drive_time) = match by_rate.filter(is_faster) {
+        Some(time) => (lost.max(signed(busy.saturating_sub(time))), time),
+        None => (lost, drive_time),
+    };
     let for_due = (signed(period).saturating_sub(lost).max(0) as u64).max(drive_time);
     // The rate of one that wants all that it can get also shows where the model is too kind.
-    let is_eager = node.keeps_up && !has_drive && !usage.capped && busy >= period - period / 8;
+    let is_eager = busy >= period - period / 8;
     let by_rate = by_rate.filter(|&by_rate| is_eager && by_rate < for_due - for_due / 4);
     Estimate {
         lost,

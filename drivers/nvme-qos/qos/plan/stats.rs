@@ -83,7 +83,9 @@ pub(super) fn count<P: Platform>(
             continue;
         }
         let usage = &node.usage;
-        if node.tenant().is_some() && model.parallelism != 0 {
+        // Its first request was counted for a common group.
+        let has_begun = usage.busy != 0 || stats.progress.active_ns != 0;
+        if node.tenant().is_some() && model.parallelism != 0 && has_begun {
             let drive_time = model.time_as_shown(usage, node.size);
             let Progress {
                 active_ns,

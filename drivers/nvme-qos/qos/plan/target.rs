@@ -139,7 +139,7 @@ impl Targets {
                 true => self.easy.saturating_add(seen.judged),
                 false => 0,
             };
-            if it.now < self.settled || !it.binds {
+            if it.now < self.settled || !it.binds && goal >= record.base() {
                 continue;
             }
             let peak = scale(seen.slowest, ONE, goal);

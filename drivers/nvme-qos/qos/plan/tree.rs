@@ -301,21 +301,33 @@ impl<P: Platform> Tree<P> {
         (slot.unwrap_or(common), slot.is_some())
     }
 
-    /// Makes a group in a free slot. A common one may take a tenant's, which has it to fall back on.
-    fn admit(&mut self, device: &Device<P>, now: u64, node: Node) -> Option<usize> {
-        let key = node.key;
-        let find = |fits: fn(&Node) -> bool| {
-            group::slots_for(key).find(|&slot| self.get(slot).is_some_and(fits))
+    /// The slot for a new `node`: a free one, or else that of a tenant, which has its common group to
+    /// fall back on. A tenant takes it only from a process that is idle or of a lower class.
+    fn slot_for(&self, now: u64, node: &Node) -> Option<usize> {
+        let nodes = || group::slots_for(node.key).filter_map(|slot| Some((slot, self.get(slot)?)));
+        let yields = |it: &Node| {
+            let is_idle = !it.is_active && it.seen < now;
+            let is_process = matches!(it.key.owner(), Owner::Process(_));
+            node.is_common
+                || node.is_leaf && is_process && (is_idle || it.key.class() > node.key.class())
         };
-        let free = find(|it| !it.is_used);
-        let slot = free.or_else(|| find(|it| it.tenant().is_some()).filter(|_| node.is_common))?;
-        if free.is_some() {
+        let taken = nodes().filter(|(_, it)| it.tenant().is_some() && yields(it));
+        let free = nodes().find(|(_, it)| !it.is_used);
+        free.or_else(|| taken.min_by_key(|(_, it)| it.seen))
+            .map(|(slot, _)| slot)
+    }
+
+    /// Makes a group, if there is a slot for it.
+    fn admit(&mut self, device: &Device<P>, now: u64, node: Node) -> Option<usize> {
+        let (key, slot) = (node.key, self.slot_for(now, &node)?);
+        let old = self.get(slot)?;
+        if !old.is_used {
             *self.order.get_mut(self.length)? = slot as u16;
             self.length += 1;
-            self.wake_all();
-        } else {
+        } else if old.parent != node.parent && usize::from(node.parent) >= FIRST_TENANT {
             self.move_to_end(slot);
         }
+        self.wake_all();
         let seen = node.tenant().map_or(0, |_| now);
         *self.get_mut(slot)? = Node { seen, ..node };
         // It goes on from where it was, so that a new process earns nothing.

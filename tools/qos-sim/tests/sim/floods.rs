@@ -3,7 +3,7 @@
 //! No way of asking wins more than a share, or all of the tags.
 
 use crate::*;
-use qos_sim::{rows::DATABASE, MILLISECOND, SECOND};
+use qos_sim::{rows::DATABASE, Sim, MICROSECOND, MILLISECOND, SECOND};
 
 /// All on one CPU, so that all draw on the same 1,024 tags.
 fn one_cpu() -> Bench {
@@ -130,4 +130,23 @@ fn a_light_neighbour_does_not_stop_a_flood_of_dear_commands() {
     let alone = solo_iops(&bench, eraser);
     // The reader needs only one of the eight.
     assert_at_least(report.iops(ids[1]) / alone, 0.8);
+}
+
+/// The groups of processes that have ended stay for two seconds.
+#[test]
+fn a_newcomer_gets_a_group_while_those_who_have_gone_fill_the_table() {
+    let mut sim = Sim::new(Device::dies(8, 80 * MICROSECOND), Host::default(), 1);
+    let reader = sim.start(HIGH.depth(1));
+    let alone = sim.run(100 * MILLISECOND).iops(reader);
+    sim.stop(reader);
+    for _ in 0..40 {
+        let brief = sim.start(LOW.depth(1).times(100));
+        sim.run(20 * MILLISECOND);
+        sim.stop(brief);
+    }
+    sim.start(LOW.depth(1).times(200));
+    let reader = sim.start(HIGH.depth(1));
+    sim.run(200 * MILLISECOND);
+    let kept = sim.run(500 * MILLISECOND).iops(reader) / alone;
+    assert_at_least(kept, 0.85 * 0.8);
 }

@@ -181,3 +181,38 @@ fn a_reader_keeps_more_than_its_bound_beside_a_copy() {
         0.95 * 2.0 / 3.0,
     );
 }
+
+#[test]
+fn one_that_reads_once_is_not_shown_as_starved() {
+    let mut sim = real_speed(1).sim();
+    sim.start(HIGH.depth(1));
+    sim.start(LOW.depth(4));
+    sim.run(500 * MILLISECOND);
+    for _ in 0..20 {
+        sim.start(Job {
+            think_ns: 10 * SECOND,
+            ..MEDIUM.depth(1)
+        });
+        sim.run(10 * MILLISECOND);
+    }
+    for (tenant, it) in sim.progress() {
+        assert!(it.alone_ns >= it.active_ns / 4, "{tenant:?}: {it:?}");
+    }
+}
+
+#[test]
+fn a_target_under_the_base_latency_is_impossible_though_nothing_is_held() {
+    let mut sim = real_speed(1).sim();
+    let flood = sim.start(LOW);
+    sim.start(HIGH.depth(1));
+    sim.run(200 * MILLISECOND);
+    sim.stop(flood);
+    sim.start(Job {
+        think_ns: MILLISECOND,
+        ..LOW.depth(1)
+    });
+    sim.run(200 * MILLISECOND);
+    sim.set(Knob::LatencyTarget(Class::High), 20);
+    sim.run(200 * MILLISECOND);
+    assert_eq!(sim.stats(Class::High).target_unmet, 1);
+}

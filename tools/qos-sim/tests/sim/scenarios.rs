@@ -60,6 +60,26 @@ fn random_programs_keep_the_promise_on_random_drives() {
     );
 }
 
+/// A window that was always narrow has hidden some of the drive's speed, or a write's base latency is
+/// that of a larger one. What the tenant has done in a pause tells.
+#[test]
+fn a_rate_that_was_shown_corrects_a_model_that_is_too_kind() {
+    for seed in [261, 277, 1634] {
+        let outcomes = random::scenario(seed).run();
+        assert!(
+            outcomes.iter().all(Outcome::keeps_promise),
+            "{seed}: {outcomes:?}"
+        );
+    }
+}
+
+/// Taken for garbage collection, the wait behind a flush would make turns a hundred times as long.
+#[test]
+fn a_database_commits_beside_a_writer_that_fills_the_cache() {
+    let outcomes = random::scenario(179).run();
+    assert!(outcomes.iter().all(Outcome::keeps_promise), "{outcomes:?}");
+}
+
 #[test]
 fn a_database_and_a_backup_keep_their_due() {
     let short_lived = Program {
