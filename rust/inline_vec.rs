@@ -18,9 +18,10 @@ pub(crate) struct InlineVec<T, const N: usize> {
 
 impl<T, const N: usize> InlineVec<T, N> {
     #[inline(always)]
-    pub(crate) const fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
-            items: [const { MaybeUninit::uninit() }; N],
+            // A constant would be cleared together with the counts, all of it.
+            items: core::array::from_fn(|_| MaybeUninit::uninit()),
             taken: 0,
             filled: 0,
         }
