@@ -114,9 +114,12 @@ impl Saturation {
             && rates.bytes < most.moved / PARTS
             && rates.size() < self.large / 2;
         self.count = u8::from(is_shown) * self.count.saturating_add(1);
+        let commands = rates.commands.max(last.commands);
+        // A burst may have shown far more bytes than the drive sustains.
+        let part = if commands < most.commands / 4 { 8 } else { 2 };
         self.has_met_bytes |= all.time_in_drive() / 3 >= time / 2
-            && rates.commands.max(last.commands) < most.commands - most.commands / 4
-            && rates.bytes > most.bytes / 2;
+            && commands < most.commands - most.commands / 4
+            && rates.bytes > most.bytes / part;
         let size = match self.has_met_bytes {
             true => scale(most.bytes, 1, most.commands).min(LARGEST),
             false => LARGEST,

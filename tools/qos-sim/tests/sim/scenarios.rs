@@ -224,3 +224,10 @@ fn an_impossible_target_for_two_reads_a_second_starves_nobody() {
         }
     }
 }
+
+/// Its burst makes a throttle of bytes seem to be one of commands, and a large read as cheap as a small one.
+#[test]
+fn a_limit_on_bytes_is_found_after_a_burst_far_above_it() {
+    let outcomes = random::scenario(1518).run();
+    assert_at_least(outcomes[0].of_due(), 0.5);
+}
