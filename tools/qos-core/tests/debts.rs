@@ -328,3 +328,33 @@ fn no_reader_waits_for_a_probe_of_swap() {
         host.ring_after(0);
     }
 }
+
+#[test]
+fn a_process_that_sleeps_in_a_crowd_is_not_paced_once_the_drive_is_free() {
+    let host = Bare::new(Settings::default());
+    let (hog, other) = (process(1), Tenant::new(Class::High, 0, Owner::Process(2)));
+    let debtor = Debtor {
+        process: hog,
+        writeback: Some(hog),
+    };
+    host.submit(400, request(other, Op::Read, Urgency::Normal));
+    for round in 0..1400 {
+        if round < 1000 {
+            host.submit(1, request(hog, Op::Write, Urgency::Swap));
+        }
+        if (600..1000).contains(&round) {
+            host.submit(2, request(process(round), Op::Read, Urgency::Normal));
+        }
+        host.end_all(MS);
+        host.ring_after(0);
+        host.submit(16, request(other, Op::Read, Urgency::Normal));
+    }
+    let debt = charge(&host, debtor, 64 * MIB).unwrap();
+    assert!(waits(&host, debt));
+    while !host.in_drive.borrow().is_empty() || host.holds_anything() {
+        host.end_all(MS / 10);
+        host.ring_after(0);
+    }
+    (0..3).for_each(|_| host.ring_after(64 * MS));
+    assert!(!waits(&host, debt));
+}

@@ -35,6 +35,11 @@ impl Balance {
         self.since_alone <= LINGER.min(ALONE_TURNS * turn)
     }
 
+    /// Counts a `period` in which it has not shown its rate.
+    pub(super) fn age(&mut self, period: u64) {
+        self.since_alone = self.since_alone.saturating_add(period);
+    }
+
     /// The time that it needs for `bytes` in the others' pauses, if that is known. Latency costs
     /// little speed to a program that mostly thinks, or that keeps a rate of its own. In a pause,
     /// `alone_for` is the time that it has taken for them.
@@ -63,7 +68,10 @@ impl Balance {
             }
             Some(sample) => blend(self.alone, sample, 8),
         };
-        self.since_alone = alone_for.map_or(self.since_alone.saturating_add(period), |_| 0);
+        match alone_for {
+            Some(_) => self.since_alone = 0,
+            None => self.age(period),
+        }
         (self.alone != 0).then(|| scale(period, rate, self.alone).min(period.saturating_mul(2)))
     }
 }

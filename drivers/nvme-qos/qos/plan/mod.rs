@@ -274,8 +274,8 @@ impl<P: Platform> Planner<P> {
             word.set(target);
         }
         self.set_caps(device, now);
+        self.tree.wake_all();
         if self.since.is_none() {
-            self.tree.wake_all();
             self.tree.sum_up(1, u64::MAX, 1);
             self.tree.divide(&self.settings, 0);
             self.tree.begin_period();
@@ -356,7 +356,7 @@ impl<P: Platform> Planner<P> {
         self.crowded = self.crowded.wrapping_add(self.tree.is_crowded.into());
         let memory = MEMORY_TURNS * self.measured.model.own_turn();
         let recent = now.saturating_sub(period.max(memory));
-        self.tree.set_aside_idle(recent);
+        self.tree.set_aside_idle(period, recent);
         let model = &mut self.measured.model;
         let interval = scale(model.size, SECOND, model.throughput);
         model.least_turn = self.tree.least_turn(interval);
@@ -431,13 +431,9 @@ impl<P: Platform> Planner<P> {
         );
         self.publish(device, now, usage.queues);
         let is_alone = self.lone().is_some();
-        pace::publish(
-            device,
-            &mut self.tree,
-            now,
-            is_alone,
-            self.paces_until > now,
-        );
+        // No later plan would lift a pace once the planner sleeps.
+        let need_pauses = self.paces_until > now && self.since.is_some();
+        pace::publish(device, &mut self.tree, now, is_alone, need_pauses);
         self.count(now, period);
 
         self.tree.begin_period();

@@ -407,7 +407,7 @@ impl Model {
         let usual = scale(all.presence, 5, all.bytes.saturating_mul(4)).max(bound);
         // Commands also wait while a flush empties the cache.
         self.flush = usage.slowest_flush.max(self.flush.saturating_sub(period));
-        let usual = usual.max(self.flush.saturating_mul(2));
+        let usual = usual.max(self.flush.saturating_mul(2) * u64::from(self.has_cache));
         let is_stall = is_writing && (write_base != 0 || self.has_cache) && usage.slowest > usual;
         self.stall = match is_stall && usage.slowest > self.stall {
             // One event, such as the flush of a full cache, is no garbage collection.

@@ -33,7 +33,7 @@ pub(super) fn publish<P: Platform>(
 ) {
     let debts = Debts(device);
     let is_contended = need_pauses || tree.root().usage.held != 0 && !is_alone;
-    tree.upward(|slot, node, _| {
+    tree.for_all(|slot, node, _| {
         let (Some(tenant), Some(group)) = (node.tenant(), device.groups.get(slot)) else {
             return;
         };

@@ -195,7 +195,8 @@ fn progress(
     };
     // It may have shown that the drive is faster than the model has it.
     let by_rate = by_rate.filter(|_| !has_drive && !usage.capped);
-    let is_faster = |&time: &u64| node.is_leaf && is_fresh && drive_time > rounds.max(time);
+    let is_comparable = node.is_leaf && is_fresh && usage.dataless == 0;
+    let is_faster = |&time: &u64| is_comparable && drive_time > rounds.max(time);
     let (lost, drive_time) = match by_rate.filter(is_faster) {
         Some(time) => (lost.max(signed(busy.saturating_sub(time))), time),
         None => (lost, drive_time),

@@ -130,7 +130,7 @@ impl Targets {
         for (number, seen) in (0..).zip(&usage.targets) {
             let goal = self.goal_of(device, number);
             let record = self.records.get_mut(usize::from(number));
-            let Some(record) = record.filter(|_| seen.judged != 0) else {
+            let Some(record) = record.filter(|_| seen.judged != 0 && goal != 0) else {
                 continue;
             };
             record.present_until = it.now.saturating_add(LINGER);

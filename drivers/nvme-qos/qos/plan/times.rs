@@ -8,7 +8,8 @@ use super::super::math::SECOND;
 /// must not find the drive full of a flood that was let in between its reads.
 pub const LINGER: u64 = 2 * SECOND;
 
-/// A group counts as active for so many turns, and its rate is a mean over as many.
+/// A group counts as active for so many turns, and its rate is a mean over as many. A crowd does not
+/// lengthen these.
 pub(super) const MEMORY_TURNS: u64 = 8;
 
 /// A deficit or a surplus counts for this many turns at most, and no pause is longer.

@@ -24,7 +24,7 @@ use super::{
     shares::Bid,
     times::LINGER,
 };
-use core::{mem, ops::Range};
+use core::{cmp::Reverse, mem, ops::Range};
 
 /// The parent of the classes.
 const ROOT: usize = GROUPS;
@@ -133,6 +133,11 @@ impl Node {
     /// Whose group it is, unless it is a class or a common group.
     pub(super) fn tenant(&self) -> Option<Tenant> {
         (self.is_leaf && !self.is_common).then_some(self.key)
+    }
+
+    /// Whether it is a tenant that was not active in the last plan, and has not been seen `since`.
+    fn is_idle(&self, since: u64) -> bool {
+        self.tenant().is_some() && !self.is_active && self.seen < since
     }
 
     /// Whether the group in `slot` is above it.
@@ -302,32 +307,34 @@ impl<P: Platform> Tree<P> {
     }
 
     /// The slot for a new `node`: a free one, or else that of a tenant, which has its common group to
-    /// fall back on. A tenant takes it only from a process that is idle or of a lower class.
-    fn slot_for(&self, now: u64, node: &Node) -> Option<usize> {
+    /// fall back on. A tenant takes it only from an idle process that owes nothing and is of no higher class.
+    fn slot_for(&self, device: &Device<P>, now: u64, node: &Node) -> Option<usize> {
         let nodes = || group::slots_for(node.key).filter_map(|slot| Some((slot, self.get(slot)?)));
-        let yields = |it: &Node| {
-            let is_idle = !it.is_active && it.seen < now;
-            let is_process = matches!(it.key.owner(), Owner::Process(_));
-            node.is_common
-                || node.is_leaf && is_process && (is_idle || it.key.class() > node.key.class())
+        let is_spare = |slot: usize, it: &Node| {
+            it.is_idle(now)
+                && matches!(it.key.owner(), Owner::Process(_))
+                && it.key.class() >= node.key.class()
+                && device.groups.get(slot).is_some_and(|it| it.pace.get() == 0)
         };
-        let taken = nodes().filter(|(_, it)| it.tenant().is_some() && yields(it));
+        let taken = nodes().filter(|&(slot, it)| {
+            it.tenant().is_some() && (node.is_common || node.is_leaf && is_spare(slot, it))
+        });
         let free = nodes().find(|(_, it)| !it.is_used);
-        free.or_else(|| taken.min_by_key(|(_, it)| it.seen))
+        free.or_else(|| taken.min_by_key(|(_, it)| (Reverse(it.key.class()), it.seen)))
             .map(|(slot, _)| slot)
     }
 
     /// Makes a group, if there is a slot for it.
     fn admit(&mut self, device: &Device<P>, now: u64, node: Node) -> Option<usize> {
-        let (key, slot) = (node.key, self.slot_for(now, &node)?);
+        let (key, slot) = (node.key, self.slot_for(device, now, &node)?);
         let old = self.get(slot)?;
         if !old.is_used {
             *self.order.get_mut(self.length)? = slot as u16;
             self.length += 1;
+            self.wake_all();
         } else if old.parent != node.parent && usize::from(node.parent) >= FIRST_TENANT {
             self.move_to_end(slot);
         }
-        self.wake_all();
         let seen = node.tenant().map_or(0, |_| now);
         *self.get_mut(slot)? = Node { seen, ..node };
         // It goes on from where it was, so that a new process earns nothing.
@@ -426,19 +433,20 @@ impl<P: Platform> Tree<P> {
 
     /// Leaves most idle tenants out of this plan. They keep their last prices, which they pay for at
     /// most a period when they return. Those seen since `recent` are active.
-    pub(super) fn set_aside_idle(&mut self, recent: u64) {
+    pub(super) fn set_aside_idle(&mut self, period: u64, recent: u64) {
         let rounds = mem::take(&mut self.idle).div_ceil(IDLE_VISITS).max(1);
         self.round = (self.round + 1) % rounds;
         self.awake = FIRST_TENANT;
         for index in FIRST_TENANT..self.length {
             let slot = usize::from(self.order.get(index).copied().unwrap_or(0));
-            let is_idle =
-                |it: &&mut Node| it.tenant().is_some() && !it.is_active && it.seen < recent;
-            let idle = self.nodes.get_mut(slot).filter(is_idle);
+            let idle = self.nodes.get_mut(slot).filter(|it| it.is_idle(recent));
             self.idle += usize::from(idle.is_some());
             match idle.filter(|_| slot % rounds != self.round) {
-                // Not 0, after which one request would pass for its rate.
-                Some(dormant) => dormant.rate = dormant.rate.min(1),
+                Some(dormant) => {
+                    // Not 0, after which one request would pass for its rate.
+                    dormant.rate = dormant.rate.min(1);
+                    dormant.balance.age(period);
+                }
                 None => {
                     self.order.swap(self.awake, index);
                     self.awake += 1;
@@ -651,12 +659,8 @@ impl<P: Platform> Tree<P> {
     }
 }
 
-fn leaves<'a>(
-    nodes: &'a [Node],
-    order: &'a [u16],
-    length: usize,
-) -> impl Iterator<Item = &'a Node> {
-    let slots = order.iter().take(length).skip(Class::ALL.len());
+fn leaves<'a>(nodes: &'a [Node], order: &'a [u16], awake: usize) -> impl Iterator<Item = &'a Node> {
+    let slots = order.iter().take(awake).skip(Class::ALL.len());
     let nodes = slots.filter_map(|&slot| nodes.get(usize::from(slot)));
     nodes.filter(|node| node.is_leaf)
 }

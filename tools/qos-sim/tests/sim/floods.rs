@@ -150,3 +150,28 @@ fn a_newcomer_gets_a_group_while_those_who_have_gone_fill_the_table() {
     let kept = sim.run(500 * MILLISECOND).iops(reader) / alone;
     assert_at_least(kept, 0.85 * 0.8);
 }
+
+#[test]
+fn a_storm_of_forks_does_not_take_the_group_of_a_higher_class() {
+    let mut sim = Sim::new(Device::dies(8, 80 * MICROSECOND), Host::default(), 1);
+    sim.start(LOW.depth(4));
+    sim.start(Job {
+        think_ns: 900 * MILLISECOND,
+        ..HIGH.depth(1)
+    });
+    sim.run(SECOND);
+    for _ in 0..40 {
+        let brief = sim.start(LOW.depth(1).times(100));
+        sim.run(20 * MILLISECOND);
+        sim.stop(brief);
+        let tenants = sim.group_stats().into_iter().map(|it| it.tenant);
+        let is_own = |it: &qos_core::Tenant| it.owner() != qos_core::qos::Owner::Process(0);
+        assert_eq!(
+            tenants
+                .filter(is_own)
+                .filter(|it| it.class() == Class::High)
+                .count(),
+            1
+        );
+    }
+}
