@@ -294,8 +294,7 @@ fn under_two_caps_the_requests_have_to_be_held() {
     assert!(charge(&host, debtor, MIB).is_none());
 }
 
-#[test]
-fn swap_is_never_held_but_its_process_is_paced() {
+fn swapper_beside_a_reader() -> (Bare, Debtor, Tenant) {
     let host = Bare::new(Settings::default());
     let (hog, other) = (process(1), Tenant::new(Class::High, 0, Owner::Process(2)));
     let debtor = Debtor {
@@ -303,6 +302,13 @@ fn swap_is_never_held_but_its_process_is_paced() {
         writeback: Some(hog),
     };
     host.submit(400, request(other, Op::Read, Urgency::Normal));
+    (host, debtor, other)
+}
+
+#[test]
+fn swap_is_never_held_but_its_process_is_paced() {
+    let (host, debtor, other) = swapper_beside_a_reader();
+    let hog = debtor.process;
     for _ in 0..1000 {
         let before = host.in_drive.borrow().len();
         host.submit(1, request(hog, Op::Write, Urgency::Swap));
@@ -331,13 +337,8 @@ fn no_reader_waits_for_a_probe_of_swap() {
 
 #[test]
 fn a_process_that_sleeps_in_a_crowd_is_not_paced_once_the_drive_is_free() {
-    let host = Bare::new(Settings::default());
-    let (hog, other) = (process(1), Tenant::new(Class::High, 0, Owner::Process(2)));
-    let debtor = Debtor {
-        process: hog,
-        writeback: Some(hog),
-    };
-    host.submit(400, request(other, Op::Read, Urgency::Normal));
+    let (host, debtor, other) = swapper_beside_a_reader();
+    let hog = debtor.process;
     for round in 0..1400 {
         if round < 1000 {
             host.submit(1, request(hog, Op::Write, Urgency::Swap));
