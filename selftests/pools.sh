@@ -123,6 +123,8 @@ survives_a_pulled_drive() {
 	need_our_driver
 	use_drive 0
 	slow_drive 3
+	# Pauses for the shallow verifier would idle the drive too, from the moment that it is measured.
+	with_qos policy none
 	mkdir -p "$TENANT_DIR"
 	start_verifying /dev/tank/one
 	start_tenant tank/two 0 low,0 1 --offset=0 --size=64M
