@@ -203,7 +203,7 @@ fn progress(
     };
     let for_due = (signed(period).saturating_sub(lost).max(0) as u64).max(drive_time);
     // The rate of one that wants all that it can get also shows where the model is too kind.
-    let is_eager = busy >= period - period / 8;
+    let is_eager = node.keeps_up && busy >= period - period / 8;
     let by_rate = by_rate.filter(|&by_rate| is_eager && by_rate < for_due - for_due / 4);
     Estimate {
         lost,

@@ -307,13 +307,14 @@ impl<P: Platform> Tree<P> {
     }
 
     /// The slot for a new `node`: a free one, or else that of a tenant, which has its common group to
-    /// fall back on. A tenant takes it only from an idle process that owes nothing and is of no higher class.
+    /// fall back on. A tenant takes it only from an idle process that owes nothing and is of a lower class.
+    /// Within a class, a storm of forks would keep making groups that are never used.
     fn slot_for(&self, device: &Device<P>, now: u64, node: &Node) -> Option<usize> {
         let nodes = || group::slots_for(node.key).filter_map(|slot| Some((slot, self.get(slot)?)));
         let is_spare = |slot: usize, it: &Node| {
             it.is_idle(now)
                 && matches!(it.key.owner(), Owner::Process(_))
-                && it.key.class() >= node.key.class()
+                && it.key.class() > node.key.class()
                 && device.groups.get(slot).is_some_and(|it| it.pace.get() == 0)
         };
         let taken = nodes().filter(|&(slot, it)| {

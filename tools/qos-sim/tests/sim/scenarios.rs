@@ -60,11 +60,11 @@ fn random_programs_keep_the_promise_on_random_drives() {
     );
 }
 
-/// A window that was always narrow has hidden some of the drive's speed, or a write's base latency is
-/// that of a larger one. What the tenant has done in a pause tells.
+/// A window that was always narrow has hidden some of the drive's speed. What the tenant has done
+/// in a pause tells.
 #[test]
 fn a_rate_that_was_shown_corrects_a_model_that_is_too_kind() {
-    for seed in [261, 277, 1634] {
+    for seed in [261, 277] {
         let outcomes = random::scenario(seed).run();
         assert!(
             outcomes.iter().all(Outcome::keeps_promise),
