@@ -33,6 +33,8 @@ struct Process {
     step: u32,
     /// Requests that it will prepare when it next runs.
     wanted: u32,
+    /// Those that have not ended.
+    outstanding: u32,
     /// It is waiting for its CPU or preparing requests.
     running: bool,
 }
@@ -168,6 +170,7 @@ impl Sim {
                 next_offset,
                 step: number * program.commits_after / job.processes,
                 wanted: 0,
+                outstanding: 0,
                 running: false,
             });
             self.want(index as u32, job.depth);
@@ -288,6 +291,7 @@ impl Sim {
             tally.bytes += u64::from(bytes);
             if ended {
                 tally.latencies.push(now - request.born);
+                self.processes[request.process as usize].outstanding -= 1;
                 self.ended.push(request.process);
             }
         });
@@ -320,6 +324,17 @@ impl Sim {
         let Some(program) = self.jobs[self.processes[id as usize].job] else {
             return;
         };
+        let (now, process) = (self.driver.events().now, &mut self.processes[id as usize]);
+        if (1..=now - process.born).contains(&program.lifetime_ns) {
+            // A process cannot exit before its requests have ended.
+            if process.outstanding != 0 {
+                (process.wanted, process.running) = (process.wanted + count, false);
+                return;
+            }
+            self.last_pid += 1;
+            (process.pid, process.born) = (self.last_pid, now);
+        }
+        process.outstanding += count;
         for _ in 0..count {
             let request = self.prepare(id, &program);
             self.driver.submit(request);
@@ -349,9 +364,9 @@ impl Sim {
             elsewhere
         };
         process.next_offset = offset + u64::from(bytes);
-        if job.forks || (1..=now - process.born).contains(&program.lifetime_ns) {
+        if job.forks {
             self.last_pid += 1;
-            (process.pid, process.born) = (self.last_pid, now);
+            process.pid = self.last_pid;
         }
         let flushes = self.driver.drive().needs_flushes();
         let step = process.step % (program.commits_after + 1 + u32::from(flushes));
