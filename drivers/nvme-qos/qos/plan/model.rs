@@ -242,9 +242,9 @@ impl Model {
     /// Learns of its limits from a period.
     pub(super) fn note_saturation(&mut self, usage: &Usage, period: u64, is_writing: bool) {
         let (turn, cost) = (self.turn(), self.plain_write_cost());
-        // Only reads can show that writes meet no cache.
+        // Without reads a cache goes unseen. It then passes for a burst.
         let [read_base, write_base] = self.bases;
-        let is_direct = read_base != 0 && write_base >= read_base / 2 && !self.may_be_at_work();
+        let is_direct = write_base != 0 && write_base >= read_base / 2 && !self.may_be_at_work();
         if !is_writing || is_direct {
             self.saturation.learn(usage, period, turn, cost);
         } else if self.may_be_at_work() {

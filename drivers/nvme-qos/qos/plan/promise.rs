@@ -8,6 +8,7 @@
 
 use super::{
     super::{
+        device::LARGEST_SAMPLE,
         io::Platform,
         math::{narrow, scale, signed, MICROSECOND},
         usage::GroupUsage,
@@ -169,7 +170,11 @@ fn progress(
 
     let is_beneficiary =
         it.pause != Pause::None && (is_served || !node.keeps_up && node.holds == 0);
+    // Where size adds no latency, a few bytes of others may be most of the drive's work.
+    let has_commands = model.largest_quick_read() < LARGEST_SAMPLE.into()
+        || usage.requests >= all.requests - all.requests / 4;
     let has_drive = is_beneficiary
+        && has_commands
         && usage.written == all.written
         && usage.bytes() >= all.bytes() - all.bytes() / 16
         && (usage.bytes() != 0 || node.writes_until > it.now);

@@ -154,6 +154,8 @@ impl Saturation {
         }
         match scale(rates.commands, most.bytes, most.commands) >= rates.bytes {
             true => most.commands = blend(most.commands, rates.commands, 2),
+            // What is far above it was a burst, and would soon pass for what large commands can do.
+            false if rates.bytes < most.bytes / 2 => most.bytes = rates.bytes.max(most.bytes / 4),
             false => most.bytes = blend(most.bytes, rates.bytes, 4),
         }
         most.moved = most.moved.min(most.bytes);

@@ -37,6 +37,15 @@ fn assert_keeps(device: &Device, programs: &[Program], least: f64) {
     assert!(outcomes.iter().all(holds), "{device}: {outcomes:?}");
 }
 
+#[track_caller]
+fn assert_random_keep(seeds: &[u64]) {
+    for &seed in seeds {
+        let outcomes = random::scenario(seed).run();
+        let holds = outcomes.iter().all(Outcome::keeps_promise);
+        assert!(holds, "{seed}: {outcomes:?}");
+    }
+}
+
 /// Excluded from the promise are the limits of [`Scenario::limit`], which have a lower bar here. Longer
 /// sweeps find throttled drives that miss that too.
 /// Outside them, one scenario in twenty may miss it, as the manual says.
@@ -64,20 +73,13 @@ fn random_programs_keep_the_promise_on_random_drives() {
 /// in a pause tells.
 #[test]
 fn a_rate_that_was_shown_corrects_a_model_that_is_too_kind() {
-    for seed in [261, 277] {
-        let outcomes = random::scenario(seed).run();
-        assert!(
-            outcomes.iter().all(Outcome::keeps_promise),
-            "{seed}: {outcomes:?}"
-        );
-    }
+    assert_random_keep(&[261, 277]);
 }
 
 /// Taken for garbage collection, the wait behind a flush would make turns a hundred times as long.
 #[test]
 fn a_database_commits_beside_a_writer_that_fills_the_cache() {
-    let outcomes = random::scenario(179).run();
-    assert!(outcomes.iter().all(Outcome::keeps_promise), "{outcomes:?}");
+    assert_random_keep(&[179]);
 }
 
 #[test]
@@ -182,10 +184,10 @@ fn commands_are_shared_where_commands_are_throttled() {
 #[test]
 fn a_burst_does_not_pass_for_the_speed_of_a_throttled_drive() {
     // Both have large reads under a throttle of bytes.
-    for scenario in [883, 1079].map(random::scenario) {
-        assert!(matches!(scenario.device, Device::BpsThrottle(_)));
-        let outcomes = scenario.run();
-        assert!(outcomes.iter().all(Outcome::keeps_promise), "{outcomes:?}");
+    for seed in [883, 1079] {
+        let device = random::scenario(seed).device;
+        assert!(matches!(device, Device::BpsThrottle(_)));
+        assert_random_keep(&[seed]);
     }
 }
 
@@ -228,6 +230,25 @@ fn an_impossible_target_for_two_reads_a_second_starves_nobody() {
 /// Its burst makes a throttle of bytes seem to be one of commands, and a large read as cheap as a small one.
 #[test]
 fn a_limit_on_bytes_is_found_after_a_burst_far_above_it() {
-    let outcomes = random::scenario(1518).run();
-    assert_at_least(outcomes[0].of_due(), 0.5);
+    assert_random_keep(&[1518]);
+}
+
+#[test]
+fn a_probe_that_has_had_no_large_read_is_repeated() {
+    assert_random_keep(&[3396]);
+}
+
+#[test]
+fn a_limit_on_commands_is_found_where_nobody_reads() {
+    assert_random_keep(&[4514, 4676, 5330]);
+}
+
+#[test]
+fn small_reads_beside_one_who_is_served_take_from_a_limit_on_commands() {
+    assert_random_keep(&[2795]);
+}
+
+#[test]
+fn a_sample_that_has_waited_for_tokens_is_no_base_latency() {
+    assert_random_keep(&[2517]);
 }
