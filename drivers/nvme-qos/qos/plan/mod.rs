@@ -393,6 +393,7 @@ impl<P: Platform> Planner<P> {
             is_untuned: settings.policy == Policy::Time
                 && settings.write_cost.or(settings.window_kb).is_none(),
             is_early: self.measured.needs_room() || !model.is_ready(),
+            has_writes: usage.writes_in_drive != 0,
         };
         let deficits = promise::judge(&mut self.tree, model, conditions);
         if self.decision.is_probing || usage.bypassed {

@@ -72,6 +72,8 @@ pub(super) struct Conditions {
     pub(super) is_untuned: bool,
     /// The drive is being measured for the first time, so estimates mean little.
     pub(super) is_early: bool,
+    /// It has ended with a write in the drive.
+    pub(super) has_writes: bool,
 }
 
 /// Adds the period that has ended to everybody's balance.
@@ -173,9 +175,12 @@ fn progress(
     // Where size adds no latency, a few bytes of others may be most of the drive's work.
     let has_commands = model.largest_quick_read() < LARGEST_SAMPLE.into()
         || usage.requests >= all.requests - all.requests / 4;
+    // Another's write may be in the drive for longer than a period.
+    let is_writer = usage.written != 0 || node.writes_until > it.now;
     let has_drive = is_beneficiary
         && has_commands
         && usage.written == all.written
+        && (is_writer || !it.has_writes)
         && usage.bytes() >= all.bytes() - all.bytes() / 16
         && (usage.bytes() != 0 || node.writes_until > it.now);
     let is_sole = has_drive && it.pause == Pause::Whole;

@@ -252,3 +252,8 @@ fn small_reads_beside_one_who_is_served_take_from_a_limit_on_commands() {
 fn a_sample_that_has_waited_for_tokens_is_no_base_latency() {
     assert_random_keep(&[2517]);
 }
+
+#[test]
+fn a_reader_is_not_alone_while_slow_writes_are_in_the_drive() {
+    assert_random_keep(&[6107, 7376, 9477]);
+}
