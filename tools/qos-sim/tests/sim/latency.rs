@@ -218,3 +218,15 @@ fn a_target_that_is_met_by_far_takes_few_plans() {
     let (_, report) = bench.measure(&mut sim, &[HIGH, LOW]);
     assert_at_most(report.holds(), 0.004);
 }
+
+/// A lone tenant has no window, and the planner hears of a newcomer only after its first batch.
+#[test]
+fn a_newcomer_does_not_flood_the_drive_ahead_of_a_lone_reader() {
+    let mut sim = on(Device::dies(8, 80 * MICROSECOND)).sim();
+    let reader = sim.start(DATABASE);
+    sim.run(100 * MILLISECOND);
+    // The drive takes 80 ms for this batch.
+    sim.start(LOW.kib(1024).depth(32).sequential());
+    let worst = sim.run(200 * MILLISECOND).percentile(reader, 100.0);
+    assert_at_most(worst as f64, (16 * MILLISECOND) as f64);
+}
