@@ -52,7 +52,7 @@ pub(super) struct Bases {
     fastest: u64,
     /// The kinds that were in use at a probe.
     tried: u32,
-    /// The size of the reads that the last probe was for, or 0 for any; and the largest that had samples.
+    /// The size of the reads that the last probe was for, or 0 for any; and the largest ever.
     sampled_size: u64,
     tried_size: u64,
     /// When the probe that is under way began, or the drive last got emptier; and its load then.
@@ -219,6 +219,7 @@ impl Bases {
         } else {
             0
         };
+        self.tried_size = self.tried_size.max(self.sampled_size);
         self.load = device.load.0.get();
         device.samples.iter().for_each(|sample| sample.set(0));
         self.active = (now, SAMPLES as u64 + DISCARDED);
@@ -303,9 +304,6 @@ impl Bases {
         device.probe.0.set(0);
         (self.since, self.ended) = (None, now);
         self.is_unsettled = device.samples.iter().all(|sample| sample.get() == 0);
-        if !self.is_unsettled {
-            self.tried_size = self.tried_size.max(self.sampled_size);
-        }
         let (mut sampled, mut has_changed) = (0, false);
         for (kind, base) in self.measured.iter_mut().enumerate() {
             let samples = device.samples.iter().map(Word::get);

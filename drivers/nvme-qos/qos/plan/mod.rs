@@ -520,6 +520,7 @@ impl<P: Platform> Planner<P> {
         let period = match target.is_some() && !self.targets.are_easy()
             || self.takes_turns
             || is_serving
+            || self.pauses.is_paused
             || measured.is_measuring()
             || is_learning
         {

@@ -104,6 +104,11 @@ impl Pauses {
         let model = &measured.model;
         let limit = signed(MOST_TURNS * 3 / 4 * model.long_turn());
         let is_enough = deficits.neediest.is_none_or(|(most, _)| most <= limit);
+        // Sizes may have changed since a probe for large reads began, and somebody has to go.
+        let sampled = match measured.sampled_size() {
+            0 => 0,
+            size => size.min(largest_reader(tree, now)),
+        };
         tree.for_all(|slot, node, parent| {
             // Such reads are in hardly anybody's way, and their tail counts.
             let is_spared = node.light_until > now && node.is_among_modest;
@@ -115,7 +120,7 @@ impl Pauses {
                 Some(served) if served == slot || node.is_below(served) => false,
                 Some(_) if has_no_recourse(node, parent) => false,
                 Some(_) => !(is_spared && is_enough && node.writes_until <= now),
-                None if (1..=measured.sampled_size() / 2).contains(&node.size) => true,
+                None if (1..=sampled / 2).contains(&node.size) => true,
                 None => self.is_paused && node.keeps_up,
             };
             let holds_reads = is_paused
@@ -129,6 +134,14 @@ impl Pauses {
             }
         });
     }
+}
+
+/// The largest size of the requests of a tenant that only reads.
+fn largest_reader<P: Platform>(tree: &Tree<P>, now: u64) -> u64 {
+    let nodes = tree.awake().map(|(_, node)| node);
+    let readers =
+        nodes.filter(|it| it.tenant().is_some() && it.is_active && it.writes_until <= now);
+    readers.map(|it| it.size).max().unwrap_or(0)
 }
 
 /// Whether a pause would take time from `node` that no other could give back.

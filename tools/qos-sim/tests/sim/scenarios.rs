@@ -234,7 +234,7 @@ fn a_limit_on_bytes_is_found_after_a_burst_far_above_it() {
 }
 
 #[test]
-fn a_probe_that_has_had_no_large_read_is_repeated() {
+fn a_probe_for_large_reads_does_not_hold_everybody() {
     assert_random_keep(&[3396]);
 }
 
@@ -256,4 +256,10 @@ fn a_sample_that_has_waited_for_tokens_is_no_base_latency() {
 #[test]
 fn a_reader_is_not_alone_while_slow_writes_are_in_the_drive() {
     assert_random_keep(&[6107, 7376, 9477]);
+}
+
+/// A long pause would pass for a full cache that drains slowly, and writes be paced by that.
+#[test]
+fn a_pause_that_only_shows_a_rate_lasts_a_turn() {
+    assert_random_keep(&[12290]);
 }
