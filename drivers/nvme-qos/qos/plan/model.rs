@@ -31,6 +31,10 @@ const HOST_LATENCY: u64 = 50 * MICROSECOND;
 /// A measurement takes at least this many commands.
 const COMMANDS: u64 = 32;
 
+/// Writes into a cache that never fills hardly use the window, so that measurements come too seldom
+/// to wait for. Pauses begin after so many turns all the same.
+const READY_TURNS: u64 = 64;
+
 /// What was under way while the window was in use, summed over some periods.
 #[derive(Clone, Copy, Default)]
 struct Stretch {
@@ -84,6 +88,8 @@ pub(super) struct Model {
     /// How often it has been measured, and how often with a full window.
     stretches: u8,
     measurements: u8,
+    /// The sum of the periods in which the window has been used.
+    tried_for: u64,
     /// It has taken writes faster than it reads, which no flash can.
     pub(super) has_cache: bool,
     /// It has read far faster than its base latency too, as a token bucket does that has filled.
@@ -124,7 +130,7 @@ impl Model {
 
     /// Whether it has, or has had its chance to. Pauses would put that off.
     pub(super) fn is_ready(&self) -> bool {
-        self.is_measured() || self.stretches >= 8
+        self.is_measured() || self.stretches >= 8 || self.tried_for >= READY_TURNS * self.turn()
     }
 
     /// The latency that the host causes by its batches, where that is more than the drive's and the
@@ -258,7 +264,8 @@ impl Model {
         (self.read_rate, self.write_rate, self.knows_read_rate) = (0, 0, false);
         (self.knows_write_rate, self.has_cache, self.stall) = (false, false, 0);
         // A narrow window would keep it from showing what it can do now.
-        (self.measurements, self.stretches, self.has_queued_writes) = (0, 0, false);
+        (self.measurements, self.stretches, self.tried_for) = (0, 0, 0);
+        self.has_queued_writes = false;
     }
 
     /// Takes a measurement of how fast it reads, which is only the least if it `had_room`.
@@ -437,6 +444,9 @@ impl Model {
             true => usage.express,
             false => Default::default(),
         };
+        if reads.plus(writes).commands != 0 {
+            self.tried_for = self.tried_for.saturating_add(period);
+        }
         let stretch = &mut self.stretch;
         stretch.gated = stretch.gated.plus(reads).plus(writes);
         stretch.time = stretch.time.saturating_add(busy);

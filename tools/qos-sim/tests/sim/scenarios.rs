@@ -263,3 +263,8 @@ fn a_reader_is_not_alone_while_slow_writes_are_in_the_drive() {
 fn a_pause_that_only_shows_a_rate_lasts_a_turn() {
     assert_random_keep(&[12290]);
 }
+
+#[test]
+fn readers_are_helped_beside_a_writer_that_never_fills_the_cache() {
+    assert_random_keep(&[11059]);
+}
