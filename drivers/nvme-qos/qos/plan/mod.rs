@@ -517,6 +517,8 @@ impl<P: Platform> Planner<P> {
             self.paces_until = now.saturating_add(LINGER);
         }
         let is_learning = !model.is_measured() && self.tree.root().usage.held != 0;
+        // A cache takes a period's writes at once, and reads then queue behind them.
+        let is_pacing = self.paces_until > now && model.has_cache && measured.is_writing(now);
         let period = match target.is_some() && !self.targets.are_easy()
             || self.takes_turns
             || is_serving
@@ -527,7 +529,7 @@ impl<P: Platform> Planner<P> {
             true if measured.is_probing() => model.turn().min(CALM_PERIOD.0),
             true => model.turn(),
             // One who has just caught up may soon lag again, and a target be missed.
-            false if deficits.keeping_up > Some(0) || target.is_some() => {
+            false if deficits.keeping_up > Some(0) || target.is_some() || is_pacing => {
                 model.turn().max(CALM_PERIOD.0)
             }
             false => model.turn().max(calm.clamp(CALM_PERIOD.0, CALM_PERIOD.1)),

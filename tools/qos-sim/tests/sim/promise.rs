@@ -216,3 +216,19 @@ fn a_target_under_the_base_latency_is_impossible_though_nothing_is_held() {
     sim.run(200 * MILLISECOND);
     assert_eq!(sim.stats(Class::High).target_unmet, 1);
 }
+
+/// A cache takes a whole period's writes at once, and reads then queue behind them.
+#[test]
+fn paced_writes_come_in_short_bursts() {
+    let consumer = qos_sim::drives::Drive::all().find(|drive| drive.name == "consumer");
+    let (drive, row) = (
+        consumer.unwrap(),
+        qos_sim::judge::Row::named("untuned/writer").unwrap(),
+    );
+    for seed in [1, 4, 8] {
+        let bench = Bench::new(drive.profile().into(), Host::default(), seed);
+        let sample = row.simulate(&bench.bounded().unwrap(), &drive);
+        assert_at_most(sample.p99.unwrap(), 10.0);
+        assert_at_least(sample.busy, 0.8);
+    }
+}
