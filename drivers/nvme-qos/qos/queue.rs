@@ -451,7 +451,7 @@ impl<P: Platform> Queue<P> {
             let flags = match (device.is_probing(), load) {
                 (true, 0) => Ticket::SAMPLE,
                 (true, _) => return None,
-                // The window is still a lone tenant's. The sequel narrows it, and runs the queue again.
+                // The window may be open for a lone tenant, until the sequel tells the planner.
                 (false, _) if self.sequel.has_company => return None,
                 (false, _) if self.has_tags && fits(load, wanted, window) => 0,
                 (false, _) => {
